@@ -1,0 +1,1 @@
+"""What every stage shares: parameters, their checks, and the model protocol."""

@@ -1,0 +1,77 @@
+"""The view of the lattice that a model gets: a way to transform its claim sizes."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.parameters import replace
+
+
+class Basis(eqx.Module):
+    """Turns a claim size into its transform at a row of points, called columns.
+
+    Every transform is returned less one, which keeps its digits when counts are large. `tags`
+    holds what the basis knows about each line, on the first axis of every leaf. A model hands
+    each of its members the tags of that member's lines, and never looks inside them.
+    """
+
+    tags: eqx.AbstractVar[Any]
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The lattice's points. A model's own quadrature should get finer as this grows."""
+
+    @property
+    @abc.abstractmethod
+    def column_count(self) -> int: ...
+
+    @abc.abstractmethod
+    def transform(self, claim: Any) -> Array:
+        """The transform, less one, of one claim size that hits this basis's one line."""
+
+    @abc.abstractmethod
+    def reweighted(self, claim: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """Transforms of many laws of the form `weight(x) * claim`, discretising the claim once.
+
+        Returns quadrature points `x` over the whole support, a mask of those that are atoms, and
+        a function from `weight(x)` to the transform less one. The weighted law must have mass 1,
+        and a tail like the claim's.
+        """
+
+    @abc.abstractmethod
+    def shared(self, claim: Any, loadings: Array) -> Array:
+        """The transform, less one, of one claim that adds `loadings[k]` times itself to line k."""
+
+    @abc.abstractmethod
+    def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
+        """The transform, less one, of one claim of which line k takes `parts(x)[k]`.
+
+        `parts` maps points of shape `(m,)` to amounts of shape `(lines, m)` that sum to them.
+        """
+
+    @abc.abstractmethod
+    def check_index(self) -> np.ndarray:
+        """For each column: 0 where the best quadrature is wanted, i for a model's ith check."""
+
+    def pick(self, versions: Array) -> Array:
+        """Spread `(..., 1 + checks)` versions of quadrature weights over `(..., columns)`.
+
+        Version 0 is the best. The root of the summed squares of the changes that the other
+        versions make to a result is added to its error.
+        """
+        index = self.check_index()
+        return jnp.asarray(versions)[..., np.where(index < versions.shape[-1], index, 0)]
+
+    def select(self, lines: Any) -> Self:
+        """The basis for some of the lines, given as a slice or an array of positions."""
+        return self.tagged(jax.tree.map(lambda tag: tag[lines], self.tags))
+
+    def tagged(self, tags: Any) -> Self:
+        return replace(self, tags=tags)

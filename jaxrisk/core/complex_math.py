@@ -1,0 +1,65 @@
+"""Complex functions that stay accurate near zero, where transforms of many claims live."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Stands in for a transform that is exactly zero, so that its logarithm has a derivative.
+_NEARLY_ZERO = 1e-100
+
+
+def _off_zero(real: Array, imag: Array) -> Array:
+    return jnp.where(
+        (jnp.abs(real) < _NEARLY_ZERO) & (jnp.abs(imag) < _NEARLY_ZERO), _NEARLY_ZERO, real
+    )
+
+
+@jax.custom_jvp
+def log1p(u: Array) -> Array:
+    """`log(1 + u)` for complex `u`, finite at `u = -1`."""
+    a, b = jnp.real(u), jnp.imag(u)
+    real = _off_zero(1 + a, b)
+    growth = a * (2 + a) + b * b
+    squared = real * real + b * b
+    # log(squared) loses the digits that `growth` keeps; the second term restores them.
+    lost = jnp.where(jnp.abs(growth) < 0.5, (growth - (squared - 1)) / squared, 0.0)
+    return jax.lax.complex(0.5 * (jnp.log(squared) + lost), jnp.arctan2(b, real))
+
+
+@log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (u,), (du,) = primals, tangents
+    a, b = jnp.real(u), jnp.imag(u)
+    real = 1 + a + jax.lax.stop_gradient(_off_zero(1 + a, b) - (1 + a))
+    squared = real * real + b * b
+    return log1p(u), du * jax.lax.complex(real / squared, -b / squared)
+
+
+@jax.custom_jvp
+def expm1(w: Array) -> Array:
+    """`exp(w) - 1` for complex `w`."""
+    a, b = jnp.real(w), jnp.imag(w)
+    grown, sine, cosine = jnp.expm1(a), jnp.sin(b / 2), jnp.cos(b / 2)
+    return jax.lax.complex(grown - 2 * sine * sine * (1 + grown), 2 * sine * cosine * jnp.exp(a))
+
+
+@expm1.defjvp
+def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (w,), (dw,) = primals, tangents
+    return expm1(w), dw * jnp.exp(w)
+
+
+def log_mix(weights: Array, logs: Array) -> Array:
+    """`log(sum(weights * exp(logs)))` over the first axis, for weights that sum to 1.
+
+    `weights` has shape `(nodes,)`, or `(nodes, columns)` after `Basis.pick`.
+    """
+    weights = weights.reshape(weights.shape + (1,) * (logs.ndim - weights.ndim))
+    size = jnp.real(logs) + jnp.log(jnp.maximum(jnp.abs(weights), 1e-300))
+    top = jax.lax.stop_gradient(size.max(axis=0))
+    near_one = jnp.abs(top) < 8
+    shifted = logs - jnp.where(near_one, 0.0, top)
+    # Summing exp - 1 keeps the digits of a result near 1; far from 1 the rescaled sum is safe.
+    small = log1p(jnp.sum(weights * expm1(jnp.where(near_one, shifted, 0.0)), axis=0))
+    large = top + log1p(jnp.sum(weights * jnp.exp(shifted), axis=0) - 1)
+    return jnp.where(near_one, small, large)

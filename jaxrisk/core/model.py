@@ -1,0 +1,84 @@
+"""What every model supplies to the engine."""
+
+import abc
+from typing import TYPE_CHECKING
+
+import jax
+from jax import Array
+
+from jaxrisk.core.complex_math import expm1
+from jaxrisk.core.parameters import Checked
+
+if TYPE_CHECKING:
+    from jaxrisk.core.basis import Basis
+
+MAX_LINES = 1_000_000
+MAX_SAMPLE_VALUES = 1 << 28
+
+
+def default_names(count: int) -> tuple[str, ...]:
+    return tuple(f"line_{index}" for index in range(count))
+
+
+class Model(Checked):
+    """The joint law of one or more lines' losses, none of them negative."""
+
+    @property
+    @abc.abstractmethod
+    def _line_count(self) -> int: ...
+
+    @property
+    def _given_names(self) -> tuple[str, ...] | None:
+        return None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The lines' names, in the order of every result."""
+        return self._given_names or default_names(self._line_count)
+
+    @abc.abstractmethod
+    def _log_transform(self, basis: "Basis") -> Array:
+        """The log of the lines' joint transform at each of the basis's columns.
+
+        It must be a holomorphic function of what the basis returns. Any branch of the log will do.
+        """
+
+    def _transform_less_one(self, basis: "Basis") -> Array:
+        return expm1(self._log_transform(basis))
+
+    @property
+    def _stacks(self) -> bool:
+        """Whether a leading axis on every leaf turns this model into independent lines."""
+        return False
+
+    @property
+    def _checks(self) -> int:
+        """How many cruder versions of its own quadrature the model offers to `Basis.pick`."""
+        return 0
+
+    @property
+    def _remark(self) -> str:
+        """A sentence for the result, if the model is valued in a way that users should know."""
+        return ""
+
+    @abc.abstractmethod
+    def _sample(self, key: Array, n: int) -> Array:
+        """Draws of shape `(n, lines)`."""
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return (self._line_count,)
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` draws, with shape `(n, lines)`; or `(n,)` for one claim size or compound line."""
+        if int(n) != n or n < 1:
+            raise ValueError(f"n must be a whole number of draws, 1 or more, but is {n}.")
+        if n * self._line_count > MAX_SAMPLE_VALUES:
+            raise ValueError(
+                f"{n:,} draws of {self._line_count:,} lines pass the limit of "
+                f"{MAX_SAMPLE_VALUES:,} values. Draw them in parts, with different keys."
+            )
+        return _draw(self, key, int(n)).reshape(int(n), *self._sample_shape)
+
+
+_draw = jax.jit(lambda model, key, n: model._sample(key, n), static_argnums=2)

@@ -1,0 +1,1 @@
+"""Joint counts, copulas and Sarmanov kernels."""

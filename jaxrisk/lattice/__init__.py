@@ -1,0 +1,1 @@
+"""Discretise, transform, invert, and choose the lattice."""

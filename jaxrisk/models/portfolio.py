@@ -1,0 +1,42 @@
+"""Independent models side by side."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from jaxrisk.core.basis import Basis
+from jaxrisk.core.lines import Lines
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import Checked
+
+
+class Portfolio(Model):
+    """Independent models of any kind, as a list or a dict of names.
+
+    A member with several lines keeps them all, named `member.line`. `book["motor"]` returns a
+    member, of a book or of its gradient.
+    """
+
+    lines: Any = eqx.field(converter=Lines)
+
+    def __getitem__(self, key: str | int) -> Any:
+        return self.lines[key]
+
+    def _children(self) -> Iterator[tuple[str, Checked]]:
+        return self.lines._children()
+
+    @property
+    def _line_count(self) -> int:
+        return self.lines.count
+
+    @property
+    def _given_names(self) -> tuple[str, ...] | None:
+        return self.lines.given_names
+
+    def _log_transform(self, basis: Basis) -> Array:
+        return self.lines.sum(lambda member, part: member._log_transform(part), basis)
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self.lines.sample(key, n)

@@ -1,0 +1,1 @@
+"""Measures, allocation rules, results and sensitivities."""
