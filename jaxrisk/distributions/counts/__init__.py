@@ -1,0 +1,1 @@
+"""Laws of claim counts, one family a file."""

@@ -1,0 +1,65 @@
+"""The negative binomial count."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
+from jaxrisk.core.parameters import parameter
+from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.stirling import TINY, log_binomial
+
+
+def gamma_mixed(w: Array, variance: Array) -> Array:
+    """`log E[exp(w G)] = -log(1 - variance w) / variance` for a gamma G of mean 1."""
+    z = variance * w
+    small = jnp.real(z) ** 2 + jnp.imag(z) ** 2 < 2.0**-14
+    near, series = jnp.where(small, z, 0.0), 1 / 8
+    for power in range(7, 0, -1):
+        series = series * near + 1 / power
+    shape = 1 / jnp.where(variance > 1e-60, variance, 1.0)
+    return jnp.where(small, w * series, -shape * log1p(-z))
+
+
+class NegativeBinomial(Count):
+    """The count with generating function `(1 - beta (z - 1))^-r`, and mean `r * beta`.
+
+    One made by `from_mean` holds `rate` and `mixing_cv` instead, and its `r` and `beta` are None.
+    """
+
+    r: Any = parameter(POSITIVE, default=None)
+    beta: Any = parameter(NONNEGATIVE, default=None)
+    rate: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
+    mixing_cv: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
+
+    @classmethod
+    def from_mean(cls, mean: ArrayLike, mixing_cv: ArrayLike) -> "NegativeBinomial":
+        """Poisson with a gamma rate of the given mean and coefficient of variation.
+
+        The variance is `mean + (mean * mixing_cv)^2`. A `mixing_cv` of 0 gives the Poisson law.
+        """
+        return cls(rate=mean, mixing_cv=mixing_cv)
+
+    def _check_shapes(self) -> None:
+        given = [name for name, *_ in self._parameters()]
+        if given not in (["r", "beta"], ["rate", "mixing_cv"]):
+            raise ValueError(
+                f"NegativeBinomial: give r and beta, or call from_mean(mean, mixing_cv), but got "
+                f"{' and '.join(given) or 'nothing'}."
+            )
+        super()._check_shapes()
+
+    def _log_pgf(self, u: Array) -> Array:
+        if self.r is None:
+            return gamma_mixed(self.rate * u, self.mixing_cv**2)
+        return -self.r * log1p(-self.beta * u)
+
+    def _pmf(self, k: Array) -> Array:
+        r = 1 / (self.mixing_cv**2 + 1e-30) if self.r is None else self.r
+        beta = (self.rate / r if self.r is None else self.beta) + TINY
+        some = jnp.maximum(k, 1)
+        log = log_binomial(some, r, beta / (1 + beta), 1 / (1 + beta)) - jnp.log1p(some / r)
+        return jnp.exp(jnp.where(k == 0, -r * jnp.log1p(beta), log))
