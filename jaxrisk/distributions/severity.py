@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,8 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.domains import LIMIT, PROBABILITY, Domain
 from jaxrisk.core.independent import LineFamily
+from jaxrisk.core.parameters import _outside, as_float_array, is_traced
 from jaxrisk.core.piece import Piece
+from jaxrisk.distributions.elementary import ROUND_OFF, at_least, finite_or, power
+
+MAX_ORDER = 32
+# Atoms summed for a moment of fractional order that has no closed form.
+_SUMMED_ATOMS = 1 << 14
 
 
 class Severity(LineFamily):
@@ -78,6 +86,63 @@ class Severity(LineFamily):
         """
         return None
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self._cdf(x), self._sf(x)
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        """The quantile at `p`, where `q = 1 - p` may hold more digits."""
+        return self._quantile(p)
+
+    def _pdf(self, x: Array) -> Array:
+        total = jnp.zeros_like(x)
+        for piece in self._pieces():
+            inside = (x > piece.low) & (x < piece.high)
+            spare = jnp.clip(piece.anchor + piece.direction * piece.typical, piece.low, piece.high)
+            total += jnp.where(inside, jnp.exp(piece.log_density(jnp.where(inside, x, spare))), 0)
+        return total
+
+    def _pmf(self, x: Array) -> Array:
+        """`P(X = x)`, forgiving round-off in `x`. A law with a continuous part overrides this."""
+        return self._mass(jnp.where(x == 0, -1.0, x * (1 - ROUND_OFF)), x * (1 + ROUND_OFF))
+
+    def _mass(self, low: Array, high: Array) -> Array:
+        """`P(low < X <= high)` for `low <= high`."""
+        return _between(*self._tails(jnp.stack(jnp.broadcast_arrays(low, high))))
+
+    def _moment_between(self, order: float, low: Array, high: Array) -> Array:
+        """`E[X^order; low < X <= high]` for `low <= high`."""
+        ends = jnp.stack(jnp.broadcast_arrays(low, high))
+        return _between(self._moment_below(order, ends), self._moment_above(order, ends))
+
+    def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
+        """`E[(X - shift)^order; low < X <= high]` for `max(0, shift) <= low <= high`."""
+        top = self._moment_between(order, low, high)
+        if order != int(order):
+            return jnp.where(shift == 0, top, self._summed_moment(order, low, high, shift))
+        total = (-shift) ** int(order) * self._mass(low, high)
+        for k in range(1, int(order)):
+            part = finite_or(self._moment_between(k, low, high))
+            total += math.comb(int(order), k) * (-shift) ** (int(order) - k) * part
+        return at_least(top + total, 0.0)
+
+    def _summed_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
+        """`_excess_moment` as a sum over the atoms, or NaN if they miss some of the mass."""
+        positions, masses = self._atoms(_SUMMED_ATOMS) or (jnp.zeros(1), jnp.zeros(1))
+        inside = (positions > low[..., None]) & (positions <= high[..., None])
+        masses = jnp.where(inside, masses, 0.0)
+        total = jnp.sum(masses * power(at_least(positions - shift[..., None], 0.0), order), -1)
+        return jnp.where(masses.sum(-1) >= self._mass(low, high) * (1 - 1e-11), total, jnp.nan)
+
+    def _limited_moment(self, order: float, limit: Array) -> Array:
+        return self._moment_below(order, limit) + power(finite_or(limit), order) * self._sf(limit)
+
+    def _variance(self) -> Array:
+        return at_least(self._moment(2) - finite_or(self._moment(1)) ** 2, 0.0)
+
+    def _size_biased(self, order: float) -> "Severity | None":
+        """The moment transform, if it is in a known family. Parameters may be vectors here."""
+        return None
+
     def _line_log_transform(self, basis: Basis) -> Array:
         return log1p(basis.transform(self))
 
@@ -87,21 +152,104 @@ class Severity(LineFamily):
     def _line_sample(self, key: Array, n: int) -> Array:
         return self._quantile(jax.random.uniform(key, (n,), minval=2.0**-54))
 
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density of the continuous part. Atoms are left to `pmf`."""
+        return _each_line(self, "_pdf", (), as_float_array(x))
+
+    def pmf(self, x: ArrayLike) -> Array:
+        """`P(X = x)`."""
+        return _each_line(self, "_pmf", (), as_float_array(x))
+
     def cdf(self, x: ArrayLike) -> Array:
         """`P(X <= x)`."""
-        return _each_line(self, "_cdf", (), x)
+        return _each_line(self, "_cdf", (), as_float_array(x))
 
     def sf(self, x: ArrayLike) -> Array:
         """`P(X > x)`, accurate far into the tail."""
-        return _each_line(self, "_sf", (), x)
+        return _each_line(self, "_sf", (), as_float_array(x))
+
+    def quantile(self, p: ArrayLike) -> Array:
+        """The least `x` with `P(X <= x) >= p`."""
+        return _each_line(self, "_quantile", (), checked_argument("p", p, PROBABILITY))
+
+    def moment(self, order: float) -> Array:
+        """`E[X^order]`, or inf. The order is a plain positive number, and need not be whole."""
+        return _each_line(self, "_moment", (checked_order(order),))
+
+    def limited_moment(self, limit: ArrayLike, order: float = 1) -> Array:
+        """`E[min(X, limit)^order]`."""
+        limit = checked_argument("limit", limit, LIMIT)
+        return _each_line(self, "_limited_moment", (checked_order(order),), limit)
+
+    def mean(self) -> Array:
+        """`E[X]`, or inf."""
+        return self.moment(1)
+
+    def variance(self) -> Array:
+        """`Var[X]`, or inf."""
+        return _each_line(self, "_variance", ())
+
+    def std(self) -> Array:
+        """The standard deviation, or inf."""
+        return power(self.variance(), 0.5)
+
+    def moment_transform(self, order: float = 1) -> "Severity":
+        """The law `x^order dF(x) / E[X^order]` (Jiang and Ren, 2022, Definition 2.1)."""
+        # The general wrapper is itself a Severity, so it cannot be imported before this class.
+        from jaxrisk.distributions.moment_transform import MomentTransform
+
+        general = MomentTransform(self, order)
+        return self._size_biased(general.order) or general
+
+
+def checked_order(order: Any) -> float:
+    if is_traced(order) or jnp.shape(as_float_array(order)):
+        raise ValueError("order must be one plain number, which cannot be traced or mapped over.")
+    if not 0 < order <= MAX_ORDER:
+        raise ValueError(f"order must be positive and at most {MAX_ORDER}, but is {order}.")
+    return int(order) if order == int(order) else float(order)
+
+
+def checked_argument(name: str, value: Any, domain: Domain) -> Array:
+    """`value` as floats. Outside the domain it is refused if concrete, and NaN if traced."""
+    value = as_float_array(value)
+    if is_traced(value):
+        return jnp.where(domain.holds(value), value, jnp.nan)
+    if problem := _outside(name, value, domain):
+        raise ValueError(problem)
+    return value
+
+
+def require_severity(owner: Any, name: str, value: Any) -> None:
+    if not isinstance(value, Severity):
+        hint = " Wrap it in from_scipy." if hasattr(value, "ppf") else ""
+        raise ValueError(
+            f"{type(owner).__name__}: {name} must be a claim size such as Lognormal(0, 1), "
+            f"but is {value!r:.80}.{hint}"
+        )
+
+
+def _between(below: Array, above: Array) -> Array:
+    """The rise between two stacked ends, from whichever side cancels less."""
+    from_above = above[0] < below[1]
+    return jnp.where(from_above, above[0] - above[1], below[1] - finite_or(below[0]))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _each_line(law: Severity, method: str, static: tuple[Any, ...], x: ArrayLike) -> Array:
-    """Call a scalar-parameter method, with the lines on the last axis of `x`."""
-    points = jnp.asarray(x, float)
-    if not law._batch_shape:
-        return getattr(law, method)(*static, points)
-    points = jnp.broadcast_to(points, jnp.broadcast_shapes(points.shape, law._batch_shape))
-    call = jax.vmap(lambda line, at: getattr(line, method)(*static, at), (0, -1), -1)
-    return call(law._broadcast(law._line_count), points)
+def _each_line(law: Severity, method: str, static: tuple[Any, ...], *points: Array) -> Array:
+    """Call a scalar-parameter method, with the lines on the last axis of the points, if any."""
+
+    def call(line: Severity, *at: Array) -> Array:
+        value = getattr(line, method)(*static, *at)
+        return jnp.where(jnp.isnan(at[0]), jnp.nan, value) if at else value
+
+    if not (lines := law._batch_shape):
+        return call(law, *points)
+    if any(x.shape[-1:] not in ((), (1,), lines) and lines != (1,) for x in points):
+        raise ValueError(
+            f"The last axis runs over the {lines[0]} lines, but the argument has shape "
+            f"{points[0].shape}. For every line at every point, pass x[:, None]."
+        )
+    shape = jnp.broadcast_shapes(lines, *(x.shape for x in points))
+    mapped = jax.vmap(call, (0, *(-1 for _ in points)), -1)
+    return mapped(law._broadcast(shape[-1]), *(jnp.broadcast_to(x, shape) for x in points))

@@ -1,0 +1,171 @@
+"""Claim sizes that take finitely many values."""
+
+import abc
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.complex_math import log_mix
+from jaxrisk.core.domains import NONNEGATIVE, PROBABILITY
+from jaxrisk.core.parameters import Condition, parameter, sums_to_one
+from jaxrisk.core.piece import Piece
+from jaxrisk.distributions.elementary import ROUND_OFF, power
+from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.solve import forgiving
+
+
+def running_sums(terms: Array) -> tuple[Array, Array]:
+    """The sums of the first k terms and of the rest, for k from 0 to their number."""
+    zero = jnp.zeros(1)
+    before, after = jnp.cumsum(terms), jax.lax.cumsum(terms, reverse=True)
+    return jnp.concatenate([zero, before]), jnp.concatenate([after, zero])
+
+
+class _Finite(Severity):
+    @abc.abstractmethod
+    def _table(self) -> tuple[Array, Array]:
+        """Values in any order, and weights in proportion to their probabilities."""
+
+    def _pieces(self) -> tuple[Piece, ...]:
+        return ()
+
+    def _atoms(self, capacity: int) -> tuple[Array, Array]:
+        values, weights = self._table()
+        return values, weights / weights.sum()
+
+    def _sorted(self) -> tuple[Array, Array]:
+        values, weights = self._table()
+        rank = jnp.argsort(values)
+        return values[rank], weights[rank]
+
+    def _parts(self, order: float, x: Array) -> tuple[Array, Array]:
+        values, weights = self._sorted()
+        below, above = running_sums(weights * power(values, order))
+        count = jnp.searchsorted(values, x, side="right")
+        return below[count] / weights.sum(), above[count] / weights.sum()
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        below, above = self._parts(0, x)
+        return jnp.where(above == 0, 1.0, below), jnp.where(below == 0, 1.0, above)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._tails(x)[0]
+
+    def _sf(self, x: Array) -> Array:
+        return self._tails(x)[1]
+
+    def _pmf(self, x: Array) -> Array:
+        # Differences of the cdf would lose a rare value that lies between common ones.
+        values, weights = self._sorted()
+        groups = jnp.searchsorted(values, values * (1 - ROUND_OFF))
+        masses = jnp.zeros_like(weights).at[groups].add(weights / weights.sum())
+        at = jnp.minimum(jnp.searchsorted(values, x * (1 - ROUND_OFF)), values.size - 1)
+        return jnp.where(jnp.abs(values[at] - x) <= ROUND_OFF * values[at], masses[groups[at]], 0)
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        values, weights = self._sorted()
+        below, above = running_sums(weights)
+        p, q = forgiving(p, q)
+        from_below = jnp.searchsorted(below[1:], jnp.maximum(p, 1e-300) * below[-1])
+        from_above = jnp.searchsorted(-above[1:], -q * above[0])
+        return values[jnp.minimum(jnp.where(p <= 0.5, from_below, from_above), values.size - 1)]
+
+    def _quantile(self, p: Array) -> Array:
+        return self._invert(p, 1 - p)
+
+    def _moment_below(self, order: float, x: Array) -> Array:
+        return self._parts(order, x)[0]
+
+    def _moment_above(self, order: float, x: Array) -> Array:
+        return self._parts(order, x)[1]
+
+    def _moment(self, order: float) -> Array:
+        values, probs = self._atoms(0)
+        return probs @ power(values, order)
+
+    def _variance(self) -> Array:
+        values, probs = self._atoms(0)
+        return probs @ (values - probs @ values) ** 2
+
+    def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
+        values, probs = self._atoms(0)
+        inside = (values > low[..., None]) & (values <= high[..., None])
+        return jnp.sum(probs * power(jnp.where(inside, values - shift[..., None], 0.0), order), -1)
+
+    def _typical(self) -> Array:
+        values, probs = self._atoms(0)
+        mean, chance = probs @ values, probs @ (values > 0)
+        return jnp.where(mean > 0, mean / jnp.where(mean > 0, chance, 1.0), 1.0)
+
+    def _decay_rate(self) -> float:
+        return jnp.inf
+
+    def _log_laplace(self, s: Array) -> Array:
+        values, probs = self._atoms(0)
+        return log_mix(probs, -jnp.tensordot(values, s, axes=0))
+
+    def _size_biased(self, order: float) -> Severity:
+        values, weights = self._table()
+        weights = weights * power(values / values.max(axis=-1, keepdims=True), order)
+        return Discrete(values, weights / weights.sum(axis=-1, keepdims=True))
+
+
+class Discrete(_Finite):
+    """`P(X = values[i]) = probs[i]`. Values may repeat and come in any order."""
+
+    values: Array = parameter(NONNEGATIVE, rank=1)
+    probs: Array = parameter(PROBABILITY, rank=1)
+
+    def _check_shapes(self) -> None:
+        super()._check_shapes()
+        if self.values.shape[-1] != self.probs.shape[-1]:
+            raise ValueError(
+                f"Discrete: there are {self.values.shape[-1]} values but {self.probs.shape[-1]} "
+                "probs. Give one probability for each value."
+            )
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield sums_to_one("probs", self.probs)
+
+    def _table(self) -> tuple[Array, Array]:
+        return self.values, self.probs
+
+
+class Empirical(_Finite):
+    """Each of the observed `values` is equally likely."""
+
+    values: Array = parameter(NONNEGATIVE, rank=1)
+
+    def _table(self) -> tuple[Array, Array]:
+        return self.values, jnp.ones_like(self.values)
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        return jax.random.choice(key, self.values, (n,))
+
+
+class Constant(_Finite):
+    """`X = value` for certain."""
+
+    value: Array = parameter(NONNEGATIVE)
+
+    def _table(self) -> tuple[Array, Array]:
+        return self.value[None], jnp.ones(1)
+
+    def _parts(self, order: float, x: Array) -> tuple[Array, Array]:
+        whole = power(self.value, order)
+        return jnp.where(x >= self.value, whole, 0.0), jnp.where(x >= self.value, 0.0, whole)
+
+    def _moment_above(self, order: float, x: Array) -> Array:
+        # A value of 0 adds nothing above 0, but its gradient does.
+        return self._parts(order, jnp.where(x == 0, -1.0, x))[1]
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        return jnp.broadcast_to(self.value, jnp.shape(p))
+
+    def _log_laplace(self, s: Array) -> Array:
+        return -s * self.value
+
+    def _size_biased(self, order: float) -> Severity:
+        return self

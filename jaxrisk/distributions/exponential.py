@@ -1,0 +1,60 @@
+"""The exponential law."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.domains import POSITIVE
+from jaxrisk.core.parameters import parameter
+from jaxrisk.distributions.continuous import ContinuousSeverity
+from jaxrisk.distributions.elementary import cumulative_hazard, hazard_tails, past_pole
+from jaxrisk.distributions.gamma import Gamma
+from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.distributions.special import gamma_tails
+
+
+class Exponential(ContinuousSeverity):
+    """Survival `exp(-x / scale)`. The mean is `scale`."""
+
+    scale: Array = parameter(POSITIVE)
+
+    _may_be_singular = False
+
+    @classmethod
+    def from_mean(cls, mean: Any) -> Self:
+        """The law with this mean. Its cv is always 1."""
+        return cls(checked_argument("mean", mean, POSITIVE))
+
+    def _log_density(self, x: Array) -> Array:
+        return -x / self.scale - jnp.log(self.scale)
+
+    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+        return hazard_tails(x / self.scale)
+
+    def _inner_invert(self, p: Array, q: Array) -> Array:
+        return self.scale * cumulative_hazard(p, q)
+
+    def _moment(self, order: float) -> Array:
+        return math.gamma(order + 1) * self.scale**order
+
+    def _inner_moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        below, above = gamma_tails(order + 1.0, x / self.scale)
+        return self._moment(order) * below, self._moment(order) * above
+
+    def _typical(self) -> Array:
+        return self.scale
+
+    def _decay_rate(self) -> Array:
+        return 1 / self.scale
+
+    def _log_laplace(self, s: Array) -> Array:
+        return past_pole(-log1p(s * self.scale), s, self._decay_rate())
+
+    def _erlang_rate(self) -> Array:
+        return 1 / self.scale
+
+    def _size_biased(self, order: float) -> Gamma:
+        return Gamma(1.0 + order, scale=self.scale)

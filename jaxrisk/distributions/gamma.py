@@ -1,0 +1,82 @@
+"""The gamma law."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.domains import POSITIVE
+from jaxrisk.core.parameters import parameter
+from jaxrisk.distributions.continuous import ContinuousSeverity
+from jaxrisk.distributions.elementary import log_rising, past_pole
+from jaxrisk.distributions.matching import mean_and_cv
+from jaxrisk.distributions.special import gamma_range, gamma_tails, log_gamma_kernel
+
+
+class Gamma(ContinuousSeverity):
+    """Density proportional to `x^(shape - 1) exp(-x / scale)`. Give `scale` or `rate = 1 / scale`.
+
+    The one not given stays None.
+    """
+
+    shape: Array = parameter(POSITIVE)
+    scale: Any = parameter(POSITIVE, default=None, kw_only=True)
+    rate: Any = parameter(POSITIVE, default=None, kw_only=True)
+
+    @classmethod
+    def from_mean(cls, mean: Any, cv: Any) -> Self:
+        """The law with this mean and coefficient of variation."""
+        mean, cv = mean_and_cv(mean, cv)
+        return cls(cv**-2, scale=mean * cv**2)
+
+    def _check_shapes(self) -> None:
+        if (self.scale is None) == (self.rate is None):
+            raise ValueError("Gamma: give exactly one of scale= and rate=, where rate = 1 / scale.")
+        super()._check_shapes()
+
+    def _unit(self) -> Array:
+        return 1 / self.rate if self.scale is None else self.scale
+
+    def _log_density(self, x: Array) -> Array:
+        return log_gamma_kernel(self.shape, x / self._unit()) - jnp.log(x)
+
+    def _edge_density(self) -> Array:
+        return jnp.where(self.shape == 1, 1 / self._unit(), jnp.where(self.shape < 1, jnp.inf, 0))
+
+    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+        return gamma_tails(self.shape, x / self._unit())
+
+    def _moment(self, order: float) -> Array:
+        return jnp.exp(log_rising(self.shape, order)) * self._unit() ** order
+
+    def _variance(self) -> Array:
+        return self.shape * self._unit() ** 2
+
+    def _inner_moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        below, above = gamma_tails(self.shape + order, x / self._unit())
+        return self._moment(order) * below, self._moment(order) * above
+
+    def _typical(self) -> Array:
+        return self.shape * self._unit()
+
+    def _spread(self) -> tuple[Array, Array, Array]:
+        near, far = gamma_range(self.shape)
+        median = jnp.maximum(self.shape - 1 / 3, 0.56 * 0.5 ** (1 / self.shape))
+        return jnp.exp(near) * self._unit(), median * self._unit(), jnp.exp(far) * self._unit()
+
+    def _decay_rate(self) -> Array:
+        return 1 / self.scale if self.rate is None else self.rate
+
+    def _log_laplace(self, s: Array) -> Array:
+        return past_pole(-self.shape * log1p(s * self._unit()), s, self._decay_rate())
+
+    def _erlang_rate(self) -> Array:
+        return jnp.where(self.shape == jnp.round(self.shape), self._decay_rate(), jnp.nan)
+
+    def _size_biased(self, order: float) -> "Gamma":
+        return Gamma(self.shape + order, scale=self.scale, rate=self.rate)
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        return self._unit() * jax.random.gamma(key, self.shape, (n,))

@@ -1,0 +1,81 @@
+"""The lognormal law."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxrisk.core.domains import POSITIVE, Domain
+from jaxrisk.core.parameters import parameter
+from jaxrisk.distributions.continuous import ContinuousSeverity
+from jaxrisk.distributions.elementary import normal_cdf
+from jaxrisk.distributions.matching import mean_and_cv
+
+_LOG_AMOUNT = Domain(
+    lambda x: abs(x) <= 200,
+    "between -200 and 200",
+    lambda _: "It is the mean of log X; for the mean of X, use Lognormal.from_mean(mean, cv).",
+)
+
+
+class Lognormal(ContinuousSeverity):
+    """`log X` is normal with mean `mu` and standard deviation `sigma`."""
+
+    mu: Array = parameter(_LOG_AMOUNT)
+    sigma: Array = parameter(POSITIVE)
+
+    _may_be_singular = False
+
+    @classmethod
+    def from_mean(cls, mean: Any, cv: Any) -> Self:
+        """The law with this mean and coefficient of variation."""
+        mean, cv = mean_and_cv(mean, cv)
+        spread = jnp.log1p(cv**2)
+        return cls(jnp.log(mean) - spread / 2, jnp.sqrt(spread))
+
+    def _score(self, x: Array) -> Array:
+        return (jnp.log(x) - self.mu) / self.sigma
+
+    def _log_density(self, x: Array) -> Array:
+        return -0.5 * self._score(x) ** 2 - jnp.log(x) - jnp.log(self.sigma * math.sqrt(math.tau))
+
+    def _edge_density(self) -> float:
+        return 0.0
+
+    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+        return _normal_tails(self._score(x))
+
+    def _inner_invert(self, p: Array, q: Array) -> Array:
+        score = jnp.where(p < q, 1.0, -1.0) * ndtri(jnp.where(p < q, p, q))
+        return jnp.exp(self.mu + self.sigma * score)
+
+    def _moment(self, order: float) -> Array:
+        return jnp.exp(order * self.mu + 0.5 * (order * self.sigma) ** 2)
+
+    def _variance(self) -> Array:
+        return self._moment(1) ** 2 * jnp.expm1(self.sigma**2)
+
+    def _inner_moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        below, above = _normal_tails(self._score(x) - order * self.sigma)
+        return self._moment(order) * below, self._moment(order) * above
+
+    def _typical(self) -> Array:
+        return jnp.exp(self.mu)
+
+    def _spread(self) -> tuple[Array, Array, Array]:
+        reach = 8.6 * self.sigma
+        return jnp.exp(self.mu - reach), jnp.exp(self.mu), jnp.exp(self.mu + reach)
+
+    def _size_biased(self, order: float) -> "Lognormal":
+        return Lognormal(self.mu + order * self.sigma**2, self.sigma)
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        return jnp.exp(self.mu + self.sigma * jax.random.normal(key, (n,)))
+
+
+def _normal_tails(z: Array) -> tuple[Array, Array]:
+    tail = normal_cdf(jnp.where(z < 0, z, -z))
+    return jnp.where(z < 0, tail, 1 - tail), jnp.where(z < 0, 1 - tail, tail)
