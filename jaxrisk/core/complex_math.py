@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 # Stands in for a transform that is exactly zero, so that its logarithm has a derivative.
-_NEARLY_ZERO = 1e-100
+_NEARLY_ZERO = 1e-20
 
 
 def _off_zero(real: Array, imag: Array) -> Array:

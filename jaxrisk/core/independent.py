@@ -1,18 +1,24 @@
 """Models in which vector parameters stand for independent lines."""
 
 import abc
+from collections.abc import Iterator
+from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import sum_lines
-from jaxrisk.core.model import Model
+from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Broadcastable
 
 
 class LineFamily(Model, Broadcastable):
-    """A one-line model. Subclasses are written for scalar parameters, and mapped over vectors."""
+    """A one-line model, and its own claim size unless it says otherwise.
+
+    Subclasses are written for scalar parameters, and mapped over vectors.
+    """
 
     @abc.abstractmethod
     def _line_log_transform(self, basis: Basis) -> Array: ...
@@ -23,7 +29,10 @@ class LineFamily(Model, Broadcastable):
 
     @property
     def _stacks(self) -> bool:
-        return True
+        return all(getattr(child, "_stacks", True) for _, child in self._children())
+
+    def _claim_sizes(self) -> Iterator[Any]:
+        yield self
 
     @property
     def _line_count(self) -> int:
@@ -32,6 +41,11 @@ class LineFamily(Model, Broadcastable):
     @property
     def _sample_shape(self) -> tuple[int, ...]:
         return self._batch_shape
+
+    def _margins(self) -> list[Margins] | None:
+        count = self._line_count
+        stack = self._broadcast(count)
+        return [Margins(np.arange(count), lambda i: jax.tree.map(lambda x: x[i], stack))]
 
     def _log_transform(self, basis: Basis) -> Array:
         if not self._batch_shape:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.model import MAX_LINES, Model, default_names
+from jaxrisk.core.margin import margins_of
+from jaxrisk.core.model import MAX_LINES, Margins, Model, default_names
 from jaxrisk.core.parameters import Checked, is_traced, replace
 
 # Lines are transformed in blocks of about this many values, which bounds memory.
@@ -201,6 +202,19 @@ class Lines(Checked):
             else:
                 parts.append(map_lines(function, member, count, basis.select(index), *own))
         return jax.tree.map(lambda *xs: self.in_user_order(jnp.concatenate(xs)), *parts)
+
+    def _claim_sizes(self) -> Iterator[Any]:
+        for member in self.members:
+            yield from member._claim_sizes()
+
+    def margins(self) -> list[Margins]:
+        """Each line of each member alone."""
+        everywhere = np.arange(self.count)
+        return [
+            Margins(everywhere[index][group.positions], group.build)
+            for member, index in self.groups()
+            for group in margins_of(member)
+        ]
 
     def in_user_order(self, packed_rows: Array) -> Array:
         order = self.packed().order

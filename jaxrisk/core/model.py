@@ -1,9 +1,11 @@
 """What every model supplies to the engine."""
 
 import abc
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxrisk.core.complex_math import expm1
@@ -18,6 +20,13 @@ MAX_SAMPLE_VALUES = 1 << 28
 
 def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"line_{index}" for index in range(count))
+
+
+class Margins(NamedTuple):
+    """Like lines of a model: `build(i)`, for a possibly traced i, is line `positions[i]` alone."""
+
+    positions: np.ndarray
+    build: Callable[[Any], "Model"]
 
 
 class Model(Checked):
@@ -60,6 +69,20 @@ class Model(Checked):
     def _remark(self) -> str:
         """A sentence for the result, if the model is valued in a way that users should know."""
         return ""
+
+    def _claim_sizes(self) -> Iterator[Any]:
+        """The claim sizes that `_log_transform` hands to the basis, vector parameters allowed.
+
+        The engine reads their atoms to align the lattice, and their Erlang rates. A claim size
+        left out costs speed, not correctness.
+        """
+        for _, child in self._children():
+            if list_claims := getattr(child, "_claim_sizes", None):
+                yield from list_claims()
+
+    def _margins(self) -> "list[Margins] | None":
+        """Each line as a model of its own. None lets the engine mask the other lines instead."""
+        return None
 
     @abc.abstractmethod
     def _sample(self, key: Array, n: int) -> Array:

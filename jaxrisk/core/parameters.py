@@ -44,6 +44,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether operations are being recorded by an enclosing `jit`, even those on constants."""
+    return isinstance(_identity(0.0), Tracer)
+
+
+_identity = jax.jit(lambda x: x)
+
+
 def parameter(domain: Domain, *, rank: int = 0, **field: Any) -> Any:
     """Declare a float parameter.
 
@@ -110,7 +118,6 @@ class Checked(eqx.Module):
     """A module whose parameters are checked on the host when concrete, and in the graph if not."""
 
     def __check_init__(self) -> None:
-        require_x64()
         self._check_shapes()
         if problem := self._own_problem():
             raise ValueError(problem)

@@ -1,12 +1,17 @@
 """A random number of claims."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.independent import LineFamily
-from jaxrisk.core.model import Model
+from jaxrisk.core.margin import margins_of
+from jaxrisk.core.model import Margins, Model
+from jaxrisk.core.parameters import replace
 from jaxrisk.distributions.count import Count
 
 # Claims are drawn about this many at a time.
@@ -75,6 +80,17 @@ class Compound(LineFamily):
     @property
     def _given_names(self) -> tuple[str, ...] | None:
         return self.severity._given_names
+
+    def _claim_sizes(self) -> Iterator[Any]:
+        return self.severity._claim_sizes()
+
+    def _margins(self) -> list[Margins] | None:
+        if self._stacks:
+            return super()._margins()
+        return [
+            Margins(positions, lambda i, build=build: replace(self, severity=build(i)))
+            for positions, build in margins_of(self.severity)
+        ]
 
     def _line_log_transform(self, basis: Basis) -> Array:
         return self.count._log_pgf(self.severity._transform_less_one(basis))

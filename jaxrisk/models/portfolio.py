@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
-from jaxrisk.core.model import Model
+from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Checked
 
 
@@ -37,6 +37,9 @@ class Portfolio(Model):
 
     def _log_transform(self, basis: Basis) -> Array:
         return self.lines.sum(lambda member, part: member._log_transform(part), basis)
+
+    def _margins(self) -> list[Margins]:
+        return self.lines.margins()
 
     def _sample(self, key: Array, n: int) -> Array:
         return self.lines.sample(key, n)

@@ -1,0 +1,72 @@
+"""One line of a model, seen alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.basis import Basis
+from jaxrisk.core.model import Margins, Model
+
+
+class _MaskedBasis(Basis):
+    """A basis of one line, through which only the lines tagged 1 are seen."""
+
+    tags: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    inner: Basis
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def column_count(self) -> int:
+        return self.inner.column_count
+
+    def check_index(self) -> np.ndarray:
+        return self.inner.check_index()
+
+    def transform(self, claim: Any) -> Array:
+        return self.tags[0] * self.inner.transform(claim)
+
+    def reweighted(self, claim: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
+        points, is_atom, transform = self.inner.reweighted(claim)
+        return points, is_atom, lambda weights: self.tags[0] * transform(weights)
+
+    def shared(self, claim: Any, loadings: Array) -> Array:
+        return self.inner.shared(claim, jnp.sum(self.tags * loadings, keepdims=True))
+
+    def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
+        raise ValueError(
+            "Comonotone lines inside this model cannot be valued one at a time. Put them directly "
+            "in a Portfolio, or use a rule that needs no stand-alone capital."
+        )
+
+
+class _Margin(Model):
+    model: Model
+    keep: Array
+
+    @property
+    def _line_count(self) -> int:
+        return 1
+
+    def _log_transform(self, basis: Basis) -> Array:
+        return self.model._log_transform(_MaskedBasis(self.keep, basis))
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self.model._sample(key, n) @ self.keep[:, None]
+
+
+def margins_of(model: Model) -> list[Margins]:
+    """Every line of a model as a model of its own, in groups of like structure."""
+    positions = np.arange(model._line_count)
+    if own := model._margins():
+        return own
+    if model._line_count == 1:
+        return [Margins(positions, lambda _: model)]
+    return [
+        Margins(positions, lambda i: _Margin(model, (jnp.asarray(positions) == i).astype(float)))
+    ]

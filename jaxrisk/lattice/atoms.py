@@ -1,0 +1,108 @@
+"""The total's atoms above zero: their masses, and where exactly they lie."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.lattice.spectrum import RESIDUAL_TILT
+
+# Rounding each claim may move a sum of them by this many points before it is lost from view.
+_DRIFT = 4
+_NEIGHBOURS = np.arange(-_DRIFT - 1, _DRIFT + 2)
+
+
+class Atoms(NamedTuple):
+    """The law of the total when every claim is an atom, each rounded to its nearest point.
+
+    `tails[:, j]` are the rows above point j - 1, and point j stands for the amount `amounts[j]`,
+    known to within `slack[j]`. `blur[j]` is 0 if the point holds one amount, and rises to 1 as it
+    mixes different ones.
+    """
+
+    tails: Array
+    amounts: Array
+    slack: Array
+    present: Array
+    blur: Array
+    strayed: Array
+    noise: Array
+    origin: Array
+    step: Array
+
+    def _near(self, x: Any) -> tuple[Array, Array]:
+        centre = jnp.round(stop_gradient(jnp.nan_to_num((x - self.origin) / self.step)))
+        index = jnp.clip(centre, 0, len(self.amounts) - _DRIFT - 2).astype(int) + _NEIGHBOURS
+        return jnp.maximum(index, 0), index >= 0
+
+    def _masses(self, index: Array, chosen: Array) -> Array:
+        return jnp.sum((self.tails[:, index] - self.tails[:, index + 1]) * chosen, axis=1)
+
+    def rows_above(self, x: Any, *, exact: bool = False) -> Array:
+        index, inside = self._near(x)
+        above = inside & (self.amounts[index] > x + (0.0 if exact else self.slack[index]))
+        return self.tails[:, index[-1] + 1] + self._masses(index, above)
+
+    def _at(self, x: Any) -> tuple[Array, Array]:
+        index, inside = self._near(x)
+        close = jnp.abs(self.amounts[index] - x) <= self.slack[index]
+        return index, inside & close & self.present[index]
+
+    def rows_at(self, x: Any) -> Array:
+        return self._masses(*self._at(x))
+
+    def snap(self, x: Any) -> tuple[Array, Array]:
+        """Whether an atom lies at x, and its amount as a function of the model's parameters."""
+        index, chosen = self._at(x)
+        return chosen.any(), self.amounts[index[jnp.argmax(chosen)]]
+
+    def noise_at(self, x: Any) -> Array:
+        return self.noise[self._near(x)[0][-1]]
+
+    def doubt(self, x: Any, rarity: Any) -> Array:
+        """The relative error of treating the atoms around x as single amounts."""
+        index, inside = self._near(x)
+        mass = self.tails[0, index] - self.tails[0, index + 1]
+        close = inside & (jnp.abs(self.amounts[index] - x) < 2 * self.step)
+        hit = self._at(x)[1]
+        weight = jnp.where(hit, 1.0, jnp.minimum(mass / rarity, 1.0))
+        return jnp.sum(close * self.blur[index] * weight) + self.strayed / rarity
+
+    def blurred_share(self, low: Any, high: Any) -> Array:
+        """The share of the atoms between two amounts that cannot be told apart."""
+        inside = self.present & (self.amounts >= low) & (self.amounts <= high)
+        mass = jnp.where(inside, -jnp.diff(self.tails[0]), 0.0)
+        return (jnp.sum(mass * self.blur) + self.strayed) / jnp.maximum(mass.sum(), 1e-300)
+
+
+def locate_atoms(
+    tails: Array,
+    raised: Array,
+    lowered: Array,
+    noise: Array,
+    points: Array,
+    step: Array,
+    reach: Any,
+) -> Atoms:
+    """Recover each point's true amount from its masses weighted up and down by the rounding.
+
+    Each of the three tails starts with its total. `noise` bounds their absolute error.
+    """
+    mass, up, down = (-jnp.diff(tail) for tail in (tails[0], raised, lowered))
+    present = stop_gradient(mass > 8 * noise) & (points <= reach + _DRIFT * step)
+    located = present & (up > 0) & (down > 0)
+    mass_, up, down = (jnp.where(located, values, 1.0) for values in (mass, up, down))
+    offset = jnp.log(up / down) / (2 * RESIDUAL_TILT)
+    fuzz = stop_gradient(16 * noise / mass_ + 1e-13)
+    # An offset within the noise is none, though it keeps its derivative.
+    offset = offset - stop_gradient(jnp.where(jnp.abs(offset) < fuzz, offset, 0.0))
+    variance = jnp.log((up / mass_) * (down / mass_)) / RESIDUAL_TILT**2
+    blur = jnp.where(located, jnp.clip(1e6 * (variance - 8 * fuzz), 0.0, 1.0), 0.0)
+    lost = present & ~(located & (jnp.abs(offset) < _DRIFT - 1))
+    amounts = points + jnp.where(lost, 0.0, offset) * step
+    slack = jnp.where(located, jnp.minimum(fuzz, 0.25), 0.0) * step + 1e-14 * points
+    strayed = jnp.sum(jnp.where(lost, mass, 0.0))
+    blur, slack, strayed = stop_gradient((blur, slack, strayed))
+    return Atoms(tails, amounts, slack, present, blur, strayed, noise, points[0], step)

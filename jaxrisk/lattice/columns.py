@@ -1,0 +1,109 @@
+"""The basis that models are given: claim sizes in, transforms and their perturbations out.
+
+Line k's claims are weighted by `exp(e_k x)`, to the needed order in `e_k`. Derivatives of the
+joint transform in `e` are then the moment transforms (Jiang and Ren 2022, Theorem 3.1).
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.basis import Basis
+from jaxrisk.lattice.measure import Measure, claim_measures, weighted_claim
+from jaxrisk.lattice.nodes import Grid
+
+
+class Columns(eqx.Module):
+    """A row of points at which transforms are wanted."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def count(self) -> int: ...
+
+    @abc.abstractmethod
+    def grid(self, scale: Any) -> Grid:
+        """The cells for a claim that will be multiplied by `scale`, in the claim's own units."""
+
+    @abc.abstractmethod
+    def evaluate(self, measure: Measure, scale: Any) -> Array:
+        """The transform of a measure on `grid(scale)`; less one for a probability law."""
+
+    def check_index(self) -> np.ndarray:
+        return np.zeros(self.count, int)
+
+    def of_claim(self, claim: Any, order: int, scale: Any) -> list[Array]:
+        """The transforms of `x^r` times the law of `scale * X`, for r from 0 to `order`."""
+        measures = claim_measures(claim, self.grid(scale), order)
+        return [self.evaluate(measure, scale) for measure in measures]
+
+
+class LatticeBasis(Basis):
+    """`tags[k]` is `e_k`, with shape `(columns,)` or `(1,)`. It is unused at order 0."""
+
+    tags: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    columns: Columns
+    order: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.columns.size
+
+    @property
+    def column_count(self) -> int:
+        return self.columns.count
+
+    def check_index(self) -> np.ndarray:
+        return self.columns.check_index()
+
+    def transform(self, claim: Any) -> Array:
+        return _series(self.columns.of_claim(claim, self.order, 1.0), self.tags[0])
+
+    def shared(self, claim: Any, loadings: Array) -> Array:
+        total = loadings.sum()
+        scale = jnp.where(total > 0, total, 1.0)
+        terms = self.columns.of_claim(claim, self.order, scale)
+        return jnp.where(total > 0, _series(terms, (loadings / scale) @ self.tags), 0.0)
+
+    def reweighted(self, claim: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
+        points, is_atom, measure = weighted_claim(claim, self.columns.grid(1.0), self.order)
+
+        def transform(weights: Array) -> Array:
+            terms = [self.columns.evaluate(measure(weights, r), 1.0) for r in range(self.order + 1)]
+            return _series(terms, self.tags[0])
+
+        return points, is_atom, transform
+
+    def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
+        total = self.columns.of_claim(claim, 0, 1.0)[0]
+        if self.order == 0:
+            return total
+        points, _, measure = weighted_claim(claim, self.columns.grid(1.0), self.order)
+        positive = jnp.where(points > 0, points, claim._typical())
+        shares = parts(positive) / positive
+
+        def transforms(weights: Array, r: int) -> Array:
+            return jax.vmap(lambda w: self.columns.evaluate(measure(w, r), 1.0))(weights)
+
+        total += jnp.sum(self.tags * transforms(shares, 1), axis=0)
+        if self.order == 2:
+            pairs = jax.lax.map(lambda share: transforms(share * shares, 2), shares)
+            total += jnp.sum(self.tags[:, None] * self.tags * pairs, axis=(0, 1)) / 2
+        return total
+
+
+def _series(terms: list[Array], e: Array) -> Array:
+    total = terms[0]
+    for r, term in enumerate(terms[1:], 1):
+        total = total + term * (e**r / math.factorial(r))
+    return total

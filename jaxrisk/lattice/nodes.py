@@ -1,0 +1,137 @@
+"""Quadrature nodes of a claim size, on panels that never straddle a lattice cell.
+
+The panels are the cells, cut again at knots graded to the claim's own scale. So a claim far
+narrower than a cell, or singular at zero, is integrated as well as a broad one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.core.piece import Piece
+
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_ROOTS, _WEIGHTS = (_ROOTS[:, None] + 1) / 2, _WEIGHTS[:, None] / 2
+# Below this share of a cell or of a typical claim, mass is as good as at zero.
+_FINEST = 1e-7
+_MIN_ATOM_CAPACITY = 1024
+
+
+class Grid(NamedTuple):
+    """Cells `[j, j + 1) * step`. Claims above `end` are dropped; `end <= cells * step`."""
+
+    step: Any
+    end: Any
+    cells: int
+    knots: int
+
+    @property
+    def atom_capacity(self) -> int:
+        return max(self.cells, _MIN_ATOM_CAPACITY)
+
+
+class Panels(NamedTuple):
+    """Points in units of the step, with their masses, in shape `(points a panel, panels)`.
+
+    `cell` is each panel's cell, or None where panel j lies in cell j.
+    """
+
+    position: Array
+    mass: Array
+    cell: Array | None
+    atomic: bool = False
+
+
+def _point_panels(x: Array, mass: Array, grid: Grid, atomic: bool) -> Panels:
+    inside = (x > 0) & (x <= grid.end)
+    position = jnp.where(inside, x, 0.0) / grid.step
+    cell = jnp.minimum(stop_gradient(position).astype(int), grid.cells - 1)
+    return Panels(position[None], jnp.where(inside, mass, 0.0)[None], cell, atomic)
+
+
+def _graded(piece: Piece, low: Any, high: Any, finest: Any, count: int) -> Array:
+    """Rising knots in `[low, high]`, in geometric progression from the piece's anchor."""
+    ends = [piece.direction * (x - piece.anchor) for x in (low, high)][:: piece.direction]
+    start = jnp.maximum(jnp.maximum(piece.near, ends[0]), finest)
+    stop = jnp.minimum(jnp.maximum(piece.far, 2 * start), ends[1])
+    growth = jnp.log(jnp.maximum(stop / start, 1.0))
+    distance = start * jnp.exp(growth * np.linspace(0, 1, count)[:: piece.direction])
+    return stop_gradient(piece.anchor + piece.direction * distance)
+
+
+def _integrate(piece: Piece, left: Array, right: Array, unit: Any) -> tuple[Array, Array]:
+    """Gauss-Legendre points and masses on panels, cut to the piece's support, in `unit`s."""
+    bounded = jnp.isfinite(piece.high)
+    low = piece.low / unit
+    high = jnp.where(bounded, jnp.where(bounded, piece.high, 0.0) / unit, jnp.inf)
+    live = (right > low) & (left < high) & (right > left) & (high > low)
+    left, right = jnp.where(left <= low, low, left), jnp.where(right >= high, high, right)
+    # Empty panels are moved to a harmless point, so that no NaN reaches a gradient.
+    harmless = stop_gradient(low + jnp.clip((high - low) / 2, 0, piece.typical / unit))
+    position = jnp.where(live, left + (right - left) * _ROOTS, harmless)
+    log_density = jnp.where(live, piece.log_density(position * unit), -jnp.inf)
+    return position, jnp.exp(log_density) * (jnp.where(live, right - left, 0.0) * unit * _WEIGHTS)
+
+
+def _piece_panels(piece: Piece, grid: Grid) -> list[Panels]:
+    piece = piece.restricted(0.0, grid.end)
+    finest = _FINEST * jnp.minimum(grid.step, piece.typical) if piece.lump is None else 0.0
+    knots = _graded(piece, piece.low, piece.high, finest, grid.knots) / grid.step
+    knots = jnp.clip(jnp.nan_to_num(stop_gradient(knots)), 0, grid.cells)
+    home = jnp.minimum(knots.astype(int), grid.cells - 1)
+    edges = np.arange(grid.cells, dtype=float)
+    first_knot = jnp.asarray(edges + 1).at[home].min(knots, indices_are_sorted=True)
+    next_edge = jnp.minimum(jnp.append(knots[1:], jnp.inf), home + 1.0)
+    position, mass = _integrate(
+        piece, jnp.concatenate([edges, knots]), jnp.concatenate([first_knot, next_edge]), grid.step
+    )
+    cells = grid.cells
+    panels = [
+        Panels(position[:, :cells], mass[:, :cells], None),
+        Panels(position[:, cells:], mass[:, cells:], home),
+    ]
+    if piece.lump is not None:
+        panels.append(_point_panels(*map(jnp.atleast_1d, piece.lump), grid, atomic=False))
+    return panels
+
+
+def panels_below(claim: Any, grid: Grid) -> list[Panels]:
+    """The claim's mass on `(0, grid.end]`."""
+    panels = [panel for piece in claim._pieces() for panel in _piece_panels(piece, grid)]
+    if (atoms := claim._atoms(grid.atom_capacity)) is not None:
+        panels.append(_point_panels(*atoms, grid, atomic=True))
+    return panels
+
+
+def nodes_above(claim: Any, end: Any, knots: int, capacity: int) -> tuple[Array, Array, Any]:
+    """Points, masses and a mask of atoms for the claim above `end`, to 1e-17 of its mass."""
+    parts = []
+    for piece in claim._pieces():
+        piece = piece.restricted(end, jnp.inf)
+        graded = _graded(piece, piece.low, piece.high, _FINEST * piece.typical, knots)
+        last = stop_gradient(jnp.where(jnp.isfinite(piece.high), piece.high, graded[-1]))
+        edges = jnp.concatenate([stop_gradient(jnp.atleast_1d(piece.low)), graded, last[None]])
+        position, mass = _integrate(piece, edges[:-1], edges[1:], 1.0)
+        parts.append((position.ravel(), mass.ravel(), False))
+        if piece.lump is not None:
+            parts.append((*map(jnp.atleast_1d, piece.lump), False))
+    if (atoms := claim._atoms(capacity)) is not None:
+        parts.append((atoms[0], jnp.where(atoms[0] > end, atoms[1], 0.0), True))
+    points, masses, _ = zip(*parts, strict=True)
+    marks = [np.full(x.shape, atomic) for x, _, atomic in parts]
+    return jnp.concatenate(points), jnp.concatenate(masses), np.concatenate(marks)
+
+
+def cell_moments(panels: list[Panels], cells: int) -> Array:
+    """`sum(mass * t^r)` in each cell for r = 0 to 3, where t runs from 0 to 1 across it."""
+    total = jnp.zeros((4, cells))
+    # Whole rows first, so that scattered panels add to them in place.
+    for position, mass, cell, _ in sorted(panels, key=lambda panel: panel.cell is not None):
+        t = position - (np.arange(cells) if cell is None else cell)
+        terms = [mass, mass * t, mass * t * t, mass * t * t * t]
+        moments = jnp.stack([sum(term[i] for i in range(len(term))) for term in terms])
+        total = total + moments if cell is None else total.at[:, cell].add(moments)
+    return total

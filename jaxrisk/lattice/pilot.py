@@ -1,0 +1,108 @@
+"""A glance at the total on a tiny lattice: enough to place the real one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.complex_math import expm1
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.columns import Columns
+from jaxrisk.lattice.measure import Measure
+from jaxrisk.lattice.moments import log_transform
+from jaxrisk.lattice.nodes import Grid, cell_moments
+from jaxrisk.lattice.spectrum import cubic_masses, lattice_transform, log_points
+
+_SIZE, CELLS, _KNOTS, _TILT = 64, 48, 24, 14.0
+_FREQUENCIES = _SIZE // 2 + 1
+# Real arguments of the moment generating function, times the width of the glance.
+FALLING = 2.0 ** np.arange(2.5, 8.5, 0.75)
+RISING = np.concatenate([2.0 ** np.arange(-1, 3, 0.5), np.arange(8, 40, 2), np.arange(40, 97, 4)])
+_LOG_NEGLIGIBLE = np.log(1e-18)
+
+
+def _taylor_matrix() -> np.ndarray:
+    """Maps cell moments to `E[exp(t X) - 1]` by a Taylor series within each cell.
+
+    For t < 0, a series that ends on an even power errs upwards, so bounds from it stay safe.
+    """
+    t = np.concatenate([-FALLING, RISING]) / CELLS
+    at_edge = np.exp(np.arange(CELLS)[:, None] * t)
+    cubic = np.where(t > 0, t**3 / 6, 0)
+    return np.concatenate([at_edge - 1, at_edge * t, at_edge * t**2 / 2, at_edge * cubic])
+
+
+_TAYLOR = _taylor_matrix()
+
+
+class _PilotColumns(Columns):
+    width: Array
+
+    @property
+    def size(self) -> int:
+        return _SIZE
+
+    @property
+    def count(self) -> int:
+        return _FREQUENCIES + _TAYLOR.shape[1] + 1
+
+    def grid(self, scale: Any) -> Grid:
+        return Grid(self.width / CELLS / scale, self.width / scale, CELLS, _KNOTS)
+
+    def evaluate(self, measure: Measure, scale: Any) -> Array:
+        moments = cell_moments(measure.panels, CELLS)
+        moments = moments.at[1, 0].add(measure.missed * scale * CELLS / self.width)
+        spectrum = lattice_transform(*cubic_masses(moments, _SIZE), _TILT) - measure.beyond
+        # Falling arguments count dropped claims as zero, which bounds the sum of the others.
+        dropped = np.arange(_TAYLOR.shape[1]) >= len(FALLING)
+        real = moments.ravel() @ _TAYLOR - dropped * measure.beyond
+        return jnp.concatenate([spectrum, real, -measure.beyond[None]])
+
+
+class Glance(NamedTuple):
+    """The total, with claims over `width` dropped.
+
+    The other claims almost surely sum to more than `low`. `survival[j]` is `P(S > x)` at
+    `x = low + (j + 1/2) * width / CELLS`, good to about 1e-10 unless the law is concentrated.
+    `cumulants` is `log E[exp(t S); no claim dropped]` at `t = RISING / width`.
+    """
+
+    width: Array
+    low: Array
+    survival: Array
+    cumulants: Array
+    lost: Array
+
+    @property
+    def concentrated(self) -> Array:
+        return self.low > 2 * self.width
+
+    def chernoff_survival(self, x: Any) -> Array:
+        return jnp.exp(jnp.minimum(jnp.min(self.cumulants - RISING * x / self.width), 0.0))
+
+    def chernoff_quantile(self, tail: Any) -> Array:
+        room = jnp.maximum(tail - self.lost, 0.0)
+        bound = jnp.min((self.cumulants - jnp.log(room)) / RISING) * self.width
+        return jnp.where(room > 0, bound, jnp.inf)
+
+
+def glance(model: Model, width: Array) -> Glance:
+    log = log_transform(model, _PilotColumns(width))
+    real = log[_FREQUENCIES:-1]
+    # Past a pole of a count's generating function the log leaves the real axis.
+    exists = jnp.isfinite(real) & (jnp.abs(jnp.imag(real)) < 1e-9)
+    cumulants = jnp.where(exists, jnp.real(real), jnp.inf)
+    falling, rising = cumulants[: len(FALLING)], cumulants[len(FALLING) :]
+    rising = jnp.where(
+        np.arange(len(RISING)) < jnp.argmin(jnp.append(exists[len(FALLING) :], False)),
+        rising,
+        jnp.inf,
+    )
+    low = jnp.max((_LOG_NEGLIGIBLE - falling) / FALLING)
+    shift = jnp.where(low > 0.3, jnp.floor(low * CELLS), 0.0)
+    log_z = log_points(_SIZE, _TILT)
+    spectrum = expm1(log[:_FREQUENCIES] - shift * log_z) / expm1(log_z)
+    survival = (jnp.fft.irfft(spectrum) * np.exp(_TILT * np.arange(_SIZE) / _SIZE))[:CELLS]
+    origin = shift * width / CELLS
+    return Glance(width, origin, survival, rising, -jnp.expm1(jnp.real(log[-1])))

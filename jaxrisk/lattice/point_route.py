@@ -1,0 +1,114 @@
+"""Answering a question from one lattice."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.granularity import Granularity
+from jaxrisk.lattice.law import Law
+from jaxrisk.lattice.question import Answer, PointQuestion
+from jaxrisk.lattice.region import Region
+from jaxrisk.lattice.site import Site
+from jaxrisk.lattice.table import Plan, Table, tabulate
+from jaxrisk.lattice.verdict import ATOMS, Verdict, better, judge
+
+# Above this many values, lines' moments come from a reverse pass instead of a row for each line.
+_DENSE_VALUES = 1 << 21
+
+
+def is_wide(model: Model, question: Any, size: int) -> bool:
+    lines = model._line_count
+    return question.is_linear and lines > 64 and lines * size > _DENSE_VALUES
+
+
+def by_reverse_pass(answers_for: Any, lines: int) -> Any:
+    """Answers for every line, from `answers_for(probe)`, which is linear in the probe."""
+
+    def probed(probe: Array) -> tuple[Array, Any]:
+        answers, rest = answers_for(probe)
+        return answers.parts[..., 0], (answers, rest)
+
+    parts, (answers, rest) = jax.jacrev(probed, has_aux=True)(jnp.zeros(lines))
+    return answers._replace(parts=parts), rest
+
+
+def read_law(question: PointQuestion, laws: Law) -> Answer:
+    return laws.each_version(lambda law: question.each(lambda one: one.read(law)))
+
+
+def _read_table(question: PointQuestion, table: Table) -> tuple[Answer, Any]:
+    """With atoms, both readings on a new first axis, and how far the parted one is in doubt."""
+    if table.parted is None or table.parted.atoms is None:
+        return read_law(question, table.smooth), None
+    answers = jax.vmap(lambda parted: read_law(question, table.choose(parted)))(
+        jnp.array([True, False])
+    )
+    atoms = table.parted.atoms
+    fine = table.smooth.version(0)
+
+    def doubt(at: Array) -> Array:
+        rarity = jnp.maximum(jnp.abs(fine.above(at).probability), atoms.rows_at(at)[0])
+        return jnp.where(at > 0, atoms.doubt(at, rarity + 1e-300), 0.0)
+
+    return answers, jax.lax.stop_gradient((jax.vmap(doubt)(answers.at[0, 0]), fine.step))
+
+
+def _verdict(
+    question: PointQuestion, answers: Answer, atom_facts: Any, site: Site, grain: Any, rtol: Any
+) -> Verdict:
+    if atom_facts is None:
+        verdict = judge(question, answers, site.survey)
+        return verdict.plus(
+            ATOMS, jnp.where(site.atoms_matter, site.survey.atomic / site.place.rarity, 0.0)
+        )  # pyright: ignore
+    doubt, step = atom_facts
+    both = jax.vmap(lambda reading: judge(question, reading, site.survey))(answers)
+    parted, smooth = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    stair = jnp.where(smooth.at > 0, grain.hidden_stair(step) / smooth.at, 0.0)
+    return better(parted.plus(ATOMS, doubt), smooth.plus(ATOMS, stair), rtol)
+
+
+@jax.jit
+def _judge_table(
+    question: PointQuestion, table: Table, site: Site, grain: Any, rtol: Any
+) -> Verdict:
+    return _verdict(question, *_read_table(question, table), site, grain, rtol)
+
+
+_tabulate = jax.jit(tabulate, static_argnums=3)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _wide(
+    model: Model, question: PointQuestion, site: Site, grain: Any, rtol: Any, plan: Plan
+) -> Verdict:
+    def answers_for(probe: Array) -> tuple[Answer, Any]:
+        table = tabulate(model, site.place, grain.unit if grain else 0.0, plan, probe)  # pyright: ignore
+        return _read_table(question, table)
+
+    return _verdict(question, *by_reverse_pass(answers_for, model._line_count), site, grain, rtol)
+
+
+def value_at_point(
+    model: Model,
+    question: PointQuestion,
+    site: Site,
+    grain: Granularity | None,
+    rtol: Any,
+    plan: Plan,
+) -> Verdict:
+    """The table and its reading compile apart, so that a new measure reuses the first."""
+    if is_wide(model, question, plan.size):
+        return _wide(model, question, site, grain, rtol, plan)
+    assert isinstance(site.place, Region)
+    table = _tabulate(model, site.place, grain.unit if grain else 0.0, plan)
+    return _judge_table(question, table, site, grain, rtol)
+
+
+@jax.jit
+def judge_law(question: PointQuestion, laws: Law, site: Site) -> Verdict:
+    return judge(question, read_law(question, laws), site.survey)

@@ -1,0 +1,103 @@
+"""What the engine can be asked. Measures and rules are put as one of these."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import Broadcastable
+from jaxrisk.lattice.law import Law
+from jaxrisk.lattice.moments import Moments, Rows
+from jaxrisk.lattice.region import Focus
+
+# A part smaller than this share of the total is judged against that share.
+SMALL_PART = 1e-6
+
+
+class Answer(NamedTuple):
+    """`parts` are judged against no less than `floor`. `at` is the amount that was read."""
+
+    total: Array
+    parts: Array
+    floor: Array
+    at: Array
+
+    @classmethod
+    def of(cls, total: Array, parts: Array, at: Any = 0.0) -> "Answer":
+        return cls(total, parts, SMALL_PART * jnp.abs(total)[None], jnp.asarray(at, float))
+
+
+class Cells(NamedTuple):
+    """Small ranges of the total, and its atoms, with `P(S > x)` just below and at their top."""
+
+    amount: Array
+    upper: Array
+    lower: Array
+    is_atom: Array
+    moments: Moments
+
+
+class Question(Broadcastable):
+    """Written for scalar parameters. Vector parameters ask several questions in one pass."""
+
+    @property
+    @abc.abstractmethod
+    def layout(self) -> Rows: ...
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether part k depends linearly on line k's moments, and on no other line's."""
+        return self.layout.lines and self.layout.second != "pairs"
+
+    @abc.abstractmethod
+    def needed_moment(self) -> Any:
+        """A line without a moment of this order makes the answer infinite. 0 for none."""
+
+    def infinite(self, heavy: Array, meanless: Array) -> tuple[Array, Array]:
+        """Whether the total and each part are infinite, given the lines that lack moments."""
+        if self.layout.second != "none":
+            heavy = heavy | meanless.any()
+        return heavy.any(), heavy if self.layout.lines else heavy.any()[None]
+
+    def each(self, function: Any, *rows: Any) -> Any:
+        """`function(question, *row)` for each question asked, on a new first axis."""
+        if not self._batch_shape:
+            value = function(self, *jax.tree.map(lambda x: x[0], rows))
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], value)
+        return jax.vmap(function)(self._broadcast(*self._batch_shape), *rows)
+
+
+class PointQuestion(Question):
+    """Needs the law only up to one quantile or amount."""
+
+    @abc.abstractmethod
+    def focus(self) -> Focus: ...
+
+    @abc.abstractmethod
+    def read(self, law: Law) -> Answer: ...
+
+
+class RangeQuestion(Question):
+    """An integral over the whole range of the total."""
+
+    def cut(self, law: Law) -> Any:
+        """An amount at which the integrand is not smooth; NaN if there is none in reach."""
+        return jnp.nan
+
+    @abc.abstractmethod
+    def integrand(self, cells: Cells) -> Array:
+        """Shape `(sums, cells)`."""
+
+    @abc.abstractmethod
+    def finish(self, sums: Array) -> Answer: ...
+
+
+class DirectQuestion(Question):
+    """Needs no lattice."""
+
+    @abc.abstractmethod
+    def versions(self, model: Model, size: int) -> Answer:
+        """The best answer, then cruder ones whose distance from it is its error, stacked."""

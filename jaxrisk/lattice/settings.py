@@ -1,0 +1,78 @@
+"""The user's choice of lattice, and the sizes that the engine picks by itself."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+from jax import Array
+
+from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
+from jaxrisk.core.parameters import Checked, Condition, parameter
+from jaxrisk.lattice.schemes import SCHEMES
+
+MAX_SIZE = 1 << 21
+MIN_SIZE = 64
+# With a fixed step, the FFT is this many times longer than the part that is read.
+PADDING = 4
+
+
+class Lattice(Checked):
+    """A lattice of `size` points, used as it is, without refinement.
+
+    With no `step`, the step and origin are still chosen to suit the model and the measure. With
+    one, the points are `origin + k * step`, and `error` is the distance to the automatic result.
+
+    `scheme` says how a claim between two points is placed: "cubic" (fourth order), "rounding" (to
+    the nearest), "lower" (down), "upper" (up) or "mean-preserving" (on both). The last four need
+    a step.
+    """
+
+    size: int = eqx.field(static=True)
+    step: Array | None = parameter(POSITIVE, default=None)
+    origin: Array = parameter(NONNEGATIVE, default=0.0)
+    scheme: str = eqx.field(static=True, default="cubic")
+
+    def _check_shapes(self) -> None:
+        if self.scheme not in SCHEMES:
+            raise ValueError(f"Lattice: scheme must be one of {SCHEMES}, but is {self.scheme!r}.")
+        largest = MAX_SIZE if self.step is None else MAX_SIZE // PADDING
+        if not isinstance(self.size, int) or not 2 <= self.size <= largest:
+            raise ValueError(
+                f"Lattice: size must be a whole number of points from 2 to {largest:,}, "
+                f"but is {self.size!r}."
+            )
+        if self.step is None and (self.size < MIN_SIZE or self.size % 8):
+            raise ValueError(
+                f"Lattice: without a step, size must be a multiple of 8 and at least {MIN_SIZE}, "
+                f"but is {self.size}."
+            )
+        if self.step is None and self.scheme != "cubic":
+            raise ValueError(f"Lattice: the {self.scheme!r} scheme needs a step.")
+
+    def _conditions(self) -> Iterator[Condition]:
+        if self.step is None:
+            yield Condition(self.origin == 0, lambda: "an origin needs a step.")
+
+
+def as_lattice(lattice: "Lattice | int | None") -> Lattice | None:
+    return lattice if lattice is None or isinstance(lattice, Lattice) else Lattice(lattice)
+
+
+def check_rtol(rtol: float) -> float:
+    try:
+        if 1e-13 <= float(rtol) < 1:
+            return float(rtol)
+    except TypeError:
+        pass
+    raise ValueError(f"rtol must be a plain number from 1e-13 up to 1, but is {rtol!r}.")
+
+
+def first_size(rtol: float) -> int:
+    """The size that usually meets `rtol`. Sizes go up in fours, so that few are ever compiled."""
+    return 512 if rtol >= 3e-5 else 2048 if rtol >= 1e-7 else 8192 if rtol >= 1e-9 else 32768
+
+
+def size_for(points: float) -> int:
+    size = 512
+    while size < points and size <= MAX_SIZE:
+        size *= 4
+    return size

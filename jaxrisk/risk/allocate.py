@@ -1,0 +1,72 @@
+"""The main entry point."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.lattice.solve import Solution
+from jaxrisk.lattice.verdict import Verdict
+from jaxrisk.risk.allocation import Allocation
+from jaxrisk.risk.measure import Measure
+from jaxrisk.risk.result import report, require_model
+from jaxrisk.risk.rules import Euler, Rule
+
+_EULER = Euler()
+
+
+def require_method(measure: Any, rule: Any = None) -> None:
+    if not isinstance(measure, Measure):
+        raise ValueError(
+            f"measure must be a risk measure such as rk.TVaR(0.995), but is {measure!r:.80}."
+        )
+    if rule is not None and not isinstance(rule, Rule):
+        raise ValueError(
+            f"rule must be an allocation rule such as rk.Euler(), but is {rule!r:.80}."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _fields(verdict: Verdict, rtol: float, scalar: bool) -> tuple[Array, ...]:
+    fields = (verdict.total, verdict.parts, verdict.error, verdict.error <= rtol, verdict.errors)
+    return tuple(field[0] for field in fields) if scalar else fields
+
+
+def as_allocation(
+    model: Model, method: tuple[Any, ...], solution: Solution, rtol: float
+) -> Allocation:
+    """`method` starts with the measure."""
+    remarks = dict.fromkeys(getattr(module, "_remark", "") for module in model._walk())
+    return Allocation(
+        *_fields(solution.verdict, rtol, not method[0]._batch_shape),
+        method,  # pyright: ignore[reportCallIssue]
+        model._given_names,
+        rtol,
+        solution.size,
+        " ".join(filter(None, remarks)),
+    )
+
+
+def allocate(
+    model: Model,
+    measure: Measure,
+    rule: Rule = _EULER,
+    *,
+    rtol: float = 1e-6,
+    lattice: Lattice | int | None = None,
+) -> Allocation:
+    """The capital that `measure` asks for, and each line's part of it under `rule`.
+
+    The lattice is refined until the estimated relative error is under `rtol`; where that cannot be
+    done, an `AccuracyWarning` says why. Under `jit` and `vmap` its size is fixed, by `rtol` or by
+    `lattice`, and nothing is raised: an invalid model gives NaN with `ok` false.
+    """
+    require_model(model)
+    require_method(measure, rule)
+    rtol = check_rtol(rtol)
+    solution = rule._allocate(model, measure, rtol, as_lattice(lattice))
+    report(solution.verdict.errors, rtol, model, measure, rule)
+    return as_allocation(model, (measure, rule), solution, rtol)

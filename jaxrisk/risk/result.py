@@ -1,0 +1,84 @@
+"""What all results share: a table to print, and the warning when a tolerance is missed."""
+
+import abc
+import inspect
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxrisk.core.errors import AccuracyWarning
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import Checked, is_traced
+from jaxrisk.lattice.verdict import CAUSES, INVALID
+from jaxrisk.risk.display import html_table, text_table
+
+Table = tuple[str, Sequence[str], Sequence[Sequence[str]], str]
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class Result(eqx.Module):
+    @abc.abstractmethod
+    def _table(self) -> Table:
+        """A title, a header, rows and a footer."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(traced)" if is_traced(self) else text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
+
+
+def describe(module: Checked) -> str:
+    """A measure or a rule as it would be written."""
+    arguments = [
+        f"{name}={np.asarray(value).tolist()}" if np.size(value) <= 6 else f"{name}=[...]"
+        for name, value, _, _ in module._parameters()
+    ]
+    return f"{type(module).__name__}({', '.join(arguments)})"
+
+
+def accuracy(error: Any, ok: Any) -> str:
+    verdict = "ok" if np.all(ok) else "NOT ok"
+    return f"Estimated relative error {float(np.max(error)):.1e}: {verdict}."
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        hint = (
+            " Wrap several lines in rk.Portfolio." if isinstance(model, dict | list | tuple) else ""
+        )
+        raise ValueError(f"Expected a jaxrisk model, but got {type(model).__name__}.{hint}")
+
+
+def reason_for(errors: Any, rtol: float) -> str:
+    """Why the worst of some answers missed `rtol`, or nothing if none did."""
+    errors = np.asarray(errors).reshape(-1, len(CAUSES))
+    worst = errors[errors.sum(axis=1).argmax()]
+    return "" if worst.sum() <= rtol else CAUSES[worst.argmax()]
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def report(errors: Any, rtol: float, *inputs: Checked) -> None:
+    """On concrete values, raise for invalid inputs and warn of a missed tolerance."""
+    if is_traced(errors):
+        return
+    errors = np.asarray(errors)
+    if errors[..., INVALID].any():
+        if is_traced(inputs):
+            return
+        problems = (module._problem() for module in inputs)
+        raise ValueError(next(filter(None, problems), "A parameter is invalid."))
+    if reason := reason_for(errors, rtol):
+        error = errors.sum(axis=-1).max()
+        warn(f"The estimated error is {error:.1e}, above rtol={rtol:g}: {reason}.")
