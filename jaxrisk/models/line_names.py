@@ -1,0 +1,43 @@
+"""Finding lines that a user gives by name or by position."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+class LineFinder:
+    """Positions among a model's `names`."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self._names = names
+        self._places = {name: place for place, name in enumerate(names)}
+
+    def one(self, line: Any) -> int:
+        if isinstance(line, str) and line in self._places:
+            return self._places[line]
+        if isinstance(line, numbers.Integral) and 0 <= int(line) < len(self._names):
+            return int(line)
+        raise ValueError(
+            f"There is no line {line!r}. Give a position from 0 to {len(self._names) - 1}, "
+            f"or a name: {', '.join(self._names[:20])}."
+        )
+
+    def several(self, lines: Any) -> tuple[int, ...]:
+        """The positions of one line or a list of them, none repeated."""
+        listed = (
+            list(lines) if isinstance(lines, Iterable) and not isinstance(lines, str) else [lines]
+        )
+        places = tuple(self.one(line) for line in listed)
+        if not places or len(set(places)) < len(places):
+            raise ValueError(f"Expected one or more different lines, but got {lines!r:.80}.")
+        return places
+
+    def label(self, places: Iterable[int]) -> str:
+        return "+".join(self._names[place] for place in places)
+
+    def groups(self, groups: Any) -> tuple[list[tuple[int, ...]], tuple[str, ...]]:
+        """Disjoint groups of lines, from a list or a dict, and a name for each."""
+        named = isinstance(groups, Mapping)
+        places = [self.several(group) for group in (groups.values() if named else groups)]
+        self.several([self._names[place] for group in places for place in group])
+        return places, tuple(map(str, groups) if named else map(self.label, places))
