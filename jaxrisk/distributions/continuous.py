@@ -16,6 +16,8 @@ from jaxrisk.distributions.solve import solve_quantile
 # The mass that a piece may leave out at each end.
 NEGLIGIBLE = 4e-18
 FARTHEST = 1e200
+# Closer to an end than this, relatively, a distance has too few digits for a singular density.
+END_GAP = 1e-8
 
 
 class ContinuousSeverity(Severity):
@@ -63,20 +65,22 @@ class ContinuousSeverity(Severity):
 
     def _rising_piece(self, low: Any, high: Any) -> Piece:
         near, typical, far = stop_gradient(stop_gradient(self)._spread())
-        least = stop_gradient(jnp.maximum(1e-30 * self._typical(), 1e-16 * low))
-        near, far = jnp.maximum(near, least), jnp.clip(far, least, FARTHEST)
-        piece = Piece(
-            self._held_log_density, low, high, near, jnp.clip(typical, near, far), far, low
-        )
-        if not self._may_be_singular:
+        size = stop_gradient(self._typical() - low)
+        near = jnp.maximum(near, stop_gradient(1e-100 * size + 1e-16 * low))
+        far = jnp.clip(far, near, FARTHEST)
+        # A median far below the mean would spend the knots on claims that add nothing.
+        typical = jnp.clip(jnp.maximum(typical, 1e-3 * size), near, far)
+        piece = Piece(self._held_log_density, low, high, near, typical, far, low)
+        if not self._needs_lump():
             return piece
-        start = jnp.where(near <= least, low + least, low)
-        return piece._replace(low=start, lump=(start, self._cdf(start)))
+        gap = stop_gradient(jnp.minimum(END_GAP * low, 1e-3 * typical))
+        lump = (low + gap / 2, self._cdf(low + gap))
+        return piece._replace(low=low + gap, near=jnp.maximum(near, gap), lump=lump)
 
-    @property
-    def _may_be_singular(self) -> bool:
-        """Whether some parameters put real mass within 1e-30 of the lower end."""
-        return True
+    def _needs_lump(self) -> bool:
+        """Whether the density may be infinite at a lower end above 0, where floats are sparse."""
+        low = self._support()[0]
+        return not (isinstance(low, int | float) and low == 0)
 
     def _held_log_density(self, x: Array) -> Array:
         """The log density at the nearest point that is strictly inside the support."""

@@ -16,7 +16,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _STIRLING_FROM = 10
 
 
-def _polynomial(coefficients: Any, x: Array) -> Array:
+def polynomial(coefficients: Any, x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -58,7 +58,7 @@ def exp_remainder(u: Array) -> Array:
     """`exp(u) - 1 - u`."""
     small = jnp.abs(u) < 0.25
     v = jnp.where(small, u, 0.0)
-    series = v * v * _polynomial([1 / math.factorial(k) for k in range(2, 13)], v)
+    series = v * v * polynomial([1 / math.factorial(k) for k in range(2, 13)], v)
     return jnp.where(small, series, jnp.exp(u) - 1 - u)
 
 
@@ -66,7 +66,7 @@ def expm1_ratio(u: Array) -> Array:
     """`(exp(u) - 1) / u`."""
     small = jnp.abs(u) < 0.02
     v, w = jnp.where(small, u, 0.0), jnp.where(small, 1.0, u)
-    series = _polynomial([1 / math.factorial(k) for k in range(1, 9)], v)
+    series = polynomial([1 / math.factorial(k) for k in range(1, 9)], v)
     return jnp.where(small, series, jnp.expm1(w) / w)
 
 
@@ -74,7 +74,7 @@ def log1p_ratio(u: Array) -> Array:
     """`log(1 + u) / u`."""
     small = jnp.abs(u) < 0.01
     v, w = jnp.where(small, u, 0.0), jnp.where(small, 1.0, u)
-    return jnp.where(small, _polynomial([1 / k for k in range(1, 10)], -v), jnp.log1p(w) / w)
+    return jnp.where(small, polynomial([1 / k for k in range(1, 10)], -v), jnp.log1p(w) / w)
 
 
 @jax.jit
@@ -85,7 +85,7 @@ def stirling_error(a: Any) -> Array:
     z = jnp.where(small, b + _STIRLING_FROM, a)
     ratios = math.prod((b + k) * (1 / z) for k in range(1, _STIRLING_FROM))
     stepped = (b + 0.5) * jnp.log(z / b) - _STIRLING_FROM - jnp.log(ratios)
-    return _polynomial(_STIRLING, (1 / z) ** 2) / z + jnp.where(small, stepped, 0.0)
+    return polynomial(_STIRLING, (1 / z) ** 2) / z + jnp.where(small, stepped, 0.0)
 
 
 def log_rising(a: Any, step: Any) -> Array:

@@ -21,8 +21,6 @@ class Exponential(ContinuousSeverity):
 
     scale: Array = parameter(POSITIVE)
 
-    _may_be_singular = False
-
     @classmethod
     def from_mean(cls, mean: Any) -> Self:
         """The law with this mean. Its cv is always 1."""

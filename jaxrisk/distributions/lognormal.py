@@ -27,8 +27,6 @@ class Lognormal(ContinuousSeverity):
     mu: Array = parameter(_LOG_AMOUNT)
     sigma: Array = parameter(POSITIVE)
 
-    _may_be_singular = False
-
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
         """The law with this mean and coefficient of variation."""

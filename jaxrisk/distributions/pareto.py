@@ -10,7 +10,7 @@ from jax import Array
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE, REAL, Domain
 from jaxrisk.core.parameters import parameter
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.continuous import ContinuousSeverity
+from jaxrisk.distributions.continuous import NEGLIGIBLE, ContinuousSeverity
 from jaxrisk.distributions.elementary import (
     at_least,
     at_most,
@@ -33,14 +33,15 @@ _ABOVE_ONE = Domain(
 class _ParetoFamily(ContinuousSeverity):
     """Survival `(1 + xi (x - start) / unit)^(-1 / xi)`."""
 
-    _may_be_singular = False
-
     @abc.abstractmethod
     def _form(self) -> tuple[Array, Array, Any]:
         """`xi`, `unit` and `start`."""
 
     def _support(self) -> tuple[Any, Any]:
         return self._form()[2], jnp.inf
+
+    def _needs_lump(self) -> bool:
+        return False
 
     def _hazard(self, x: Array) -> Array:
         xi, unit, start = self._form()
@@ -171,7 +172,8 @@ class GeneralizedPareto(_ParetoFamily):
         steep = self.shape < -0.05
         top = jnp.where(steep, high, low + 2 * self.scale)
         middle = (low + top) / 2
-        falling = falling_piece(self, middle, top).restricted(0.0, jnp.where(steep, jnp.inf, 0.0))
+        falling = falling_piece(self, middle, top, (top - low) * NEGLIGIBLE ** jnp.abs(self.shape))
+        falling = falling.restricted(0.0, jnp.where(steep, jnp.inf, 0.0))
         return self._rising_piece(low, jnp.where(steep, middle, high)), falling
 
     def _tail_index(self) -> Array:

@@ -31,7 +31,7 @@ class Segments(NamedTuple):
     def of(cls, *rows: tuple[Any, Any, Any, bool | None]) -> "Segments":
         *numbers, flat = zip(*rows, strict=True)
         low, start, slope = (jnp.array(column, float) for column in numbers)
-        return cls(low, start, slope, flat)
+        return cls(low, jnp.where(low < jnp.inf, start, jnp.inf), slope, flat)
 
     @property
     def high(self) -> Array:
@@ -49,6 +49,10 @@ class Segments(NamedTuple):
         """The segment of each `x`, or -1 before the first."""
         return jnp.sum(self.low < x[..., None], axis=-1) - 1
 
+    def reaching(self, y: Array) -> Array:
+        """The last segment that starts at or below each `y`, up to round-off; or the first."""
+        return jnp.maximum(jnp.sum(self.start * (1 - ROUND_OFF) <= y[..., None], axis=-1) - 1, 0)
+
     def apply(self, x: Array) -> Array:
         at = self.containing(x)
         i = jnp.maximum(at, 0)
@@ -60,7 +64,7 @@ class Segments(NamedTuple):
 
     def preimage(self, y: Array) -> Array:
         """The greatest `x` at which the function is at most `y`."""
-        i = jnp.maximum(jnp.sum(self.start <= y[..., None], axis=-1) - 1, 0)
+        i = self.reaching(y)
         rise = at_least(finite_or(y) - finite_or(self.start[i]), 0.0)
         x = jnp.where(self.slope[i] > 0, self.low[i] + rise / self.divisor[i], self.high[i])
         return jnp.where(y < 0, -1.0, jnp.where(y == jnp.inf, jnp.inf, x))
@@ -97,7 +101,7 @@ class Piecewise(Derived):
 
     def _pdf(self, x: Array) -> Array:
         g = self._segments()
-        slope = g.slope[jnp.maximum(jnp.sum(g.start <= x[..., None], axis=-1) - 1, 0)]
+        slope = g.slope[g.reaching(x)]
         rising = (slope > 0) & (x >= g.start[0])
         stretch = jnp.where(rising, 1 / jnp.where(rising, slope, 1.0), 0.0)
         return times(stretch, self._source()._pdf(g.preimage(x)))

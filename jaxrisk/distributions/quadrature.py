@@ -21,6 +21,14 @@ _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 _WEIGHTS = np.pi / 64 * np.cosh(_STEPS) / np.cosh(np.pi / 2 * np.sinh(_STEPS)) ** 2
 
 
+def rule_around_zero(start: Array, stop: Array) -> tuple[Array, Array]:
+    """Nodes and weights on a new last axis, dense at both ends and at 0. The last is at `stop`."""
+    middle = stop_gradient(jnp.clip(0.0, start, stop))[..., None]
+    left, right = middle - start[..., None], stop[..., None] - middle
+    nodes = jnp.concatenate([middle - left * _NODES, middle + right * _NODES], axis=-1)
+    return nodes, jnp.concatenate([left * _WEIGHTS, right * _WEIGHTS], axis=-1)
+
+
 def quantile_moment(
     law: "ContinuousSeverity", order: float, low: Array, high: Array, shift: Any = 0.0
 ) -> Array:
@@ -35,10 +43,7 @@ def quantile_moment(
     below, above = law._tails(ends)
     start, stop = jnp.log(at_least(below, TINY)) - jnp.log(at_least(above, TINY))
     start = at_least(start, stop_gradient(jnp.minimum(stop, 0.0)) - 45)
-    middle = stop_gradient(jnp.clip(0.0, start, stop))[..., None]
-    left, right = middle - start[..., None], stop[..., None] - middle
-    odds = jnp.concatenate([middle - left * _NODES, middle + right * _NODES], axis=-1)
-    widths = jnp.concatenate([left * _WEIGHTS, right * _WEIGHTS], axis=-1)
+    odds, widths = rule_around_zero(start, stop)
     log_p, log_q = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)
     # An empty interval beyond the cap could otherwise ask for a quantile that overflows.
     empty = (above[0] <= TINY) | (below[1] <= TINY)

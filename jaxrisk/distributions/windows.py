@@ -1,27 +1,24 @@
 """Pieces cut from a law, with their quadrature ranges moved to where the mass now is."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.continuous import FARTHEST
+from jaxrisk.distributions.continuous import END_GAP, FARTHEST, ContinuousSeverity
 from jaxrisk.distributions.elementary import finite_or
 
-if TYPE_CHECKING:
-    from jaxrisk.distributions.continuous import ContinuousSeverity
 
-# Closer to the top than this, relatively, a distance has too few digits for a singular density.
-_TOP_GAP = 1e-8
-
-
-def falling_piece(law: "ContinuousSeverity", low: Array, top: Array) -> Piece:
+def falling_piece(
+    law: ContinuousSeverity, low: Array, top: Array, near: Any = 0.0, far: Any = jnp.inf
+) -> Piece:
     """The part from `low` to the top of a bounded support, where the density may be infinite."""
-    width, gap = stop_gradient((top - low, jnp.minimum(_TOP_GAP * top, 1e-3 * (top - low))))
+    width, gap = stop_gradient((top - low, jnp.minimum(END_GAP * top, 1e-3 * (top - low))))
+    near, far = (jnp.clip(stop_gradient(distance), gap, width) for distance in (near, far))
     lump = (top - gap / 2, law._sf(top - gap))
-    return Piece(law._held_log_density, low, top - gap, gap, width / 2, width, top, -1, lump)
+    return Piece(law._held_log_density, low, top - gap, near, (near + far) / 2, far, top, -1, lump)
 
 
 def cut(piece: Piece, low: Any, high: Any, mass: Array, *, lower_tail: bool = False) -> Piece:

@@ -1,0 +1,90 @@
+"""The two sides of a tower of per-claim layers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY
+from jaxrisk.core.parameters import Condition, as_float_array, on_host, parameter
+from jaxrisk.distributions.elementary import times
+from jaxrisk.distributions.piecewise import Piecewise, Segments
+from jaxrisk.distributions.severity import Severity
+
+MAX_LAYERS = 32
+_OVERLAP_TOLERANCE = 1e-12
+
+
+class _Tower(Piecewise):
+    severity: Severity
+    attachments: Array = parameter(NONNEGATIVE, rank=1)
+    limits: Array = parameter(LIMIT, rank=1)
+    shares: Array = parameter(PROBABILITY, rank=1)
+
+    def __init__(
+        self, severity: Severity, attachments: Any, limits: Any, shares: Any = 1.0
+    ) -> None:
+        terms = [as_float_array(term) for term in (attachments, limits, shares)]
+        counts = [term.shape[-1] for term in terms if term.ndim]
+        if len(set(counts)) > 1 or max(counts, default=1) > MAX_LAYERS:
+            raise ValueError(
+                f"{type(self).__name__}: attachments, limits and shares need one entry for each "
+                f"of at most {MAX_LAYERS} layers, but have shapes {[t.shape for t in terms]}."
+            )
+        self.severity = severity
+        self.attachments, self.limits, self.shares = (
+            term if term.ndim else [on_host(term)] * max(counts, default=1) for term in terms
+        )
+
+    def _conditions(self) -> Iterator[Condition]:
+        low = on_host(self.attachments)
+        top = (low + on_host(self.limits)) * (1 - _OVERLAP_TOLERANCE)
+        reaches = (low[..., None] < top[..., None, :]) & (low[..., None, :] < top[..., None])
+        yield Condition(
+            reaches.sum(axis=-1) <= 1,
+            lambda: (
+                f"the layers overlap: attachments {self.attachments}, limits {self.limits}. A "
+                "limit is a layer's width, not its top. Add up the shares of a layer placed twice."
+            ),
+        )
+
+    def _layers(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """From the bottom up: each layer's attachment, limit and share, and the gap below it."""
+        top = jnp.zeros(())
+        for i in jnp.lexsort((self.limits, self.attachments)):
+            low = self.attachments[i]
+            # Round-off may leave touching layers a hair apart the wrong way.
+            low = stop_gradient(jnp.maximum(low, top)) + (low - stop_gradient(low))
+            yield low, self.limits[i], self.shares[i], jnp.where(top < jnp.inf, low - top, top)
+            top = low + self.limits[i]
+
+
+class Ceded(_Tower):
+    """`sum(shares[i] * min(max(X - attachments[i], 0), limits[i]))`, over layers of one claim.
+
+    The layers may come in any order, and must not overlap. A plain number serves for all layers.
+    """
+
+    def _segments(self) -> Segments:
+        rows, paid = [], jnp.zeros(())
+        for low, limit, share, _ in self._layers():
+            rows.append((low, paid, share, None))
+            paid = paid + times(share, limit)
+            rows.append((low + limit, paid, 0.0, True))
+        return Segments.of(*rows)
+
+
+class Retained(_Tower):
+    """`X` less what `Ceded` takes of it with the same arguments."""
+
+    def _segments(self) -> Segments:
+        kept = jnp.zeros(())
+        rows: list[tuple[Any, Any, Any, bool | None]] = [(0.0, kept, 1.0, False)]
+        for low, limit, share, gap in self._layers():
+            kept = kept + gap
+            rows.append((low, kept, 1 - share, None))
+            kept = kept + times(1 - share, limit)
+            rows.append((low + limit, kept, 1.0, False))
+        return Segments.of(*rows)

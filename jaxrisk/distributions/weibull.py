@@ -1,0 +1,50 @@
+"""The Weibull law."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.domains import POSITIVE
+from jaxrisk.core.parameters import parameter
+from jaxrisk.distributions.elementary import at_most, cumulative_hazard, hazard_tails, log_rising
+from jaxrisk.distributions.generalized_gamma import GeneralizedGamma, PowerOfGamma
+from jaxrisk.distributions.matching import mean_and_cv, solve_rising
+
+
+class Weibull(PowerOfGamma):
+    """Survival `exp(-(x / scale)^shape)`."""
+
+    shape: Array = parameter(POSITIVE)
+    scale: Array = parameter(POSITIVE)
+
+    @classmethod
+    def from_mean(cls, mean: Any, cv: Any) -> Self:
+        """The law with this mean and coefficient of variation."""
+        return cls(*_matched(*mean_and_cv(mean, cv)))
+
+    def _form(self) -> tuple[float, Array, Array]:
+        return 1.0, self.scale, self.shape
+
+    def _log_density(self, x: Array) -> Array:
+        log = at_most(self._log_gamma(x), 100.0)
+        return log - jnp.exp(log) + jnp.log(self.shape / x)
+
+    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+        return hazard_tails(jnp.exp(at_most(self._log_gamma(x), 100.0)))
+
+    def _inner_invert(self, p: Array, q: Array) -> Array:
+        return self._from_log_gamma(jnp.log(cumulative_hazard(p, q)))
+
+    def _size_biased(self, order: float) -> GeneralizedGamma:
+        return GeneralizedGamma(1 + order / self.shape, self.scale, self.shape)
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        return self.scale * jax.random.exponential(key, (n,)) ** (1 / self.shape)
+
+
+@jax.jit
+def _matched(mean: Array, cv: Array) -> tuple[Array, Array]:
+    inverse = solve_rising(lambda t: log_rising(1 + t, t) - log_rising(1.0, t), jnp.log1p(cv**2))
+    return 1 / inverse, mean * jnp.exp(-log_rising(1.0, inverse))
