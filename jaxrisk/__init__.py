@@ -7,12 +7,28 @@ from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import parameter
 from jaxrisk.core.precision import enable_x64
+from jaxrisk.dependence.common_mixture import CommonMixture
+from jaxrisk.dependence.common_shock import CommonShock
+from jaxrisk.dependence.copula_counts import CopulaCounts
+from jaxrisk.dependence.copulas.clayton import ClaytonCopula
+from jaxrisk.dependence.copulas.comonotone import ComonotoneCopula
+from jaxrisk.dependence.copulas.elliptical import GaussianCopula
+from jaxrisk.dependence.copulas.fgm import FGMCopula
+from jaxrisk.dependence.copulas.frank import FrankCopula
+from jaxrisk.dependence.copulas.gumbel import GumbelCopula
+from jaxrisk.dependence.copulas.student import StudentCopula
 from jaxrisk.dependence.joint_count import JointCount
+from jaxrisk.dependence.joint_pgf import JointPGF
+from jaxrisk.dependence.joint_table import JointTable
+from jaxrisk.dependence.multinomial import Multinomial
 from jaxrisk.dependence.sarmanov_kernels import ExponentialKernel, FGMKernel
+from jaxrisk.distributions.beta import Beta
+from jaxrisk.distributions.burr import Burr
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.count import Count
 from jaxrisk.distributions.counts.binomial import Binomial
 from jaxrisk.distributions.counts.fixed import Fixed
+from jaxrisk.distributions.counts.geometric import Geometric
 from jaxrisk.distributions.counts.logarithmic import Logarithmic
 from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
 from jaxrisk.distributions.counts.negative_binomial import NegativeBinomial
@@ -22,12 +38,20 @@ from jaxrisk.distributions.counts.zero_modified import ZeroModified, ZeroTruncat
 from jaxrisk.distributions.discrete import Constant, Discrete, Empirical
 from jaxrisk.distributions.exponential import Exponential
 from jaxrisk.distributions.gamma import Gamma
+from jaxrisk.distributions.generalized_gamma import GeneralizedGamma
+from jaxrisk.distributions.inverse_gamma import InverseGamma
+from jaxrisk.distributions.inverse_gaussian import InverseGaussian
 from jaxrisk.distributions.layer import Franchise, Layer
 from jaxrisk.distributions.lognormal import Lognormal
 from jaxrisk.distributions.mixed_erlang import MixedErlang
+from jaxrisk.distributions.mixture import Mixture, Splice
 from jaxrisk.distributions.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
+from jaxrisk.distributions.scaled import Inflated, Scaled, Share
+from jaxrisk.distributions.scipy_laws import from_scipy
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.fit.expectation import Mixture
+from jaxrisk.distributions.tower import Ceded, Retained
+from jaxrisk.distributions.uniform import Uniform
+from jaxrisk.distributions.weibull import Weibull
 from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
 from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.lattice.settings import Lattice
@@ -58,12 +82,20 @@ __all__ = [
     "CTE",
     "AccuracyWarning",
     "Allocation",
+    "Beta",
     "Binomial",
+    "Burr",
+    "Ceded",
+    "ClaytonCopula",
+    "CommonMixture",
+    "CommonShock",
+    "ComonotoneCopula",
     "Compositional",
     "Compound",
     "Constant",
     "ConstantCostOfCapital",
     "ContinuousSeverity",
+    "CopulaCounts",
     "Count",
     "Covariance",
     "Discrete",
@@ -74,15 +106,26 @@ __all__ = [
     "Euler",
     "Exponential",
     "ExponentialKernel",
+    "FGMCopula",
     "FGMKernel",
     "Fit",
     "FitWarning",
     "Fixed",
     "Franchise",
+    "FrankCopula",
     "Gamma",
+    "GaussianCopula",
+    "GeneralizedGamma",
     "GeneralizedPareto",
+    "Geometric",
+    "GumbelCopula",
     "Haircut",
+    "Inflated",
+    "InverseGamma",
+    "InverseGaussian",
     "JointCount",
+    "JointPGF",
+    "JointTable",
     "Lattice",
     "Layer",
     "Logarithmic",
@@ -96,23 +139,31 @@ __all__ = [
     "Mixture",
     "Model",
     "MultiCompound",
+    "Multinomial",
     "NegativeBinomial",
     "Pareto",
     "Poisson",
     "Portfolio",
     "Proportional",
     "ProportionalHazard",
+    "Retained",
     "Rule",
     "Sarmanov",
+    "Scaled",
     "Severity",
+    "Share",
     "SingleParameterPareto",
+    "Splice",
     "StandardDeviation",
+    "StudentCopula",
     "TVaR",
     "Tabulated",
     "TailStandardDeviation",
     "TailVariance",
+    "Uniform",
     "VaR",
     "Wang",
+    "Weibull",
     "Weighted",
     "ZeroModified",
     "ZeroTruncated",
@@ -120,5 +171,6 @@ __all__ = [
     "enable_x64",
     "fit_mixed_erlang",
     "fit_mixed_gamma",
+    "from_scipy",
     "parameter",
 ]

@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -118,6 +119,7 @@ class ContinuousSeverity(Severity):
             jnp.where(inside, parts[1], jnp.where(x >= high, 0.0, whole - edge)),
         )
 
+    @jax.jit
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._extended(x, self._inner_tails(self._inside(x)[1]), 1.0, 0)
 
@@ -144,6 +146,7 @@ class ContinuousSeverity(Severity):
     def _quantile(self, p: Array) -> Array:
         return self._invert(p, 1 - p)
 
+    @jax.jit(static_argnums=1)
     def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         parts = self._inner_moments(order, self._inside(x)[1])
         return self._extended(x, parts, self._moment(order), order)

@@ -29,6 +29,9 @@ class Exponential(ContinuousSeverity):
     def _log_density(self, x: Array) -> Array:
         return -x / self.scale - jnp.log(self.scale)
 
+    def _edge_density(self) -> Array:
+        return 1 / self.scale
+
     def _inner_tails(self, x: Array) -> tuple[Array, Array]:
         return hazard_tails(x / self.scale)
 

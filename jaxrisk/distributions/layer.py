@@ -9,10 +9,13 @@ from jax import Array
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE
 from jaxrisk.core.parameters import Condition, on_host, parameter
+from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Window
-from jaxrisk.distributions.elementary import TINY
+from jaxrisk.distributions.elementary import ROUND_OFF, TINY, at_least, at_most, finite_or, power
 from jaxrisk.distributions.piecewise import Piecewise, Segments
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.solve import forgiving
+from jaxrisk.distributions.windows import cut
 
 
 class _Deductible(Piecewise):
@@ -69,6 +72,46 @@ class Layer(_Deductible):
             (self.attachment + self.limit, self.limit, 0.0, True),
         )
 
+    # Most books are made of layers, so the hooks that the engine calls skip the general segments.
+
+    def _preimage(self, y: Array) -> Array:
+        x = jnp.where(y >= self.limit * (1 - ROUND_OFF), jnp.inf, self._nudged(self.attachment + y))
+        return jnp.where(y < 0, -1.0, x)
+
+    def _pieces(self) -> tuple[Piece, ...]:
+        source, low = self._source(), self.attachment
+        return tuple(
+            cut(piece, low, low + self.limit, source._sf(low)).mapped(shift=-low)
+            for piece in source._pieces()
+        )
+
+    def _exhaustion(self) -> Array:
+        return self._source()._sf(self.attachment + self.limit)
+
+    def _atoms(self, capacity: int) -> tuple[Array, Array] | None:
+        if self.severity._atoms(capacity) is not None:
+            return super()._atoms(capacity)
+        return finite_or(self.limit)[None], self._exhaustion()[None]
+
+    def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
+        top = self.attachment + self.limit
+        start = jnp.where(low > 0, at_most(self._preimage(low), top), self.attachment)
+        stop = at_most(self._preimage(high), top)
+        inside = self._source()._excess_moment(order, start, stop, self.attachment + shift)
+        reached = (self._preimage(high) == jnp.inf) & ((self._preimage(low) < jnp.inf) | (low == 0))
+        paid = power(at_least(finite_or(self.limit) - shift, 0.0), order)
+        return inside + jnp.where(reached, paid * self._exhaustion(), 0.0)
+
+    def _typical(self) -> Array:
+        size = jnp.maximum(self.severity._typical(), 0.1 * self.attachment)
+        return jnp.where(self.limit > 0, at_most(size, self.limit), size)
+
+    def _tail_index(self) -> Array:
+        return jnp.where(self.limit < jnp.inf, jnp.inf, self.severity._tail_index())
+
+    def _decay_rate(self) -> Array:
+        return jnp.where(self.limit < jnp.inf, jnp.inf, self.severity._decay_rate())
+
 
 class Franchise(_Deductible):
     """`X` in full if it exceeds `deductible`, and otherwise 0.
@@ -85,3 +128,11 @@ class Franchise(_Deductible):
 
     def _segments(self) -> Segments:
         return Segments.of((self.deductible, self.deductible, 1.0, False))
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        # The level, not the claim's rounded quantile, decides the side of the jump.
+        source = self._source()
+        below, above = source._tails(self.deductible)
+        early_p, early_q = forgiving(p, q)
+        unpaid = (below > 0) & jnp.where(p <= 0.5, early_p <= below, early_q >= above)
+        return jnp.where(unpaid, 0.0, at_least(source._invert(p, q), self.deductible))

@@ -43,9 +43,12 @@ class _ParetoFamily(ContinuousSeverity):
     def _needs_lump(self) -> bool:
         return False
 
+    def _edge_density(self) -> Array:
+        return 1 / self._form()[1]
+
     def _hazard(self, x: Array) -> Array:
         xi, unit, start = self._form()
-        z = at_most((x - start) / unit, 1e150)
+        z = at_most((x - start) / unit, 1e290)
         return z * log1p_ratio(at_least(xi * z, 2.0**-53 - 1))
 
     def _log_density(self, x: Array) -> Array:

@@ -86,8 +86,10 @@ class Piecewise(Derived):
         super()._check_shapes()
 
     def _preimage(self, y: Array) -> Array:
-        x = self._segments().preimage(y)
-        # Round-off in the inverse must not step back over an atom.
+        return self._nudged(self._segments().preimage(y))
+
+    def _nudged(self, x: Array) -> Array:
+        """Round-off in the inverse must not step back over an atom."""
         return x if self.severity._atoms(1) is None else x * (1 + ROUND_OFF)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:

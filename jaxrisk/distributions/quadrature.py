@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 _THIN_NODES, _THIN_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 # A tanh-sinh rule on (0, 1).
-_STEPS = np.arange(-51, 52) / 16
+_STEPS = np.arange(-76, 77) / 24
 _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
-_WEIGHTS = np.pi / 64 * np.cosh(_STEPS) / np.cosh(np.pi / 2 * np.sinh(_STEPS)) ** 2
+_WEIGHTS = np.pi / 96 * np.cosh(_STEPS) / np.cosh(np.pi / 2 * np.sinh(_STEPS)) ** 2
 
 
 def rule_around_zero(start: Array, stop: Array) -> tuple[Array, Array]:
@@ -29,6 +29,7 @@ def rule_around_zero(start: Array, stop: Array) -> tuple[Array, Array]:
     return nodes, jnp.concatenate([left * _WEIGHTS, right * _WEIGHTS], axis=-1)
 
 
+@jax.jit(static_argnums=1)
 def quantile_moment(
     law: "ContinuousSeverity", order: float, low: Array, high: Array, shift: Any = 0.0
 ) -> Array:
@@ -59,6 +60,7 @@ def quantile_moment(
     return jnp.where(endless & ~exists & (low < high), jnp.inf, jnp.where(empty, 0.0, total))
 
 
+@jax.jit(static_argnums=1)
 def thin_moment(
     law: "ContinuousSeverity", order: float, low: Array, high: Array, shift: Array
 ) -> tuple[Array, Array]:
@@ -73,6 +75,6 @@ def thin_moment(
     heights = jnp.exp(logs) * power(low - shift[..., None] + offsets, order)
     # A power of the distance to an end of the support is flat only if the log density is.
     clear = (low - bottom > 4 * (high - low)) & (top - high > 4 * (high - low))
-    change = jnp.abs(logs[..., -1] - logs[..., 0]) + jnp.abs(logs[..., 4] - logs[..., 0])
+    change = jnp.max(jnp.abs(logs - logs[..., :1]), axis=-1)
     flat = change < jnp.where(clear[..., 0], 1.0, 1e-12)
     return thin & flat, jnp.sum(heights * (high - low) * _THIN_WEIGHTS / 2, axis=-1)

@@ -146,7 +146,7 @@ def _with_power_tail(frozen: Any, low: float, index: float) -> Severity:
     values = low + np.arange(_POWER_TAIL_ATOMS)
     probs = frozen.pmf(values)
     logs = frozen.logpmf(values[-1] + np.array([-1023.0, 0.0, 1.0, 1024.0]))
-    scale = (1 + 1 / index) * 2047 / (logs[0] - logs[3])
+    scale = 1023.5 / np.tanh((logs[0] - logs[3]) / (2 * index + 2)) / index
     mass = scale * np.exp(logs[1:3].mean())
     if not (abs(probs.sum() + mass - 1) <= _TOLERANCE and index > 0):
         raise ValueError(

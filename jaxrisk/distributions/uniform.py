@@ -50,6 +50,9 @@ class Uniform(ContinuousSeverity):
     def _log_density(self, x: Array) -> Array:
         return jnp.zeros_like(x) - jnp.log(self.high - self.low)
 
+    def _edge_density(self) -> Array:
+        return 1 / (self.high - self.low)
+
     def _inner_tails(self, x: Array) -> tuple[Array, Array]:
         width = self.high - self.low
         return (x - self.low) / width, (self.high - x) / width

@@ -73,7 +73,7 @@ def with_one_fewer(em: EM, state: State) -> State:
     cost = distance * weights[left] * weights[right] / (weights[left] + weights[right] + 1e-300)
     pairs = np.union1d(np.argsort(distance)[:_PAIRS_TRIED], np.argsort(cost)[:_PAIRS_TRIED])
     merged = (_merged(state.statistics, left[pair], right[pair]) for pair in pairs)
-    return _likeliest(em.step(em.evaluate(em.best_for(statistics))) for statistics in merged)
+    return _likeliest(em.evaluate(em.best_for(statistics)) for statistics in merged)
 
 
 def _merged(statistics: Statistics, left: Any, right: Any) -> Statistics:

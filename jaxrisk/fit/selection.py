@@ -16,8 +16,8 @@ from jaxrisk.fit.search import (
     with_whole_shapes,
 )
 
-# Iterations for a count that is only on the way, and for one that BIC will judge.
-_PASSING, _JUDGED = 4, 40
+# Iterations after a fresh start, for a count only on the way, and for one that BIC will judge.
+_SETTLING, _PASSING, _JUDGED = 20, 1, 40
 _ESCAPES = 3
 
 
@@ -67,7 +67,7 @@ class _Search:
     def descend(self, state: State, counts: range) -> None:
         """Merge down to the least of `counts`, and fit each of them on the way."""
         self.bar.reset(state.count - counts[0] + 1)
-        iterations = 3 * _PASSING
+        iterations = _SETTLING
         while True:
             if state.count not in counts:
                 state = self.em.run(state, iterations, self.rough)

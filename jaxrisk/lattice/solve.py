@@ -134,9 +134,11 @@ def _refine(model: Model, question: Question, rtol: float) -> tuple[Verdict, Set
         zoom = _better_zoom(tried[-1][1], setup, cause) if moves < 3 else 0.0
         if zoom:
             setup, moves = setup._replace(site=site_of(model, question, rtol, zoom)), moves + 1
-        elif cause in (ROUND_OFF, UNREACHED) and _stalled(tried) or setup.plan.size * 4 > limit:
-            break
-        elif cause == QUADRATURE and _out_of_reach(tried, rtol, limit):
+        elif (
+            (cause in (ROUND_OFF, UNREACHED) and _stalled(tried))
+            or setup.plan.size * 4 > limit
+            or (cause == QUADRATURE and _out_of_reach(tried, rtol, limit))
+        ):
             break
         else:
             # Skip a size that even fourth-order convergence could not satisfy.

@@ -11,9 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.complex_math import log1p, log_mix
+from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.lines import sum_lines
+from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Margins, Model, default_names
 from jaxrisk.core.parameters import Condition, as_float_array, on_host, parameter, sums_to_one
 from jaxrisk.distributions.gamma import Gamma
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
 _SHAPE = POSITIVE._replace(
     hint=lambda value: "For a line that is exactly zero, use zero=." if value == 0 else ""
 )
-# Past this many lattice values in all, components are transformed one at a time.
-_VALUES_AT_ONCE = 1 << 22
 
 
 class MixedGamma(Model):
@@ -113,9 +112,9 @@ class MixedGamma(Model):
         def component(row: tuple[Array, Array]) -> Array:
             return sum_lines(line, Gamma(row[0], scale=scales), self._line_count, basis, row[1])
 
-        if shapes.size * max(basis.size, basis.column_count) <= _VALUES_AT_ONCE:
-            return log_mix(weights, jax.vmap(component)((shapes, zero)))
-        return log_mix(weights, jax.lax.map(jax.checkpoint(component), (shapes, zero)))  # pyright: ignore[reportPrivateImportUsage]
+        block = block_length(self._line_count * max(basis.size, basis.column_count))
+        columns = (basis.column_count,)
+        return log_mixture(jax.vmap(component), (shapes, zero), weights, columns, block)
 
     def _sample(self, key: Array, n: int) -> Array:
         shapes, scales, weights, zero = map(jnp.asarray, self._components)

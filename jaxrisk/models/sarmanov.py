@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +17,6 @@ from jaxrisk.core.parameters import Condition, as_float_array, is_traced, on_hos
 from jaxrisk.dependence.sarmanov_kernels import ExponentialKernel, Kernel
 from jaxrisk.dependence.sarmanov_polynomial import Terms
 from jaxrisk.dependence.sarmanov_range import MAX_EXACT_LINES, is_exact
-from jaxrisk.distributions.gamma import Gamma
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.sarmanov_law import SLACK, SarmanovLaw
@@ -26,13 +24,6 @@ from jaxrisk.models.sarmanov_terms import read_alpha, read_term
 
 # A refusal looks through this many terms for one whose own range would mend it.
 _TERMS_EXPLAINED = 32
-
-
-def _may_be_erlang(claims: Severity) -> bool:
-    rates = jax.vmap(lambda claim: claim._erlang_rate())
-    return (
-        jax.eval_shape(lambda stack: rates(stack._broadcast(stack._line_count)), claims) is not None
-    )
 
 
 class Sarmanov(Model):
@@ -136,14 +127,8 @@ class Sarmanov(Model):
         return unchecked if self.allow_negative_density else ""
 
     def _claim_sizes(self) -> Iterator[Any]:
-        law = self._law
-        for margin, tilted in zip(law.margins, law.tilted_claims(), strict=True):
-            yield from margin._claim_sizes()
-            if tilted is not None:
-                yield tilted
-            elif _may_be_erlang(margin):
-                # The Erlang lattice cannot reweight a claim. A law that is not Erlang rules it out.
-                yield Gamma(as_float_array(0.5), scale=1.0)
+        yield from self.margins._claim_sizes()
+        yield from (claim for claim in self._law.tilted_claims() if claim is not None)
 
     def _margins(self) -> list[Margins]:
         return self.margins.margins()

@@ -1,16 +1,21 @@
 """The binomial count."""
 
+import math
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import PROBABILITY, WHOLE
 from jaxrisk.core.parameters import parameter
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.panjer import PanjerCount
 from jaxrisk.distributions.counts.stirling import TINY, log_binomial
+from jaxrisk.distributions.special import beta_tails
 
 
-class Binomial(Count):
+class Binomial(PanjerCount):
     """The number of successes in `n` independent trials, each with probability `p`."""
 
     n: Array = parameter(WHOLE)
@@ -19,8 +24,28 @@ class Binomial(Count):
     def _log_pgf(self, u: Array) -> Array:
         return self.n * log1p(self.p * u)
 
-    def _pmf(self, k: Array) -> Array:
-        n, p, q = self.n, self.p + TINY, jnp.maximum(1 - self.p, TINY)
+    def _probability(self, k: Array) -> Array:
+        n, p, q = self.n, self.p + TINY, self._miss()
         inner = log_binomial(jnp.maximum(k, 1), jnp.maximum(n - k, 1), p, q)
         log = jnp.where(k == 0, n * jnp.log(q), jnp.where(k == n, n * jnp.log(p), inner))
         return jnp.where(k <= n, jnp.exp(log), 0.0)
+
+    def _miss(self) -> Array:
+        return 1 - self.p + jnp.where(self.p < 1, 0.0, TINY)
+
+    def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
+        rest = self.n - order - k
+        above, below = beta_tails(k + 1, jnp.maximum(rest, 1), self.p + TINY, self._miss())
+        return jnp.where(rest > 0, below, 1.0), jnp.where(rest > 0, above, 0.0)
+
+    def _factorial_moment(self, order: int) -> Array:
+        return math.prod(self.n - i for i in range(order)) * self.p**order
+
+    def _largest(self) -> Array:
+        return jnp.where(self.p > 0, self.n, 0.0)
+
+    def _decay_rate(self) -> float:
+        return math.inf
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        return jax.random.binomial(key, *jax.lax.stop_gradient((self.n, self.p)), (n,))

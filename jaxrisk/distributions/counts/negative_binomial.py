@@ -1,7 +1,10 @@
 """The negative binomial count."""
 
+import abc
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,8 +12,13 @@ from jax.typing import ArrayLike
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
 from jaxrisk.core.parameters import parameter
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.panjer import PanjerCount
+from jaxrisk.distributions.counts.poisson import draw_poisson
 from jaxrisk.distributions.counts.stirling import TINY, log_binomial
+from jaxrisk.distributions.special import beta_tails
+
+# Keeps the shape finite at the Poisson limit.
+_LEAST_VARIANCE = 1e-24
 
 
 def gamma_mixed(w: Array, variance: Array) -> Array:
@@ -24,7 +32,35 @@ def gamma_mixed(w: Array, variance: Array) -> Array:
     return jnp.where(small, w * series, -shape * log1p(-z))
 
 
-class NegativeBinomial(Count):
+class GammaPoisson(PanjerCount):
+    """Poisson with a gamma rate, however it is parametrised."""
+
+    @abc.abstractmethod
+    def _shape_and_scale(self) -> tuple[Any, Array]: ...
+
+    def _probability(self, k: Array) -> Array:
+        r, beta = self._shape_and_scale()
+        some, p = jnp.maximum(k, 1), (beta + TINY) / (1 + beta)
+        log = log_binomial(some, r, p, 1 / (1 + beta)) - jnp.log1p(some / r)
+        return jnp.exp(jnp.where(k == 0, -r * jnp.log1p(beta), log))
+
+    def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
+        r, beta = self._shape_and_scale()
+        return beta_tails(k + 1, r + order, (beta + TINY) / (1 + beta), 1 / (1 + beta))[::-1]
+
+    def _factorial_moment(self, order: int) -> Array:
+        r, beta = self._shape_and_scale()
+        return jnp.asarray(math.prod((r + i) * beta for i in range(order)))
+
+    def _decay_rate(self) -> Array:
+        return jnp.log1p(1 / (self._shape_and_scale()[1] + TINY))
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        (r, beta), keys = self._shape_and_scale(), jax.random.split(key)
+        return draw_poisson(keys[0], beta * jax.random.gamma(keys[1], r, (n,)))
+
+
+class NegativeBinomial(GammaPoisson):
     """The count with generating function `(1 - beta (z - 1))^-r`, and mean `r * beta`.
 
     One made by `from_mean` holds `rate` and `mixing_cv` instead, and its `r` and `beta` are None.
@@ -57,9 +93,13 @@ class NegativeBinomial(Count):
             return gamma_mixed(self.rate * u, self.mixing_cv**2)
         return -self.r * log1p(-self.beta * u)
 
-    def _pmf(self, k: Array) -> Array:
-        r = 1 / (self.mixing_cv**2 + 1e-30) if self.r is None else self.r
-        beta = (self.rate / r if self.r is None else self.beta) + TINY
-        some = jnp.maximum(k, 1)
-        log = log_binomial(some, r, beta / (1 + beta), 1 / (1 + beta)) - jnp.log1p(some / r)
-        return jnp.exp(jnp.where(k == 0, -r * jnp.log1p(beta), log))
+    def _shape_and_scale(self) -> tuple[Array, Array]:
+        if self.r is not None:
+            return self.r, self.beta
+        variance = self.mixing_cv**2 + _LEAST_VARIANCE
+        return 1 / variance, self.rate * variance
+
+    def _factorial_moment(self, order: int) -> Array:
+        if self.r is not None:
+            return super()._factorial_moment(order)
+        return self.rate**order * math.prod(1 + i * self.mixing_cv**2 for i in range(order))

@@ -1,0 +1,1 @@
+"""Copulas, one family a file."""

@@ -1,0 +1,78 @@
+"""Correlations between normal scores, written as loadings on independent factors."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.core.parameters import SUM_TOLERANCE, Condition, is_traced, on_host
+
+# Round-off in a correlation matrix may take an eigenvalue this far below zero.
+SLACK = 1e-9
+# Keeps the gradient of a square root finite at independence.
+_LEAST_CORRELATION = 1e-14
+
+
+def tidied(matrix: Any) -> Any:
+    """The matrix made exactly symmetric, with ones on its diagonal."""
+    identity = np.eye(len(matrix))
+    return (matrix + matrix.T) / 2 * (1 - identity) + identity
+
+
+def least_eigenvalue(matrix: Any) -> Any:
+    if is_traced(matrix):
+        return jnp.linalg.eigvalsh(tidied(stop_gradient(matrix)))[0]
+    return np.linalg.eigvalsh(tidied(np.asarray(matrix)))[0]
+
+
+def _indefinite(matrix: np.ndarray) -> str:
+    values, vectors = np.linalg.eigh(tidied(matrix))
+    culprits = sorted(int(i) for i in np.argsort(-np.abs(vectors[:, 0]))[:3])
+    return (
+        f"correlation is not positive semi-definite: its smallest eigenvalue is {values[0]:.3g}, "
+        f"so some mix of the lines would have a negative variance. Lines {culprits} weigh most in "
+        f"it. Check their signs, or multiply every correlation by {1 / (1 - values[0]):.4g} or less."
+    )
+
+
+def matrix_conditions(correlation: Any) -> Iterator[Condition]:
+    matrix = on_host(correlation)
+    yield Condition(
+        abs(matrix.diagonal() - 1) <= SUM_TOLERANCE,
+        lambda: "correlation must have ones on its diagonal. Was a covariance matrix given?",
+    )
+    gaps = abs(matrix - matrix.T)
+
+    def asymmetry() -> str:
+        i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
+        return (
+            f"correlation must be symmetric, but [{i}, {j}] is {matrix[i, j]:.12g} and "
+            f"[{j}, {i}] is {matrix[j, i]:.12g}. Fill in both triangles."
+        )
+
+    yield Condition(gaps <= SUM_TOLERANCE, asymmetry)
+    yield Condition(least_eigenvalue(correlation) >= -SLACK, lambda: _indefinite(matrix))
+
+
+def equal_loadings(correlation: Array, lines: int) -> Array:
+    """One factor that gives every pair the same correlation. It may be negative for two lines."""
+    negative = correlation < 0
+    size = jnp.sqrt(jnp.where(negative, -correlation, correlation) + _LEAST_CORRELATION)
+    return jnp.where(negative & (np.arange(lines) == 1), -size, size)[:, None]
+
+
+def matrix_loadings(correlation: Array) -> Array:
+    """Loadings on one factor fewer than there are lines, leaving each line much of its own.
+
+    Most of the smallest eigenvalue is set aside, and the rest is factored by Cholesky, whose last
+    column touches only the last line. Unlike eigenvectors, this is smooth where eigenvalues tie.
+    """
+    matrix, lines = tidied(correlation), len(correlation)
+    own = 0.9 * least_eigenvalue(matrix) - 2 * SLACK
+    loadings = jnp.linalg.cholesky(matrix - own * np.eye(lines))[:, : max(lines - 1, 1)]
+    # Any rotation gives the same law. This one puts the factors in order of importance.
+    fixed = stop_gradient(loadings)
+    return loadings @ jnp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1]

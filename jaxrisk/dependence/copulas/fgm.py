@@ -1,0 +1,52 @@
+"""The Farlie-Gumbel-Morgenstern copula."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.domains import Domain
+from jaxrisk.core.parameters import parameter
+from jaxrisk.dependence.copula import FactorCopula, Factors
+from jaxrisk.dependence.factor_rule import Rule
+
+
+class _CoinFactors(Factors):
+    """A fair coin tilts every line's density up or down, by that line's slope."""
+
+    def _score(self, line: Array, below: Array, above: Array) -> tuple[Array, Array]:
+        return below, above
+
+    def density(self, node: Array, line: Array, score: Any) -> Array:
+        return 1 + node * line * (score[1] - score[0])
+
+    def tails(self, node: Array, line: Array, score: Any) -> tuple[Array, Array]:
+        below, above = score
+        return below * (1 + node * line * above), above * (1 - node * line * below)
+
+
+class FGMCopula(FactorCopula):
+    """`C(u, v) = u v (1 + theta (1 - u) (1 - v))`, for two lines. `Sarmanov` joins more."""
+
+    theta: Array = parameter(Domain(lambda x: abs(x) <= 1, "between -1 and 1"))
+
+    @property
+    def _fixed_lines(self) -> int:
+        return 2
+
+    def _factor_count(self, lines: int) -> int:
+        return 0
+
+    def _factors(self, lines: int, size: int) -> Factors:
+        rule = Rule(np.array([[1.0, -1.0]]), np.full((1, 2), 0.5))
+        return _CoinFactors(rule, jnp.stack([jnp.ones(()), self.theta]))
+
+    def _cdf(self, u: Array) -> Array:
+        return u.prod(axis=1) * (1 + self.theta * (1 - u).prod(axis=1))
+
+    def _sample(self, key: Array, n: int, lines: int) -> Array:
+        u, level = jax.random.uniform(key, (2, n))
+        b = 1 + self.theta * (1 - 2 * u)
+        return jnp.stack([u, 2 * level / (b + jnp.sqrt(b * b - 4 * (b - 1) * level))], axis=1)

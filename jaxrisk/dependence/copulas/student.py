@@ -1,0 +1,89 @@
+"""The t copula."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import erf, erfc
+
+from jaxrisk.core.domains import Domain
+from jaxrisk.core.parameters import parameter
+from jaxrisk.dependence.copula import Factors
+from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, EllipticalFactors, normal_score
+from jaxrisk.dependence.factor_rule import log_gamma_nodes, normal_rule
+from jaxrisk.distributions.elementary import log_rising
+from jaxrisk.distributions.solve import solve_quantile
+from jaxrisk.distributions.special import beta_tails
+
+# The t quantile at normal score s is sinh(s p(s^2)), for a Chebyshev series p on |s| <= _REACH.
+_TERMS, _REACH = 64, 8.8
+_ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
+_SCORES = _REACH * np.cos(_ANGLES / 2)
+
+
+def _absolute_tails(df: Array, t: Array) -> tuple[Array, Array]:
+    """The cdf and survival function of `|T|`."""
+    ratio = jnp.minimum(t * t / df, 1e150)
+    return beta_tails(0.5, df / 2, ratio / (1 + ratio), 1 / (1 + ratio))
+
+
+def _quantile_series(df: Array) -> Array:
+    levels = jnp.asarray(erf(_SCORES / np.sqrt(2))), jnp.asarray(erfc(_SCORES / np.sqrt(2)))
+    values = jnp.arcsinh(solve_quantile(lambda t: _absolute_tails(df, t), *levels)) / _SCORES
+    return np.cos(np.arange(_TERMS)[:, None] * _ANGLES) @ values * (2 / _TERMS)
+
+
+class _StudentFactors(EllipticalFactors):
+    df: Array
+    series: Array
+
+    def _score(self, line: Any, below: Array, above: Array) -> tuple[Array, Array]:
+        score, df = normal_score(below, above), self.df
+        x = 2 * (score / _REACH) ** 2 - 1
+
+        def clenshaw(state: tuple[Array, Array], term: Array) -> tuple[Any, None]:
+            return (term + 2 * x * state[0] - state[1], state[0]), None
+
+        (last, before), _ = jax.lax.scan(clenshaw, (0 * x, 0 * x), self.series[:0:-1])
+        t = jnp.sinh(score * (self.series[0] / 2 + x * last - before))
+        constant = log_rising(df / 2, 0.5) - jnp.log(np.pi * df) / 2
+        return t, constant - (df + 1) / 2 * jnp.log1p(t * t / df)
+
+
+class StudentCopula(EllipticalCopula):
+    """The copula of normal scores divided by one `sqrt(chi_squared(df) / df)`.
+
+    `correlation` and `loadings` are as for `GaussianCopula`. Extremes come together in both tails.
+    """
+
+    df: Array = parameter(
+        Domain(
+            lambda x: (x >= 1) & (x <= 1e8),
+            "between 1 and 1e8",
+            lambda x: "GaussianCopula is the limit." if x > 1 else "It is the degrees of freedom.",
+        )
+    )
+
+    def _check_shapes(self) -> None:
+        if self.df.ndim:
+            raise ValueError(
+                f"StudentCopula: df must be one number, but has shape {self.df.shape}."
+            )
+        super()._check_shapes()
+
+    def _factor_count(self, lines: int) -> int:
+        return 1 + self._normal_factor_count(lines)
+
+    def _factors(self, lines: int, size: int) -> Factors:
+        rule = normal_rule(self._factor_count(lines), size, self._sharpness(lines))
+        log_square, log_factor = log_gamma_nodes(self.df / 2, rule.nodes[..., 0])
+        rule = rule.reweighted((rule.nodes[..., 1:], jnp.exp(log_square / 2)), log_factor)
+        series = _quantile_series(self.df)
+        return _StudentFactors(rule, self._loadings_and_noise(lines), self.df, series)
+
+    def _uniforms(self, key: Array, normals: Array) -> Array:
+        square = jax.random.gamma(key, self.df / 2, (len(normals), 1)) / (self.df / 2)
+        _, beyond = _absolute_tails(self.df, normals / jnp.sqrt(square))
+        return jnp.where(normals < 0, beyond / 2, 1 - beyond / 2)

@@ -1,0 +1,29 @@
+"""The logarithmic count."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.domains import NONNEGATIVE
+from jaxrisk.core.parameters import parameter
+from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.negative_binomial import gamma_mixed
+from jaxrisk.distributions.counts.stirling import TINY
+from jaxrisk.distributions.elementary import log1p_ratio
+
+
+class Logarithmic(Count):
+    """`P(N = k) = (beta / (1 + beta))^k / (k log(1 + beta))` from k = 1. At `beta = 0`, N is 1."""
+
+    beta: Array = parameter(NONNEGATIVE)
+
+    def _norm(self) -> Array:
+        return log1p_ratio(self.beta)
+
+    def _log_pgf(self, u: Array) -> Array:
+        return log1p(gamma_mixed(u, self.beta) / self._norm())
+
+    def _probability(self, k: Array) -> Array:
+        some = jnp.maximum(k, 1)
+        decay = jnp.exp(-(some - 1) * jnp.log1p(1 / (self.beta + TINY)))
+        return jnp.where(k == 0, 0.0, decay / (some * (1 + self.beta) * self._norm()))
