@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.compiler import computed_once
+
 # Stands in for a transform that is exactly zero, so that its logarithm has a derivative.
 _NEARLY_ZERO = 1e-20
 
@@ -33,6 +35,21 @@ def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     real = 1 + a + jax.lax.stop_gradient(_off_zero(1 + a, b) - (1 + a))
     squared = real * real + b * b
     return log1p(u), du * jax.lax.complex(real / squared, -b / squared)
+
+
+@jax.custom_jvp
+def exp(w: Array) -> Array:
+    """`exp(w)` for complex `w`, in a form that XLA does not copy into each of its readers."""
+    size, angle = jnp.exp(jnp.real(w)), jnp.where(jnp.real(w) < -746, 0.0, jnp.imag(w))
+    return jax.lax.complex(
+        computed_once(size * jnp.cos(angle)), computed_once(size * jnp.sin(angle))
+    )
+
+
+@exp.defjvp
+def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = exp(primals[0])
+    return value, tangents[0] * value
 
 
 @jax.custom_jvp

@@ -2,10 +2,13 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.elementary import ROUND_OFF, TINY, at_least, at_most, times
 from jaxrisk.distributions.severity import Severity
@@ -60,12 +63,18 @@ class Derived(Severity):
         low, high = jnp.broadcast_arrays(at_least(low, 0.0), at_least(high, 0.0))
         return self._excess_moment(order, low, high, jnp.zeros_like(low))
 
+    @jax.jit(static_argnums=1)
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        upper = np.array([False, True]).reshape(2, *(1,) * jnp.ndim(x))
+        ends = jnp.where(upper, x, 0.0), jnp.where(upper, jnp.inf, x)
+        below, above = computed_once(self._moment_between(order, *ends))
+        return below, jnp.where(x == jnp.inf, 0.0, above)
+
     def _moment_below(self, order: float, x: Array) -> Array:
-        return self._moment_between(order, jnp.zeros(()), x)
+        return self._moments(order, x)[0]
 
     def _moment_above(self, order: float, x: Array) -> Array:
-        part = self._moment_between(order, x, jnp.full((), jnp.inf))
-        return jnp.where(x == jnp.inf, 0.0, part)
+        return self._moments(order, x)[1]
 
 
 class Window(Derived):

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.compiler import computed_once
+
 # Amounts this close, in relative terms, differ only by round-off.
 ROUND_OFF = 2.0**-49
 # The least divisor whose square, which second derivatives need, is still a normal float.
@@ -97,7 +99,7 @@ def log_rising(a: Any, step: Any) -> Array:
 
 
 def normal_cdf(z: Array) -> Array:
-    return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5))
+    return computed_once(0.5 * jax.lax.erfc(-z * math.sqrt(0.5)))
 
 
 def cumulative_hazard(p: Array, q: Array) -> Array:

@@ -94,11 +94,10 @@ class Layer(_Deductible):
         return finite_or(self.limit)[None], self._exhaustion()[None]
 
     def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
-        top = self.attachment + self.limit
-        start = jnp.where(low > 0, at_most(self._preimage(low), top), self.attachment)
-        stop = at_most(self._preimage(high), top)
+        top, first, last = self.attachment + self.limit, self._preimage(low), self._preimage(high)
+        start, stop = jnp.where(low > 0, at_most(first, top), self.attachment), at_most(last, top)
         inside = self._source()._excess_moment(order, start, stop, self.attachment + shift)
-        reached = (self._preimage(high) == jnp.inf) & ((self._preimage(low) < jnp.inf) | (low == 0))
+        reached = (last == jnp.inf) & ((first < jnp.inf) | (low == 0))
         paid = power(at_least(finite_or(self.limit) - shift, 0.0), order)
         return inside + jnp.where(reached, paid * self._exhaustion(), 0.0)
 

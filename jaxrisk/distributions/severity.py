@@ -89,6 +89,10 @@ class Severity(LineFamily):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._cdf(x), self._sf(x)
 
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        """`_moment_below` and `_moment_above`, for a family that gets both at once."""
+        return self._moment_below(order, x), self._moment_above(order, x)
+
     def _invert(self, p: Array, q: Array) -> Array:
         """The quantile at `p`, where `q = 1 - p` may hold more digits."""
         return self._quantile(p)
@@ -112,7 +116,7 @@ class Severity(LineFamily):
     def _moment_between(self, order: float, low: Array, high: Array) -> Array:
         """`E[X^order; low < X <= high]` for `low <= high`."""
         ends = jnp.stack(jnp.broadcast_arrays(low, high))
-        return _between(self._moment_below(order, ends), self._moment_above(order, ends))
+        return _between(*self._moments(order, ends))
 
     def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
         """`E[(X - shift)^order; low < X <= high]` for `max(0, shift) <= low <= high`."""

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.lattice.measure import Measure, claim_measures, weighted_claim
+from jaxrisk.lattice.masses import Masses, claim_masses, weighted_claim
 from jaxrisk.lattice.nodes import Grid
 
 
@@ -36,16 +36,16 @@ class Columns(eqx.Module):
         """The cells for a claim that will be multiplied by `scale`, in the claim's own units."""
 
     @abc.abstractmethod
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
-        """The transform of a measure on `grid(scale)`; less one for a probability law."""
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
+        """The transform of a masses on `grid(scale)`; less one for a probability law."""
 
     def check_index(self) -> np.ndarray:
         return np.zeros(self.count, int)
 
     def of_claim(self, claim: Any, order: int, scale: Any) -> list[Array]:
         """The transforms of `x^r` times the law of `scale * X`, for r from 0 to `order`."""
-        measures = claim_measures(claim, self.grid(scale), order)
-        return [self.evaluate(measure, scale) for measure in measures]
+        measures = claim_masses(claim, self.grid(scale), order)
+        return [self.evaluate(masses, scale) for masses in measures]
 
 
 class LatticeBasis(Basis):
@@ -76,10 +76,10 @@ class LatticeBasis(Basis):
         return jnp.where(total > 0, _series(terms, (loadings / scale) @ self.tags), 0.0)
 
     def reweighted(self, claim: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
-        points, is_atom, measure = weighted_claim(claim, self.columns.grid(1.0), self.order)
+        points, is_atom, masses = weighted_claim(claim, self.columns.grid(1.0), self.order)
 
         def transform(weights: Array) -> Array:
-            terms = [self.columns.evaluate(measure(weights, r), 1.0) for r in range(self.order + 1)]
+            terms = [self.columns.evaluate(masses(weights, r), 1.0) for r in range(self.order + 1)]
             return _series(terms, self.tags[0])
 
         return points, is_atom, transform
@@ -88,12 +88,12 @@ class LatticeBasis(Basis):
         total = self.columns.of_claim(claim, 0, 1.0)[0]
         if self.order == 0:
             return total
-        points, _, measure = weighted_claim(claim, self.columns.grid(1.0), self.order)
+        points, _, masses = weighted_claim(claim, self.columns.grid(1.0), self.order)
         positive = jnp.where(points > 0, points, claim._typical())
         shares = parts(positive) / positive
 
         def transforms(weights: Array, r: int) -> Array:
-            return jax.vmap(lambda w: self.columns.evaluate(measure(w, r), 1.0))(weights)
+            return jax.vmap(lambda w: self.columns.evaluate(masses(w, r), 1.0))(weights)
 
         total += jnp.sum(self.tags * transforms(shares, 1), axis=0)
         if self.order == 2:

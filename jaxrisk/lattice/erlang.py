@@ -16,10 +16,10 @@ from jaxrisk.core.model import Model
 from jaxrisk.lattice.columns import Columns
 from jaxrisk.lattice.invert import invert, row_signs, untilt
 from jaxrisk.lattice.law import Law, bisect, polish
-from jaxrisk.lattice.measure import Measure
+from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.moments import Rows, moment_factors
 from jaxrisk.lattice.nodes import Grid
-from jaxrisk.lattice.spectrum import POINT_COLUMNS, log_points
+from jaxrisk.lattice.spectrum import POINT_COLUMNS, frequencies, z_less_one
 from jaxrisk.lattice.survey import check_count
 
 _TILT = 32.0
@@ -70,7 +70,7 @@ class _ErlangColumns(Columns):
     def grid(self, scale: Any) -> Grid:
         return Grid(1.0, 0.0, 0, 0)
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
         # A law known only by its nodes is not mixed Erlang. NaN sends it to the money lattice.
         return jnp.full(self.count, jnp.nan, complex)
 
@@ -78,7 +78,9 @@ class _ErlangColumns(Columns):
         own_rate = claim._erlang_rate()
         if own_rate is None:
             return [jnp.full(self.count, jnp.nan, complex)] * (order + 1)
-        s = jnp.append(self.rate * expm1(-log_points(self.points, _TILT)), jnp.zeros(3))
+        s = jnp.append(
+            self.rate * z_less_one(self.points, -frequencies(self.points), -_TILT), jnp.zeros(3)
+        )
         fits = jnp.where(own_rate / scale <= self.rate * (1 + 1e-12), 1.0, jnp.nan)
         return [
             jnp.append(term, 0.0 if r else -claim._sf(jnp.zeros(()))) * scale**r * fits
@@ -123,17 +125,24 @@ class ErlangLaw(Law):
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+def _transform(model: Model, rate: Array, size: int, layout: Rows) -> tuple[Array, Array]:
+    return moment_factors(model, _ErlangColumns(rate, size), layout)
+
+
 def tabulate_erlang(model: Model, rate: Array, size: int, layout: Rows) -> ErlangLaw:
     """Versions in the order of a `Table`. Only the one with noise differs, as nothing is coarse."""
-    log, factors = moment_factors(model, _ErlangColumns(rate, size), layout)
-    claims = stop_gradient(jnp.minimum(-jnp.real(log[-1]), rate * jnp.real(factors[1, -2])))
-    found = invert(log, factors, _TILT, 0.0, claims)
+    return _erlang_law(*_transform(model, rate, size, layout), rate, size, layout)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _erlang_law(log: Array, factors: Array, rate: Array, size: int, layout: Rows) -> ErlangLaw:
+    found = invert(log, factors, [size], _TILT, 0.0, 1 / rate)
     read = size // _READ
-    tails, growth = found.tails[:, :read], untilt(size, _TILT)[:read]
+    tails, growth = found.tails[0][:, :read], untilt(size, _TILT)[:read]
     own = found.own_noise[:, None] * growth + (np.exp(-_TILT) + 1e-16 * read) * jnp.abs(tails)
     noise = stop_gradient(row_signs(len(own), layout) * own + found.shared_noise[:, None] * growth)
     reach = (np.sqrt(read - 15) - 5) ** 2 / rate
-    shared = (rate, found.whole, found.positive, reach)
+    shared = (rate, found.whole[0], found.positive[0], reach)
     return ErlangLaw(
         jnp.stack([tails, tails, tails, tails + noise]),
         *(jnp.stack([value] * 4) for value in shared),

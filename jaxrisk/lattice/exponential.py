@@ -11,7 +11,7 @@ from jax import Array
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.columns import Columns
 from jaxrisk.lattice.erlang import closed_form
-from jaxrisk.lattice.measure import Measure
+from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.moments import Rows, moment_factors
 from jaxrisk.lattice.nodes import Grid
 from jaxrisk.lattice.survey import check_count
@@ -47,16 +47,16 @@ class _ExponentialColumns(Columns):
         value = jnp.where(heavy, 0.0, value) * scale**order
         return jnp.append(heavy * float(order), jnp.full(self.count - 1, value)).astype(complex)
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
         rate = self.t * self.end / self.points
-        value = measure.below + measure.beyond
-        for position, mass, _, _ in measure.panels:
+        value = masses.below + masses.beyond
+        for position, mass, _, _ in masses.panels:
             value += jnp.sum(mass * jnp.expm1(rate * position))
         # A law that lies past the end cannot be weighted, and must not pass for a small one.
         value += jnp.where(
-            measure.beyond > 1e-130 * (measure.order == 0) + 1e300 * measure.order, jnp.nan, 0.0
+            masses.beyond > 1e-130 * (masses.order == 0) + 1e300 * masses.order, jnp.nan, 0.0
         )
-        return self._row(value, measure.order, measure.decay_rate, scale)
+        return self._row(value, masses.order, masses.decay_rate, scale)
 
     def of_claim(self, claim: Any, order: int, scale: Any) -> list[Array]:
         decay = claim._decay_rate()

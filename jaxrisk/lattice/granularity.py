@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.columns import Columns
-from jaxrisk.lattice.measure import Measure
+from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.moments import log_transform
 from jaxrisk.lattice.nodes import Grid
 
@@ -85,13 +85,13 @@ class _ProbeColumns(Columns):
     def grid(self, scale: Any) -> Grid:
         return Grid(self.end / scale, self.end / scale, 1, 2)
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
         total = jnp.zeros(len(self.periods), complex)
-        for panel in measure.panels:
+        for panel in masses.panels:
             if panel.atomic:
                 turns = panel.position[0, :, None] * self.end / self.periods
                 total += panel.mass[0] @ jnp.exp(2j * jnp.pi * (turns % 1))
-        return jnp.append(total, 0.0) + measure.at_zero
+        return jnp.append(total, 0.0) + masses.at_zero
 
 
 @jax.jit

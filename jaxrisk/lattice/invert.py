@@ -7,21 +7,22 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.complex_math import expm1
+from jaxrisk.core.compiler import computed_once
+from jaxrisk.core.complex_math import exp
 from jaxrisk.lattice.moments import Moments, Rows
-from jaxrisk.lattice.spectrum import HALFWAY, POINT_COLUMNS, log_points
+from jaxrisk.lattice.spectrum import HALFWAY, POINT_COLUMNS, frequencies, z_less_one
 
 _EPSILON = 2.2e-16
 
 
 class Inverse(NamedTuple):
-    """Rows summed above each point, over all outcomes, and `P(S > 0)`.
+    """For each block: rows summed above each point, over all outcomes, and `P(S > 0)`.
 
-    Round-off at the first point is about `own_noise` in each row apart, and `shared_noise` in all
-    of them together.
+    Round-off at the first block's first point is about `own_noise` in each row apart, and
+    `shared_noise` in all of them together.
     """
 
-    tails: Array
+    tails: list[Array]
     whole: Array
     positive: Array
     own_noise: Array
@@ -39,45 +40,58 @@ def row_signs(rows: int, layout: Rows) -> np.ndarray:
     return signs[:, None]
 
 
-def _lost_rows(log: Array, factors: Array) -> Array:
+def _lost_rows(log: Array, rows: Array) -> Array:
     """The rows over the event that a claim was dropped, however rare it is."""
-    rows = jnp.exp(log[:3]) * factors[:, :3]
-    chance = -jnp.expm1(jnp.real(log[1] - log[0]))
+    chance = -jnp.expm1(jnp.real(log[:, 1] - log[:, 0]))
     # A complex step gives the small difference without subtracting.
-    lost = jnp.where(
-        chance < 1e-6, -jnp.imag(rows[:, 2]) / HALFWAY.imag, jnp.real(rows[:, 0] - rows[:, 1])
+    small, large = -jnp.imag(rows[..., 2]) / HALFWAY.imag, jnp.real(rows[..., 0] - rows[..., 1])
+    is_first = np.arange(len(rows))[:, None] == 0
+    return jnp.where(
+        is_first, chance * jnp.real(rows[..., 0]), jnp.where(chance < 1e-6, small, large)
     )
-    return lost.at[0].set(chance * jnp.real(rows[0, 0]))
 
 
-def invert(log: Array, factors: Array, tilt: Any, shift: Any, claims: Any) -> Inverse:
-    """Invert one block, whose first point is `shift` steps above zero.
+def _noise(scaled: Array, size: int) -> Array:
+    power = jnp.real(scaled) ** 2 + jnp.imag(scaled) ** 2
+    return _EPSILON * 2 * jnp.sqrt(jnp.sum(power, axis=-1)) / size
+
+
+def invert(
+    log: Array, factors: Array, sizes: list[int], tilt: Any, shift: Any, step: Any
+) -> Inverse:
+    """Invert blocks of the given sizes. The first is the finest, and starts `shift` steps above 0.
 
     Tail sums have the transform `(G(1) - G(z)) / (1 - z)`, so no cumulative sum is needed.
-    `claims` is about how many claims' round-off adds up in the log of the transform.
     """
-    frequencies = len(log) - POINT_COLUMNS
-    size = 2 * (frequencies - 1)
-    log_z = log_points(size, tilt)
-    ends = log[frequencies:]
-    whole, kept = jnp.real(jnp.exp(ends[:2]) * factors[:, frequencies:][:, :2]).T
+    stops = np.cumsum([size // 2 + 1 + POINT_COLUMNS for size in sizes])
+    ends = stops[:, None] + np.arange(-POINT_COLUMNS, 0)
+    frequency = np.concatenate([np.append(frequencies(n), [-1] * POINT_COLUMNS) for n in sizes])
+    turn = (frequency >= 0) * (shift / sizes[0]) * (tilt + 2j * np.pi * frequency)
+    rows = exp(log + turn) * factors
+    whole, kept = jnp.real(rows[:, ends[:, 0]]), jnp.real(rows[:, ends[:, 1]])
     # Tilting up, the sums converge only for the outcomes in which no claim was dropped.
     start = jnp.where(tilt < 0, kept, whole)
-    lost = jnp.where(tilt < 0, _lost_rows(ends, factors[:, frequencies:]), 0.0)
-    transform = jnp.exp(log[:frequencies] - shift * log_z) * factors[:, :frequencies]
-    summing = -1 / expm1(log_z)
-    tails = jnp.fft.irfft((start[:, None] - transform) * summing) * untilt(size, tilt)
+    lost = computed_once(jnp.where(tilt < 0, _lost_rows(log[ends], rows[:, ends]), 0.0))
+    summing = {size: -1 / z_less_one(size, frequencies(size), tilt) for size in sizes}
+    spectra = [
+        rows[:, end - size // 2 - 1 : end] for size, end in zip(sizes, ends[:, 0], strict=True)
+    ]
+    tails = {}
+    for size in summing:
+        group = [i for i, own in enumerate(sizes) if own == size]
+        stack = jnp.stack([(start[:, i, None] - spectra[i]) * summing[size] for i in group])
+        found = jnp.fft.irfft(stack) * untilt(size, tilt)
+        tails |= {i: found[row] + lost[:, i, None] for row, i in enumerate(group)}
 
-    def noise(scaled: Array) -> Array:
-        power = jnp.real(scaled) ** 2 + jnp.imag(scaled) ** 2
-        return _EPSILON * 2 * jnp.sqrt(jnp.sum(power, axis=-1)) / size
-
-    transform, start, unit = stop_gradient((transform, start, jnp.abs(whole) + 1e-300))
-    varying = noise(transform * summing / unit[:, None]) * unit
+    size, zero = sizes[0], jnp.real(log[ends[:, 3]])
+    unit = jnp.abs(whole[:, 0]) + 1e-300
+    varying = _noise(spectra[0] * summing[size] * (1 / unit[:, None]), size) * unit
+    # About this many claims' round-off adds up in the log of the transform.
+    claims = jnp.minimum(-zero[0], whole[1, 0] / step)
     return Inverse(
-        tails + lost[:, None],
-        whole,
-        -jnp.expm1(jnp.real(ends[3])),
-        varying + jnp.abs(start) * noise(summing),
-        varying * claims,
+        [tails[i] for i in range(len(sizes))],
+        whole.T,
+        -jnp.expm1(zero),
+        stop_gradient(varying + jnp.abs(start[:, 0]) * _noise(summing[size], size)),
+        stop_gradient(varying * claims),
     )

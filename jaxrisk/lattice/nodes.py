@@ -4,6 +4,7 @@ The panels are the cells, cut again at knots graded to the claim's own scale. So
 narrower than a cell, or singular at zero, is integrated as well as a broad one.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
 
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -73,14 +75,15 @@ def _integrate(piece: Piece, left: Array, right: Array, unit: Any) -> tuple[Arra
     harmless = stop_gradient(low + jnp.clip((high - low) / 2, 0, piece.typical / unit))
     position = jnp.where(live, left + (right - left) * _ROOTS, harmless)
     log_density = jnp.where(live, piece.log_density(position * unit), -jnp.inf)
-    return position, jnp.exp(log_density) * (jnp.where(live, right - left, 0.0) * unit * _WEIGHTS)
+    weights = jnp.where(live, right - left, 0.0) * unit * _WEIGHTS
+    return position, computed_once(jnp.exp(log_density) * weights)
 
 
 def _piece_panels(piece: Piece, grid: Grid) -> list[Panels]:
     piece = piece.restricted(0.0, grid.end)
     finest = _FINEST * jnp.minimum(grid.step, piece.typical) if piece.lump is None else 0.0
     knots = _graded(piece, piece.low, piece.high, finest, grid.knots) / grid.step
-    knots = jnp.clip(jnp.nan_to_num(stop_gradient(knots)), 0, grid.cells)
+    knots = computed_once(stop_gradient(jnp.where(knots > 0, jnp.minimum(knots, grid.cells), 0)))
     home = jnp.minimum(knots.astype(int), grid.cells - 1)
     edges = np.arange(grid.cells, dtype=float)
     first_knot = jnp.asarray(edges + 1).at[home].min(knots, indices_are_sorted=True)
@@ -125,13 +128,17 @@ def nodes_above(claim: Any, end: Any, knots: int, capacity: int) -> tuple[Array,
     return jnp.concatenate(points), jnp.concatenate(masses), np.concatenate(marks)
 
 
-def cell_moments(panels: list[Panels], cells: int) -> Array:
-    """`sum(mass * t^r)` in each cell for r = 0 to 3, where t runs from 0 to 1 across it."""
-    total = jnp.zeros((4, cells))
+def cell_sums(panels: list[Panels], cells: int, cubics: np.ndarray) -> Array:
+    """`sum(mass * cubic(t))` in each cell, where t runs from 0 to 1 across it.
+
+    Each row of `cubics` holds rising coefficients, and gives a row of the result.
+    """
+    c0, c1, c2, c3 = cubics.T[:, :, None]
+    total = jnp.zeros((len(cubics), cells))
     # Whole rows first, so that scattered panels add to them in place.
     for position, mass, cell, _ in sorted(panels, key=lambda panel: panel.cell is not None):
-        t = position - (np.arange(cells) if cell is None else cell)
-        terms = [mass, mass * t, mass * t * t, mass * t * t * t]
-        moments = jnp.stack([sum(term[i] for i in range(len(term))) for term in terms])
-        total = total + moments if cell is None else total.at[:, cell].add(moments)
+        t = (position - (np.arange(cells) if cell is None else cell))[:, None]
+        terms = (((c3 * t + c2) * t + c1) * t + c0) * mass[:, None]
+        sums = functools.reduce(jnp.add, list(terms))
+        total = total + sums if cell is None else total.at[:, cell].add(sums)
     return total

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,10 +10,10 @@ from jax import Array
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.columns import Columns
-from jaxrisk.lattice.measure import Measure
+from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.moments import log_transform
-from jaxrisk.lattice.nodes import Grid, cell_moments
-from jaxrisk.lattice.spectrum import cubic_masses, lattice_transform, log_points
+from jaxrisk.lattice.nodes import Grid, cell_sums
+from jaxrisk.lattice.spectrum import CUBIC, frequencies
 
 _SIZE, CELLS, _KNOTS, _TILT = 64, 48, 24, 14.0
 _FREQUENCIES = _SIZE // 2 + 1
@@ -33,7 +34,19 @@ def _taylor_matrix() -> np.ndarray:
     return np.concatenate([at_edge - 1, at_edge * t, at_edge * t**2 / 2, at_edge * cubic])
 
 
-_TAYLOR = _taylor_matrix()
+def _fourier_matrix() -> np.ndarray:
+    """Maps cell moments to `E[z^X - 1]` on the lattice. At this size it is cheaper than an FFT."""
+    points = np.arange(CELLS) + np.arange(-1, 3)[:, None]
+    return np.einsum("ip,icf->pcf", CUBIC, np.expm1(points[..., None] * _LOG_Z)).reshape(
+        4 * CELLS, -1
+    )
+
+
+_LOG_Z = -(_TILT + 2j * np.pi * frequencies(_SIZE)) / _SIZE
+_TAYLOR, _FOURIER = _taylor_matrix(), _fourier_matrix()
+_MATRIX = np.hstack([_FOURIER.real, _TAYLOR, np.zeros((4 * CELLS, 1)), _FOURIER.imag])
+# Falling arguments count dropped claims as zero, which bounds the sum of the others.
+_DROPPED = np.repeat([1.0, 0.0, 1.0], [_FREQUENCIES, len(FALLING), len(RISING) + 1])
 
 
 class _PilotColumns(Columns):
@@ -50,14 +63,12 @@ class _PilotColumns(Columns):
     def grid(self, scale: Any) -> Grid:
         return Grid(self.width / CELLS / scale, self.width / scale, CELLS, _KNOTS)
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
-        moments = cell_moments(measure.panels, CELLS)
-        moments = moments.at[1, 0].add(measure.missed * scale * CELLS / self.width)
-        spectrum = lattice_transform(*cubic_masses(moments, _SIZE), _TILT) - measure.beyond
-        # Falling arguments count dropped claims as zero, which bounds the sum of the others.
-        dropped = np.arange(_TAYLOR.shape[1]) >= len(FALLING)
-        real = moments.ravel() @ _TAYLOR - dropped * measure.beyond
-        return jnp.concatenate([spectrum, real, -measure.beyond[None]])
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
+        moments = cell_sums(masses.panels, CELLS, np.eye(4)).ravel()
+        missed = masses.missed * scale * CELLS / self.width
+        found = moments @ _MATRIX + missed * _MATRIX[CELLS]
+        imaginary = jnp.pad(found[self.count :], (0, self.count - _FREQUENCIES))
+        return jax.lax.complex(found[: self.count] - _DROPPED * masses.beyond, imaginary)
 
 
 class Glance(NamedTuple):
@@ -101,8 +112,7 @@ def glance(model: Model, width: Array) -> Glance:
     )
     low = jnp.max((_LOG_NEGLIGIBLE - falling) / FALLING)
     shift = jnp.where(low > 0.3, jnp.floor(low * CELLS), 0.0)
-    log_z = log_points(_SIZE, _TILT)
-    spectrum = expm1(log[:_FREQUENCIES] - shift * log_z) / expm1(log_z)
+    spectrum = expm1(log[:_FREQUENCIES] - shift * _LOG_Z) * (1 / np.expm1(_LOG_Z))
     survival = (jnp.fft.irfft(spectrum) * np.exp(_TILT * np.arange(_SIZE) / _SIZE))[:CELLS]
     origin = shift * width / CELLS
     return Glance(width, origin, survival, rising, -jnp.expm1(jnp.real(log[-1])))

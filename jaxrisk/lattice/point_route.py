@@ -79,9 +79,6 @@ def _judge_table(
     return _verdict(question, *_read_table(question, table), site, grain, rtol)
 
 
-_tabulate = jax.jit(tabulate, static_argnums=3)
-
-
 @functools.partial(jax.jit, static_argnums=5)
 def _wide(
     model: Model, question: PointQuestion, site: Site, grain: Any, rtol: Any, plan: Plan
@@ -105,7 +102,7 @@ def value_at_point(
     if is_wide(model, question, plan.size):
         return _wide(model, question, site, grain, rtol, plan)
     assert isinstance(site.place, Region)
-    table = _tabulate(model, site.place, grain.unit if grain else 0.0, plan)
+    table = tabulate(model, site.place, grain.unit if grain else 0.0, plan)
     return _judge_table(question, table, site, grain, rtol)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.lattice.columns import Columns
-from jaxrisk.lattice.measure import Measure
+from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.nodes import Grid, Panels
 from jaxrisk.lattice.spectrum import MoneyColumns
 
@@ -49,22 +49,22 @@ class SchemeColumns(Columns):
         step, end, cells, knots = self.inner.grid(scale)
         return Grid(step / 2, end, 2 * cells, max(knots, 512))
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
         step, _, cells, _ = self.inner.grid(scale)
-        position = jnp.concatenate([panel.position.ravel() for panel in measure.panels]) / 2
-        mass = jnp.concatenate([panel.mass.ravel() for panel in measure.panels])
-        mass = mass / jnp.where(position > 0, position * step, 1.0) ** measure.order
+        position = jnp.concatenate([panel.position.ravel() for panel in masses.panels]) / 2
+        mass = jnp.concatenate([panel.mass.ravel() for panel in masses.panels])
+        mass = mass / jnp.where(position > 0, position * step, 1.0) ** masses.order
         points, mass = _moved(position, mass, self.scheme)
         # Mass too small for any node to find goes where the smallest claims go.
-        if measure.order == 0 and self.scheme == "upper":
+        if masses.order == 0 and self.scheme == "upper":
             points, mass = (
                 jnp.append(points, 1.0),
-                jnp.append(mass, measure.below - measure.at_zero - mass.sum()),
+                jnp.append(mass, masses.below - masses.at_zero - mass.sum()),
             )
-        mass = jnp.where(points > 0, mass, 0.0) * (points * step) ** measure.order
+        mass = jnp.where(points > 0, mass, 0.0) * (points * step) ** masses.order
         cell = jnp.minimum(points.astype(int), cells - 1)
-        below = mass.sum() if measure.order else measure.below
-        moved = measure._replace(
+        below = mass.sum() if masses.order else masses.below
+        moved = masses._replace(
             panels=[Panels(points[None], mass[None], cell, atomic=True)],
             below=below,
             at_zero=below - mass.sum(),

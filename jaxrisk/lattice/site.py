@@ -1,5 +1,6 @@
 """Everything about a valuation that does not depend on the lattice's size."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -56,24 +57,49 @@ def _windows(model: Model, facts: Survey) -> Windows:
     )
 
 
+class _Brief(NamedTuple):
+    """A question in plain numbers, so that all measures share one compiled search."""
+
+    orders: Array
+    valid: Array
+    focus: Focus | None
+
+
 @jax.jit
-def locate(model: Model, question: Question, rtol: Any, zoom: Any = 0.0) -> Site:
-    """A positive `zoom` is the highest amount to be read, in place of the question's own focus."""
-    model, question = stop_gradient((model, question))
-    facts = survey(model, question.each(lambda one: one.needed_moment()))
-    facts = facts._replace(valid=facts.valid & question._is_valid())
-    discrete = is_discrete(model)
-    tolerance = jnp.asarray(_EXACT_TOLERANCE if discrete else rtol / 30)
-    place, rarity = None, 1e-6 * facts.positive
-    if isinstance(question, RangeQuestion):
-        place = _windows(model, facts)
-    elif isinstance(question, PointQuestion):
-        foci = question.each(lambda one: one.focus())
+def _brief(question: Question, zoom: Any) -> _Brief:
+    question, focus = stop_gradient(question), None
+    if isinstance(question, PointQuestion):
+        foci = jax.tree.map(lambda x: x.astype(float), question.each(lambda one: one.focus()))
         focus = Focus(foci.tail.min(), jnp.where(zoom > 0, zoom, foci.amount.max()))
-        view, width = find(model, facts, focus)
+    orders = question.each(lambda one: one.needed_moment()).astype(float)
+    return _Brief(orders, question._is_valid(), focus)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _look(model: Model, brief: _Brief, whole_range: bool) -> tuple[Survey, Any, Array, Array]:
+    model, place = stop_gradient(model), None
+    facts = survey(model, brief.orders)
+    facts = facts._replace(valid=facts.valid & brief.valid)
+    if whole_range:
+        place = _windows(model, facts)
+    elif brief.focus is not None:
+        place = find(model, facts, brief.focus)
+    return facts, place, jnp.array(is_discrete(model)), common_rate(model)
+
+
+@jax.jit
+def _site(facts: Survey, place: Any, discrete: Array, rate: Array, focus: Any, rtol: Any) -> Site:
+    tolerance = jnp.where(discrete, _EXACT_TOLERANCE, rtol / 30)
+    rarity = 1e-6 * facts.positive
+    if focus is not None:
         # Reading a law at one of its atoms extrapolates, which magnifies round-off.
         strict = jnp.where(facts.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance)
-        place = settle(view, width, focus, strict)
+        place = settle(*place, focus, strict)
         rarity = place.rarity
-    atoms_matter = facts.atomic > 1e-2 * rtol * rarity
-    return Site(facts, place, tolerance, atoms_matter, jnp.array(discrete), common_rate(model))
+    return Site(facts, place, tolerance, facts.atomic > 1e-2 * rtol * rarity, discrete, rate)
+
+
+def locate(model: Model, question: Question, rtol: Any, zoom: Any = 0.0) -> Site:
+    """A positive `zoom` is the highest amount to be read, in place of the question's own focus."""
+    brief = _brief(question, zoom)
+    return _site(*_look(model, brief, isinstance(question, RangeQuestion)), brief.focus, rtol)

@@ -4,22 +4,24 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.complex_math import expm1
+from jaxrisk.core.compiler import computed_once
 from jaxrisk.lattice.columns import Columns
-from jaxrisk.lattice.measure import Measure
-from jaxrisk.lattice.nodes import Grid, Panels, cell_moments
+from jaxrisk.lattice.masses import Masses, claim_masses, pick_order
+from jaxrisk.lattice.nodes import Grid, Panels, cell_sums
 
 # Row i holds the cubic Lagrange weight of point i - 1, as a polynomial in t.
-_CUBIC = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
+CUBIC = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
 # After its frequencies, each block holds the transform at z = 1: of the whole law, of the law
 # less its dropped claims, halfway between them and off the real axis, and of the atom at zero.
 POINT_COLUMNS = 4
 HALFWAY = 0.5 + 0.5j
+_POINTS = np.array([[1, 1, 1, 0], [1, 0, 1 - HALFWAY, 0], [0, 0, 0, 1]])
 # Atoms are weighted by exp(+-RESIDUAL_TILT * r), where r is the distance that rounding moved them.
 RESIDUAL_TILT = 0.25
 
@@ -40,40 +42,39 @@ def covered_cells(size: int) -> int:
     return size * 7 // 8
 
 
-def log_points(size: int, tilt: Any, level: int = 0) -> Array:
-    """`log z` at the frequencies of a real FFT."""
-    points = size >> level
-    return -(tilt + 2j * np.pi * np.arange(points // 2 + 1)) / points
+def z_less_one(points: Any, frequency: Any, tilt: Any) -> Array:
+    """`z - 1` at `z = exp(-(tilt + 2 pi i frequency) / points)`, with no sine left to compile."""
+    turn = np.expm1(-1j * np.pi * frequency / points)
+    turn = turn * (turn + 2)
+    return jnp.expm1(-tilt / points) * (turn + 1) + turn
 
 
-def cubic_masses(moments: Array, size: int) -> tuple[Array, Array]:
-    """Masses at points -1, 1 and 2, and at all points from 3 on, from each cell's moments."""
-    cells = moments.shape[1]
-    masses = sum(
-        jnp.pad(
-            sum(c * m for c, m in zip(row, moments, strict=True) if c), (i, size + 1 - cells - i)
-        )
-        for i, row in enumerate(_CUBIC)
-    )
-    masses = jnp.asarray(masses)
-    return masses[np.array([0, 2, 3])], jnp.where(np.arange(size) > 2, masses[1:], 0.0)
+def frequencies(size: int) -> np.ndarray:
+    return np.arange(size // 2 + 1)
 
 
-def lattice_transform(near: Array, rest: Array, tilt: Any) -> Array:
-    """`sum(p_j (z^j - 1))`. Small claims live on the `near` points, which keep all their digits."""
-    size = rest.shape[0]
-    step = expm1(log_points(size, tilt))
+def lattice_transform(shares: Array, size: int, tilt: Any, extra_mean: Any = 0.0) -> Array:
+    """`sum(p_j (z^j - 1))`, where `shares[i, cell]` is mass at the point `cell + i - 1`.
+
+    Small claims live on the points -1 to 2, which bypass the FFT and so keep all their digits.
+    """
+    spare = size + 1 - shares.shape[1]
+    masses = sum(jnp.pad(row, (i, spare - i)) for i, row in enumerate(shares))
+    masses = computed_once(masses)
+    rest = jnp.where(np.arange(size) > 2, masses[1:], 0.0)
+    step = z_less_one(size, frequencies(size), tilt)
+    back = z_less_one(size, -frequencies(size), -tilt)
     decay = jnp.exp(jnp.minimum(-tilt / size * np.arange(size), 600.0))
-    close = near[0] * (-step / (1 + step)) + near[1] * step + near[2] * (step * (step + 2))
+    close = masses[0] * back + (masses[2] + extra_mean + masses[3] * (step + 2)) * step
     return jnp.fft.rfft(rest * decay) - rest.sum() + close
 
 
-def _coarsen(transform: Array, log_z: Array) -> Array:
+def _coarsen(transform: Array, tilt: Any) -> Array:
     """The transform after spreading each odd point over four even ones with cubic weights."""
-    half = transform.shape[0] // 2 + 1
-    low, mirrored = transform[:half], jnp.conj(transform[::-1][:half])
-    step = expm1(log_z)[:half]
-    cosh_less_one = step * step / (2 * (1 + step))
+    size = 2 * (len(transform) - 1)
+    kept = frequencies(size // 2)
+    low, mirrored = transform[: len(kept)], jnp.conj(transform[::-1][: len(kept)])
+    cosh_less_one = -z_less_one(size, kept, tilt) * z_less_one(size, -kept, -tilt) / 2
     return low + cosh_less_one**2 * (cosh_less_one + 3) / 4 * (mirrored - low)
 
 
@@ -111,40 +112,49 @@ class MoneyColumns(Columns):
         cells, knots = covered_cells(self.points), max(48, self.points // 8)
         return Grid(self.step / scale, self.end / scale, cells, knots)
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
-        below, beyond, zero = measure.below, measure.beyond, measure.at_zero
-        full = self._levels(measure.panels, measure.missed * scale / self.step)
-        ends = jnp.array([below + beyond, below, below + (1 - HALFWAY) * beyond, zero], complex)
-        parts = [jnp.concatenate([level + below, ends]) for level in full]
-        parts += parts[-1:] * self.checks
+    def of_claim(self, claim: Any, order: int, scale: Any) -> list[Array]:
+        orders = claim_masses(claim, self.grid(scale), order)
+        if order == 0:
+            return [self.evaluate(orders[0], scale)]
+        each = jax.vmap(lambda r: self.evaluate(pick_order(orders, r), scale))
+        return list(each(jnp.arange(order + 1)))
+
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
+        below, beyond, zero = masses.below, masses.beyond, masses.at_zero
+        full = self._levels(masses.panels, masses.missed * scale / self.step)
+        ends = below * _POINTS[0] + beyond * _POINTS[1] + zero * _POINTS[2]
+        parts = [part for level in full for part in (level + below, ends)]
+        parts += parts[-2:] * self.checks
         if self.atoms:
-            atoms = [panel for panel in measure.panels if panel.atomic]
-            parts += self._atom_blocks(atoms, zero + measure.atomic)
-        return jnp.concatenate(parts) * scale**measure.order
+            atoms = [panel for panel in masses.panels if panel.atomic]
+            parts += self._atom_blocks(atoms, zero + masses.atomic)
+        columns = jnp.concatenate(parts)
+        return columns if isinstance(scale, float) and scale == 1 else columns * scale**masses.order
 
     def _levels(self, panels: list[Panels], missed: Any) -> list[Array]:
-        moments = cell_moments(panels, covered_cells(self.points))
-        fine = lattice_transform(*cubic_masses(moments, self.points), self.tilt)
-        half = _coarsen(fine, log_points(self.points, self.tilt))
-        quarter = _coarsen(half, log_points(self.points, self.tilt, 1))
+        shares = cell_sums(panels, covered_cells(self.points), CUBIC)
+        fine = lattice_transform(shares, self.points, self.tilt)
+        half = _coarsen(fine, self.tilt)
         # Only the finest gets back the mean that quadrature missed, so that a miss shows as error.
-        return [fine + missed * expm1(log_points(self.points, self.tilt)), half, quarter]
+        restored = missed * z_less_one(self.points, frequencies(self.points), self.tilt)
+        return [fine + restored, half, _coarsen(half, self.tilt)]
 
     def _atom_blocks(self, atoms: list[Panels], mass: Any) -> list[Array]:
         def block(transform: Array, total: Any) -> Array:
-            return jnp.concatenate([transform + total, jnp.full(POINT_COLUMNS, total, complex)])
+            return jnp.pad(transform, (0, POINT_COLUMNS)) + total
 
-        blocks = [block(level, mass) for level in self._levels(atoms, 0.0)]
         position = jnp.concatenate([jnp.zeros(1), *(p.position[0] for p in atoms)])
         weights = jnp.concatenate([jnp.zeros(1), *(p.mass[0] for p in atoms)])
         nearest = jnp.round(stop_gradient(position))
-        for sign in (0, 1, -1):
+
+        def rounded(sign: Array) -> Array:
             extra = weights * jnp.expm1(sign * RESIDUAL_TILT * (position - nearest))
-            masses = jnp.zeros(self.points).at[nearest.astype(int)].add(weights + extra)
-            near = jnp.append(0.0, masses[1:3])
-            rest = jnp.where(np.arange(self.points) > 2, masses, 0.0)
-            blocks.append(block(lattice_transform(near, rest, self.tilt), mass + extra.sum()))
-        return blocks
+            masses = jnp.zeros(self.points - 1).at[nearest.astype(int)].add(weights + extra)
+            shares = jnp.pad(masses[None], ((1, 0), (0, 0)))
+            return block(lattice_transform(shares, self.points, self.tilt), mass + extra.sum())
+
+        blocks = [block(level, mass) for level in self._levels(atoms, 0.0)]
+        return [*blocks, jax.vmap(rounded)(np.array([0.0, 1.0, -1.0])).ravel()]
 
 
 @functools.cache

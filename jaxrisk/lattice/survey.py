@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.columns import Columns
-from jaxrisk.lattice.measure import Measure
+from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.moments import Rows, moment_factors
 from jaxrisk.lattice.nodes import Grid
 
@@ -40,10 +40,10 @@ class _SurveyColumns(_TotalsOnly):
     def count(self) -> int:
         return 3 + len(self.orders)
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
-        head, heavy = [measure.beyond * scale, 0.0, 0.0], measure.tail_index <= self.orders
-        if measure.order == 0:
-            head, heavy = [0.0, measure.at_zero, measure.at_zero + measure.atomic], 0 * heavy
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
+        head, heavy = [masses.beyond * scale, 0.0, 0.0], masses.tail_index <= self.orders
+        if masses.order == 0:
+            head, heavy = [0.0, masses.at_zero, masses.at_zero + masses.atomic], 0 * heavy
         return jnp.concatenate([jnp.array(head, float), heavy.astype(float)]).astype(complex)
 
 
@@ -86,8 +86,8 @@ class _MomentColumns(_TotalsOnly):
     def check_index(self) -> np.ndarray:
         return np.arange(self.count)
 
-    def evaluate(self, measure: Measure, scale: Any) -> Array:
-        whole = measure.beyond * scale**measure.order if measure.order else 0.0
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
+        whole = masses.beyond * scale**masses.order if masses.order else 0.0
         return jnp.full(self.count, whole, complex)
 
 

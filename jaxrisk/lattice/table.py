@@ -1,5 +1,6 @@
 """A model's law on one money lattice, in several versions whose spread measures the error."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.atoms import Atoms, locate_atoms
-from jaxrisk.lattice.invert import Inverse, invert, row_signs, untilt
+from jaxrisk.lattice.invert import invert, row_signs, untilt
 from jaxrisk.lattice.moments import Rows, moment_factors
 from jaxrisk.lattice.money_law import MoneyLaw
 from jaxrisk.lattice.region import Region
@@ -59,84 +60,81 @@ def _align(region: Region, size: int, unit: Any) -> tuple[Array, Array]:
     return jnp.where(divides, unit, wanted), parts
 
 
-def _invert_blocks(
-    log: Array, factors: Array, columns: MoneyColumns, tilt: Array, shift: Array
-) -> dict[Block, Inverse]:
-    size, blocks = columns.size, columns.blocks
-    starts = np.cumsum([0] + [block.width(size) for block in blocks])
-    mean, zero = jnp.real(factors[1, starts[1] - 4]), jnp.real(log[starts[1] - 1])
-    claims = stop_gradient(jnp.minimum(-zero, mean / columns.step))
-    found = {}
-    for level in range(3):
-        group = [i for i, block in enumerate(blocks) if block.level == level]
-        spans = [slice(starts[i], starts[i + 1]) for i in group]
-        inverses = jax.vmap(invert, (0, 0, None, None, None))(
-            jnp.stack([log[span] for span in spans]),
-            jnp.stack([factors[:, span] for span in spans]),
-            tilt,
-            shift / 2**level,
-            claims,
-        )
-        for row, i in enumerate(group):
-            found[blocks[i]] = jax.tree.map(lambda x, row=row: x[row], inverses)
-    return found
+class _Spectrum(NamedTuple):
+    """The transform and its factors, on the points `(shift + j) / parts * unit`."""
+
+    log: Array
+    factors: Array
+    columns: MoneyColumns
+    shift: Array
+    parts: Array
+    unit: Array
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _transform(model: Model, region: Region, unit: Any, plan: Plan, probe: Any) -> _Spectrum:
+    size = plan.size
+    unit, parts = _align(region, size, unit)
+    step = unit / parts
+    tilt = jnp.where(region.tilt < 0, region.tilt * step * size / region.span, region.tilt)
+    end = jnp.minimum(region.width + _MARGIN * step, covered_cells(size) * step)
+    columns = MoneyColumns(step, end, tilt, size, check_count(model), plan.atoms)
+    seen = columns if plan.scheme == "cubic" else SchemeColumns(columns, plan.scheme)
+    shift = jnp.floor(region.low / step / 4) * 4
+    return _Spectrum(*moment_factors(model, seen, plan.layout, probe), columns, shift, parts, unit)
 
 
 def tabulate(model: Model, region: Region, unit: Any, plan: Plan, probe: Any = None) -> Table:
     """The law over a region. The step divides `unit` where that is at least one step."""
-    size, layout = plan.size, plan.layout
-    unit, parts = _align(region, size, unit)
-    step = unit / parts
-    tilt = jnp.where(region.tilt < 0, region.tilt * step * size / region.span, region.tilt)
-    shift = jnp.floor(region.low / step / 4) * 4
-    origin = shift / parts * unit
-    end = jnp.minimum(region.width + _MARGIN * step, covered_cells(size) * step)
-    checks = check_count(model)
-    columns = MoneyColumns(step, end, tilt, size, checks, plan.atoms)
-    seen = columns if plan.scheme == "cubic" else SchemeColumns(columns, plan.scheme)
-    found = _invert_blocks(*moment_factors(model, seen, layout, probe), columns, tilt, shift)
+    # The halves compile apart, so that a new model reuses the second.
+    return _table(_transform(model, region, unit, plan, probe), region, plan.layout)
 
-    fine = found[Block("full", 0)]
+
+@functools.partial(jax.jit, static_argnums=2)
+def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
+    log, factors, columns, shift, parts, unit = spectrum
+    size, step, tilt, blocks = columns.size, columns.step, columns.tilt, columns.blocks
+    found = invert(log, factors, [size >> block.level for block in blocks], tilt, shift, step)
+    tails = dict(zip(blocks, found.tails, strict=True))
     points = (shift + np.arange(size)) / parts * unit
     growth = untilt(size, tilt)
     wrapped = jnp.exp(jnp.minimum(region.wrap_log - region.wrap_rate * points, 0.0))
-    wrapped = wrapped * fine.own_noise[:, None] / fine.own_noise[0]
-    own, shared = fine.own_noise[:, None] * growth + wrapped, fine.shared_noise[:, None] * growth
+    own = found.own_noise[:, None] * (growth + wrapped / found.own_noise[0])
+    shared = found.shared_noise[:, None] * growth
     relative = jnp.where(tilt > 0, jnp.exp(-jnp.abs(tilt)), 0.0) + 1e-14
-    noise = row_signs(len(own), layout) * (own + relative * jnp.abs(fine.tails)) + shared
+    noise = row_signs(len(own), layout) * (own + relative * jnp.abs(found.tails[0])) + shared
     own, shared, noise = stop_gradient((own, shared, noise))
 
     versions = [Block("full", level) for level in (0, 1, 2, 0)]
-    versions += [Block("full", 2, check) for check in range(1, checks + 1)]
+    versions += [Block("full", 2, check) for check in range(1, columns.checks + 1)]
+    chosen = np.array([blocks.index(block) for block in versions])
 
-    def stacked(tails: list[Array], atoms: Atoms | None) -> MoneyLaw:
-        tails[3] = tails[3] + noise * (1 if atoms is None else tails[3][0] != 0)
-        count = len(versions)
+    def stacked(rows: list[Array], atoms: Atoms | None) -> MoneyLaw:
+        rows[3] = rows[3] + noise * (1 if atoms is None else rows[3][0] != 0)
         return MoneyLaw(
-            jnp.stack([jnp.pad(tail, ((0, 0), (0, size - tail.shape[1]))) for tail in tails]),
-            jnp.full(count, origin),
+            jnp.stack([jnp.pad(tail, ((0, 0), (0, size - tail.shape[1]))) for tail in rows]),
+            jnp.full(len(versions), points[0]),
             step * np.array([2.0**block.level for block in versions]),
-            jnp.stack([found[block].whole for block in versions]),
-            jnp.stack([found[block].positive for block in versions]),
-            jnp.full(count, origin + end - 4 * step),
+            found.whole[chosen],
+            found.positive[chosen],
+            jnp.full(len(versions), points[0] + columns.end - 4 * step),
             atoms,
             layout,
         )
 
-    smooth = stacked([found[block].tails for block in versions], None)
-    if not plan.atoms:
+    smooth = stacked([tails[block] for block in versions], None)
+    if not columns.atoms:
         return Table(smooth, None)
     floor = 8 * (own[0] + shared[0])
     rounded, raised, lowered = (
-        jnp.concatenate([found[block].whole[:, None], found[block].tails], axis=1)
+        jnp.concatenate([found.whole[blocks.index(block), :, None], tails[block]], axis=1)
         for block in (Block(kind, 0) for kind in ("rounded", "raised", "lowered"))
     )
     rounded = _cleaned(rounded, jnp.append(0.0, floor))
     atom_noise = stop_gradient(floor / 4 + relative * jnp.abs(rounded[0, 1:]))
     atoms = locate_atoms(rounded, raised[0], lowered[0], atom_noise, points, step, smooth.reach[0])
     rest = [
-        _cleaned(found[b].tails - found[Block("atomic", b.level)].tails, floor[:: 2**b.level])
-        for b in versions
+        _cleaned(tails[b] - tails[Block("atomic", b.level)], floor[:: 2**b.level]) for b in versions
     ]
     return Table(smooth, stacked(rest, atoms))
 

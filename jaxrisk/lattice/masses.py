@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,7 @@ from jax import Array
 from jaxrisk.lattice.nodes import Grid, Panels, nodes_above, panels_below
 
 
-class Measure(NamedTuple):
+class Masses(NamedTuple):
     """Panels up to the grid's end, and exact totals.
 
     `below` and `beyond` are the mass up to the end and past it, and `at_zero` the mass at 0. For
@@ -26,7 +27,7 @@ class Measure(NamedTuple):
     missed: Any
     tail_index: Any
     decay_rate: Any
-    order: int
+    order: Any
 
 
 def _finite(x: Any) -> Array:
@@ -41,28 +42,41 @@ def _mass(panels: list[Panels]) -> Any:
     return sum((panel.mass.sum() for panel in panels), jnp.zeros(()))
 
 
-def claim_measures(claim: Any, grid: Grid, order: int) -> list[Measure]:
+def claim_masses(claim: Any, grid: Grid, order: int) -> list[Masses]:
     """The claim times `x^r`, for r from 0 to `order`. A grid of no cells gives totals alone."""
     panels = panels_below(claim, grid) if grid.cells else []
     end, tail = jnp.asarray(grid.end, float), (claim._tail_index(), claim._decay_rate())
-    positive = claim._sf(jnp.zeros(()))
+    lost, positive = claim._sf(end), claim._sf(jnp.zeros(()))
     amounts = [panel.position * grid.step for panel in panels]
-    lost, atomic, missed = positive, jnp.zeros(()), 0.0
+    parts = [claim._moments(r, end) for r in range(1, max(order, 1) + 1)]
+    atomic, missed = jnp.zeros(()), 0.0
     if grid.cells:
-        lost, atomic = claim._sf(end), _mass([panel for panel in panels if panel.atomic])
-        missed = claim._moment_below(1, end) - _mass(_times(panels, amounts))
+        atomic = _mass([panel for panel in panels if panel.atomic])
+        missed = parts[0][0] - _mass(_times(panels, amounts))
     elif not claim._pieces():
         atomic = positive
     elif (atoms := claim._atoms(grid.atom_capacity)) is not None:
         atomic = jnp.sum(jnp.where(atoms[0] > 0, atoms[1], 0.0))
-    measures = [Measure(panels, -lost, lost, -positive, atomic, missed, *tail, 0)]
-    for r in range(1, order + 1):
+    found = [Masses(panels, -lost, lost, -positive, atomic, missed, *tail, 0)]
+    for r, (below, beyond) in enumerate(parts[:order], 1):
         panels = _times(panels, amounts)
-        below = claim._moment_below(r, end) if grid.cells else 0.0
-        beyond = claim._moment_above(r, end) if grid.cells else claim._moment(r)
         atomic = _mass([panel for panel in panels if panel.atomic])
-        measures.append(Measure(panels, below, _finite(beyond), 0.0, atomic, 0.0, *tail, r))
-    return measures
+        found.append(Masses(panels, below, _finite(beyond), 0.0, atomic, 0.0, *tail, r))
+    return found
+
+
+def pick_order(orders: list[Masses], r: Array) -> Masses:
+    """`orders[r]` for a traced r, so that one mapped computation serves them all."""
+
+    def pick(*values: Any) -> Array:
+        return jax.lax.select_n(r, *(jnp.asarray(value, float) for value in values))
+
+    panels = [
+        same[0]._replace(mass=pick(*(panel.mass for panel in same)))
+        for same in zip(*(masses.panels for masses in orders), strict=True)
+    ]
+    totals = (pick(*values) for values in zip(*(masses[1:6] for masses in orders), strict=True))
+    return Masses(panels, *totals, orders[0].tail_index, orders[0].decay_rate, r)  # pyright: ignore
 
 
 class WeightedClaim(NamedTuple):
@@ -70,12 +84,12 @@ class WeightedClaim(NamedTuple):
 
     points: Array
     is_atom: Any
-    measure: Callable[[Array, int], Measure]
+    masses: Callable[[Array, int], Masses]
 
 
 def weighted_claim(claim: Any, grid: Grid, order: int) -> WeightedClaim:
-    """`measure(w, r)` is the claim times `w x^r`, for weights w at `points`."""
-    exact = claim_measures(claim, grid, order)
+    """`masses(w, r)` is the claim times `w x^r`, for weights w at `points`."""
+    exact = claim_masses(claim, grid, order)
     panels = exact[0].panels
     far, far_mass, far_atoms = nodes_above(claim, grid.end, 64 + grid.knots, grid.atom_capacity)
     last = jnp.maximum(jnp.max(jnp.where(far_mass > 0, far, 0.0)), grid.end)
@@ -96,7 +110,7 @@ def weighted_claim(claim: Any, grid: Grid, order: int) -> WeightedClaim:
 
     tails = [far_weights(r) for r in range(order + 1)]
 
-    def measure(weights: Array, r: int) -> Measure:
+    def masses(weights: Array, r: int) -> Masses:
         factors, start = [], 0
         for panel in panels:
             factors.append(weights[start : start + panel.mass.size].reshape(panel.mass.shape))
@@ -113,4 +127,4 @@ def weighted_claim(claim: Any, grid: Grid, order: int) -> WeightedClaim:
             atomic=atomic,
         )
 
-    return WeightedClaim(points, is_atom, measure)
+    return WeightedClaim(points, is_atom, masses)

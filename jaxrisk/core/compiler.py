@@ -1,0 +1,27 @@
+"""Hints that keep XLA's work small. None of them changes a value."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def computed_once(x: Any) -> Array:
+    """The real array `x`, kept out of the loops that read it.
+
+    XLA copies a chain of cheap operations into every reader, and compiles it again for each. It
+    does not copy a division, and this one is by 1.
+    """
+    return x / jnp.where(jnp.isnan(x), 2.0, 1.0)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(flag: Array) -> Array:
+    """Under `vmap`, whether any member has the flag, so that a `cond` on it runs one branch."""
+    return flag
+
+
+@in_any_member.def_vmap
+def _any_of_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_member(flag.any()), False
