@@ -52,10 +52,15 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.tower import Ceded, Retained
 from jaxrisk.distributions.uniform import Uniform
 from jaxrisk.distributions.weibull import Weibull
+from jaxrisk.files.losses import LossTable, read_losses
+from jaxrisk.files.model_file import load, save
+from jaxrisk.files.scenarios import read_scenarios
 from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
 from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.models.compound import Compound
+from jaxrisk.models.conditional import Conditional
+from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.mixed_gamma import MixedGamma
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
@@ -92,10 +97,12 @@ __all__ = [
     "ComonotoneCopula",
     "Compositional",
     "Compound",
+    "Conditional",
     "Constant",
     "ConstantCostOfCapital",
     "ContinuousSeverity",
     "CopulaCounts",
+    "CopulaPortfolio",
     "Count",
     "Covariance",
     "Discrete",
@@ -130,6 +137,7 @@ __all__ = [
     "Layer",
     "Logarithmic",
     "Lognormal",
+    "LossTable",
     "Mean",
     "Measure",
     "MixedErlang",
@@ -172,5 +180,9 @@ __all__ = [
     "fit_mixed_erlang",
     "fit_mixed_gamma",
     "from_scipy",
+    "load",
     "parameter",
+    "read_losses",
+    "read_scenarios",
+    "save",
 ]

@@ -1,0 +1,83 @@
+"""Dates as people write them, and the period that they cover."""
+
+import calendar
+import datetime
+import re
+
+import numpy as np
+
+_MONTHS = {
+    spelling: number
+    for number, spellings in enumerate(
+        ["jan", "feb", "mar mär mrz", "apr", "may mai maj", "jun", "jul", "aug", "sep"]
+        + ["oct okt", "nov", "dec dez"],
+        start=1,
+    )
+    for spelling in spellings.split()
+}
+_TIME = re.compile(
+    r"(?:T|,? +)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? *(?:[AaPp][Mm])? *(?:Z|UTC|[-+]\d\d:?\d*)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", re.IGNORECASE)
+_PART = r"(\d{1,4}|[^\W\d]{3,9})(?:st|nd|rd|th)?"
+_TRIPLE = re.compile(rf"{_PART}(?:[-/ ]|[.,] ?){_PART}(?:[-/ ]|[.,] ?){_PART}")
+# Spreadsheets count days from here.
+_EPOCH = datetime.date(1899, 12, 30)
+
+
+def _date(year: str, month: str, day: str) -> datetime.date | None:
+    if len(year) not in (2, 4) or len(day) > 2 or (len(month) > 2 and month.isdigit()):
+        return None
+    try:
+        number = int(year)
+        if len(year) == 2:  # Losses lie in the past.
+            number += 2000 if 2000 + number <= datetime.date.today().year + 1 else 1900
+        return datetime.date(number, _MONTHS.get(month[:3].casefold()) or int(month), int(day))
+    except ValueError:
+        return None
+
+
+def read_date(cell: object) -> dict[str, datetime.date]:
+    """The cell's date under each order that it allows: "dmy", "mdy" and "ymd"."""
+    if isinstance(cell, datetime.date):
+        return dict.fromkeys(("dmy", "mdy", "ymd"), datetime.date(cell.year, cell.month, cell.day))
+    if not isinstance(cell, str) or len(cell) > 60:
+        return {}
+    if not (parts := _TRIPLE.fullmatch(_WEEKDAY.sub("", _TIME.sub("", cell)))):
+        return {}
+    a, b, c = parts.groups()
+    found = {"dmy": _date(c, b, a), "mdy": _date(c, a, b), "ymd": _date(a, b, c)}
+    if not b.isdigit() and found["dmy"]:  # As in 03-Jan-80.
+        found["ymd"] = None
+    dates = {order: date for order, date in found.items() if date}
+    if len(dates) == 1 and (len(a) == 4 or not (a + b).isdigit()):
+        return dict.fromkeys(found, *dates.values())  # It says nothing about its neighbours.
+    return dates
+
+
+def date_of_number(value: float) -> datetime.date | None:
+    """The date written as 19800103, or as a spreadsheet's count of days."""
+    if 1e7 <= value < 1e8:
+        digits = str(int(value))
+        return _date(digits[:4], digits[4:6], digits[6:])
+    return _EPOCH + datetime.timedelta(int(value)) if 1e4 <= value < 8e4 else None
+
+
+def years_covered(dates: np.ndarray) -> float:
+    """The length of the period in which these events were collected.
+
+    The first and last events fall short of its ends by about one gap each. It is taken as whole
+    calendar years if their ends lie within five gaps.
+    """
+    first, last = dates.min().item(), dates.max().item()
+    if first == last:
+        raise ValueError(f"every date is {first}, so the dates give no period.")
+    gap = (last - first).days / (len(dates) - 1)
+    before = first.timetuple().tm_yday - 1
+    after = 365 + calendar.isleap(last.year) - last.timetuple().tm_yday
+    # Dates that are all the first of a month, or all the last, stand for whole months.
+    distinct = np.unique(dates)
+    grain = np.diff(distinct).min().astype(int)
+    if max(before, after) <= max(5 * gap, grain + 3):
+        return float(last.year - first.year + 1)
+    return ((last - first).days + max(2 * gap, grain)) / 365.25

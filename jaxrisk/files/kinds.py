@@ -1,0 +1,114 @@
+"""What a model file's `type` may name. Loading calls nothing else."""
+
+import functools
+import importlib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrisk.core.parameters import Checked, declared_parameters
+from jaxrisk.distributions.count import FactorialMomentTransform
+from jaxrisk.distributions.moment_transform import MomentTransform
+from jaxrisk.distributions.scipy_laws import from_scipy
+from jaxrisk.files.spelling import nearest
+from jaxrisk.models.total import Total
+
+SCIPY = "scipy.stats."
+# Public methods return these, so they must be saved although they are not exported.
+_RETURNED = (FactorialMomentTransform, MomentTransform, Total)
+_KEYWORD = inspect.Parameter.KEYWORD_ONLY
+
+
+class Kind(NamedTuple):
+    """A constructor, its arguments, and the names of those that must be numbers."""
+
+    build: Callable[..., Any]
+    arguments: Mapping[str, inspect.Parameter]
+    numeric: frozenset[str]
+
+
+@functools.cache
+def classes() -> dict[str, type]:
+    # Read when first needed, since the package is still importing when this module is.
+    package = importlib.import_module("jaxrisk")
+    public = (getattr(package, name) for name in package.__all__)
+    return {
+        cls.__name__: cls
+        for cls in (*public, *_RETURNED)
+        if inspect.isclass(cls) and issubclass(cls, Checked) and not inspect.isabstract(cls)
+    }
+
+
+def holds_function(cls: type) -> bool:
+    """Whether a class cannot be built without a Python function."""
+    return any(
+        "Callable" in str(argument.annotation) and argument.default is argument.empty
+        for argument in inspect.signature(cls).parameters.values()
+    )
+
+
+@functools.cache
+def _built_in() -> dict[str, Kind]:
+    kinds = {}
+    for name, cls in classes().items():
+        numeric = frozenset(field for field, _, _ in declared_parameters(cls))
+        kinds[name] = Kind(cls, inspect.signature(cls).parameters, numeric)
+        for method in dir(cls):
+            if method[0] != "_" and isinstance(inspect.getattr_static(cls, method), classmethod):
+                build = getattr(cls, method)
+                arguments = inspect.signature(build).parameters
+                kinds[f"{name}.{method}"] = Kind(build, arguments, numeric | {"mean", "cv"})
+    return kinds
+
+
+def relatives(name: str) -> dict[str, Kind]:
+    """The other constructors of the same class."""
+    family = name.partition(".")[0]
+    return {
+        other: kind
+        for other, kind in _built_in().items()
+        if other != name and other.partition(".")[0] == family
+    }
+
+
+@functools.cache
+def scipy_families() -> dict[str, Any]:
+    from scipy import stats
+
+    return {
+        SCIPY + name: family
+        for name, family in vars(stats).items()
+        if isinstance(family, stats.rv_continuous | stats.rv_discrete)
+    }
+
+
+def _scipy_kind(family: Any) -> Kind:
+    def build(**numbers: Any) -> Any:
+        if any(np.ndim(value) for value in numbers.values()):
+            raise ValueError("a scipy law takes one number for each parameter, not a list.")
+        return from_scipy(family(**numbers))
+
+    defaults = dict.fromkeys(
+        (family.shapes or "").replace(",", " ").split(), inspect.Parameter.empty
+    )
+    defaults |= {"loc": 0.0, "scale": 1.0} if hasattr(family, "pdf") else {"loc": 0.0}
+    arguments = {
+        name: inspect.Parameter(name, _KEYWORD, default=default)
+        for name, default in defaults.items()
+    }
+    return Kind(build, arguments, frozenset(arguments))
+
+
+def find_kind(name: str) -> Kind:
+    if name in classes() and holds_function(classes()[name]):
+        raise ValueError(f"{name} needs a Python function, which a model file cannot hold.")
+    if name in _built_in():
+        return _built_in()[name]
+    choices = scipy_families() if name.casefold().startswith("scipy") else _built_in()
+    if name in choices:
+        return _scipy_kind(choices[name])
+    close = nearest(name, choices)
+    advice = f"Did you mean {close!r}?" if close else "Name a jaxrisk class, such as 'Compound'."
+    raise ValueError(f"there is no type {name!r:.80}. {advice}")
