@@ -68,7 +68,8 @@ class Atoms(NamedTuple):
         close = inside & (jnp.abs(self.amounts[index] - x) < 2 * self.step)
         hit = self._at(x)[1]
         weight = jnp.where(hit, 1.0, jnp.minimum(mass / rarity, 1.0))
-        return jnp.sum(close * self.blur[index] * weight) + self.strayed / rarity
+        drowned = jnp.where(self.noise_at(x) > 1e-3 * rarity, self.noise_at(x), 0.0)
+        return jnp.sum(close * self.blur[index] * weight) + (self.strayed + drowned) / rarity
 
     def blurred_share(self, low: Any, high: Any) -> Array:
         """The share of the atoms between two amounts that cannot be told apart."""

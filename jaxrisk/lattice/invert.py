@@ -13,6 +13,7 @@ from jaxrisk.lattice.moments import Moments, Rows
 from jaxrisk.lattice.spectrum import HALFWAY, POINT_COLUMNS, frequencies, z_less_one
 
 _EPSILON = 2.2e-16
+_NO_FREQUENCY = np.full(POINT_COLUMNS, -1)
 
 
 class Inverse(NamedTuple):
@@ -30,7 +31,7 @@ class Inverse(NamedTuple):
 
 
 def untilt(size: int, tilt: Any) -> Array:
-    return jnp.exp(tilt / size * np.arange(size))
+    return jnp.exp(tilt / size * jnp.arange(size))
 
 
 def row_signs(rows: int, layout: Rows) -> np.ndarray:
@@ -65,7 +66,8 @@ def invert(
     """
     stops = np.cumsum([size // 2 + 1 + POINT_COLUMNS for size in sizes])
     ends = stops[:, None] + np.arange(-POINT_COLUMNS, 0)
-    frequency = np.concatenate([np.append(frequencies(n), [-1] * POINT_COLUMNS) for n in sizes])
+    xp = frequencies(sizes[0]).__array_namespace__()
+    frequency = xp.concat([part for n in sizes for part in (frequencies(n), _NO_FREQUENCY)])
     turn = (frequency >= 0) * (shift / sizes[0]) * (tilt + 2j * np.pi * frequency)
     rows = exp(log + turn) * factors
     whole, kept = jnp.real(rows[:, ends[:, 0]]), jnp.real(rows[:, ends[:, 1]])

@@ -77,7 +77,7 @@ class Law(eqx.Module):
         tail = 1 - level
         on_zero = self.positive <= tail * (1 + 1e-13) + 2e-16
         found = self._quantile(jnp.where(on_zero, stop_gradient(self.positive) / 2, tail))
-        return jnp.where(on_zero, 0.0, found)
+        return jnp.where(on_zero, 0.0, found + jnp.where(found > 0, 0.0, jnp.nan))
 
 
 def bisect(too_low: Any, low: Array, high: Array) -> Array:

@@ -16,6 +16,8 @@ from jaxrisk.lattice.moments import Rows
 STENCIL = np.arange(-2, 4)
 # The density jumps at an atom, and rings this many points to its left.
 _RINGING = 6
+# Round-off up to this share of a probability is ignored, so that a level can lie on a jump.
+FORGIVEN = 1e-8
 
 
 def _reading_matrix(nodes: np.ndarray) -> np.ndarray:
@@ -88,7 +90,7 @@ class MoneyLaw(Law):
 
     def _smooth_quantile(self, tail: Array) -> Array:
         tails = self.tails[0]
-        points = np.arange(len(tails))
+        points = jnp.arange(len(tails))
         # The last crossing, since the first few points ring around any mass near zero.
         readable = points < (self.reach - self.origin) / self.step
         cell = jnp.where(readable & (tails > tail), points, 0).max()
@@ -114,7 +116,8 @@ class MoneyLaw(Law):
         def too_low(x: Array) -> Array:
             # A level within the noise of a jump's top is on that jump.
             survival = frozen._smooth(x)[0] + atoms.rows_above(x, exact=True)[0]
-            return survival > target + 4 * atoms.noise_at(x) + 4e-16 * jnp.minimum(1, 1e6 * target)
+            forgiven = jnp.minimum(4 * atoms.noise_at(x), FORGIVEN * target)
+            return survival > target + forgiven + 4e-16 * jnp.minimum(1, 1e6 * target)
 
         root = bisect(too_low, frozen.origin, frozen.reach)
         on_atom, amount = self.atoms.snap(root)

@@ -84,9 +84,11 @@ def _piece_panels(piece: Piece, grid: Grid) -> list[Panels]:
     finest = _FINEST * jnp.minimum(grid.step, piece.typical) if piece.lump is None else 0.0
     knots = _graded(piece, piece.low, piece.high, finest, grid.knots) / grid.step
     knots = computed_once(stop_gradient(jnp.where(knots > 0, jnp.minimum(knots, grid.cells), 0)))
+    if piece.breaks is not None:
+        knots = jnp.sort(jnp.append(knots, jnp.clip(piece.breaks / grid.step, 0, grid.cells)))
     home = jnp.minimum(knots.astype(int), grid.cells - 1)
-    edges = np.arange(grid.cells, dtype=float)
-    first_knot = jnp.asarray(edges + 1).at[home].min(knots, indices_are_sorted=True)
+    edges = jnp.arange(grid.cells, dtype=float)
+    first_knot = (edges + 1).at[home].min(knots, indices_are_sorted=True)
     next_edge = jnp.minimum(jnp.append(knots[1:], jnp.inf), home + 1.0)
     position, mass = _integrate(
         piece, jnp.concatenate([edges, knots]), jnp.concatenate([first_knot, next_edge]), grid.step
@@ -117,6 +119,8 @@ def nodes_above(claim: Any, end: Any, knots: int, capacity: int) -> tuple[Array,
         graded = _graded(piece, piece.low, piece.high, _FINEST * piece.typical, knots)
         last = stop_gradient(jnp.where(jnp.isfinite(piece.high), piece.high, graded[-1]))
         edges = jnp.concatenate([stop_gradient(jnp.atleast_1d(piece.low)), graded, last[None]])
+        if piece.breaks is not None:
+            edges = jnp.sort(jnp.append(edges, jnp.clip(piece.breaks, edges[0], edges[-1])))
         position, mass = _integrate(piece, edges[:-1], edges[1:], 1.0)
         parts.append((position.ravel(), mass.ravel(), False))
         if piece.lump is not None:
@@ -137,7 +141,7 @@ def cell_sums(panels: list[Panels], cells: int, cubics: np.ndarray) -> Array:
     total = jnp.zeros((len(cubics), cells))
     # Whole rows first, so that scattered panels add to them in place.
     for position, mass, cell, _ in sorted(panels, key=lambda panel: panel.cell is not None):
-        t = (position - (np.arange(cells) if cell is None else cell))[:, None]
+        t = (position - (jnp.arange(cells) if cell is None else cell))[:, None]
         terms = (((c3 * t + c2) * t + c1) * t + c0) * mass[:, None]
         sums = functools.reduce(jnp.add, list(terms))
         total = total + sums if cell is None else total.at[:, cell].add(sums)

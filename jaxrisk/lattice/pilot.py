@@ -111,7 +111,7 @@ def glance(model: Model, width: Array) -> Glance:
         jnp.inf,
     )
     low = jnp.max((_LOG_NEGLIGIBLE - falling) / FALLING)
-    shift = jnp.where(low > 0.3, jnp.floor(low * CELLS), 0.0)
+    shift = jnp.where(low > 0.2, jnp.floor(low * CELLS), 0.0)
     spectrum = expm1(log[:_FREQUENCIES] - shift * _LOG_Z) * (1 / np.expm1(_LOG_Z))
     survival = (jnp.fft.irfft(spectrum) * np.exp(_TILT * np.arange(_SIZE) / _SIZE))[:CELLS]
     origin = shift * width / CELLS

@@ -48,9 +48,8 @@ def _needed_width(view: Glance, focus: Focus) -> Array:
     seen = jnp.where(above < CELLS - 2, (above + 2.5) / CELLS * view.width, jnp.inf)
     bound = view.chernoff_quantile(focus.tail) - view.low
     blind = view.concentrated | (focus.tail < _SMALLEST_SEEN)
-    quantile = jnp.where(
-        blind, bound, jnp.where(jnp.isinf(seen), jnp.maximum(bound, view.width), seen)
-    )
+    # Many claims far smaller than a cell make the FFT ring, and there the bound is the tighter.
+    quantile = jnp.where(blind, bound, jnp.minimum(seen, bound))
     return jnp.where(focus.amount > 0, 1.03 * (focus.amount - view.low), quantile)
 
 
@@ -108,7 +107,7 @@ def _survival_at(view: Glance, x: Any) -> Array:
     cell = jnp.clip((x - view.low) / view.width * CELLS, 0, CELLS - 1).astype(int)
     seen = view.survival[cell]
     bound = view.chernoff_survival(x)
-    trusted = (seen > _SMALLEST_SEEN) & ~view.concentrated
+    trusted = (seen > _SMALLEST_SEEN) & (seen < view.lost + bound) & ~view.concentrated
     return jnp.clip(jnp.where(trusted, seen, view.lost + bound / 30), 1e-250, 1 - 1e-3)
 
 

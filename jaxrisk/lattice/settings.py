@@ -74,5 +74,5 @@ def first_size(rtol: float) -> int:
 def size_for(points: float) -> int:
     size = 512
     while size < points and size <= MAX_SIZE:
-        size *= 4
+        size *= 4 if size < 1 << 17 else 2
     return size

@@ -43,14 +43,16 @@ def covered_cells(size: int) -> int:
 
 
 def z_less_one(points: Any, frequency: Any, tilt: Any) -> Array:
-    """`z - 1` at `z = exp(-(tilt + 2 pi i frequency) / points)`, with no sine left to compile."""
-    turn = np.expm1(-1j * np.pi * frequency / points)
-    turn = turn * (turn + 2)
+    """`z - 1` at `z = exp(-(tilt + 2 pi i frequency) / points)`."""
+    xp = frequency.__array_namespace__()
+    half = np.pi * frequency / points
+    turn = -2 * xp.sin(half) ** 2 - 1j * xp.sin(2 * half)
     return jnp.expm1(-tilt / points) * (turn + 1) + turn
 
 
-def frequencies(size: int) -> np.ndarray:
-    return np.arange(size // 2 + 1)
+def frequencies(size: int) -> Any:
+    """In NumPy where tables of sines compile faster than the sine itself."""
+    return (np if size <= 1 << 15 else jnp).arange(size // 2 + 1)
 
 
 def lattice_transform(shares: Array, size: int, tilt: Any, extra_mean: Any = 0.0) -> Array:
@@ -61,10 +63,10 @@ def lattice_transform(shares: Array, size: int, tilt: Any, extra_mean: Any = 0.0
     spare = size + 1 - shares.shape[1]
     masses = sum(jnp.pad(row, (i, spare - i)) for i, row in enumerate(shares))
     masses = computed_once(masses)
-    rest = jnp.where(np.arange(size) > 2, masses[1:], 0.0)
+    rest = jnp.where(jnp.arange(size) > 2, masses[1:], 0.0)
     step = z_less_one(size, frequencies(size), tilt)
     back = z_less_one(size, -frequencies(size), -tilt)
-    decay = jnp.exp(jnp.minimum(-tilt / size * np.arange(size), 600.0))
+    decay = jnp.exp(jnp.minimum(-tilt / size * jnp.arange(size), 600.0))
     close = masses[0] * back + (masses[2] + extra_mean + masses[3] * (step + 2)) * step
     return jnp.fft.rfft(rest * decay) - rest.sum() + close
 

@@ -14,7 +14,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.lattice.atoms import Atoms, locate_atoms
 from jaxrisk.lattice.invert import invert, row_signs, untilt
 from jaxrisk.lattice.moments import Rows, moment_factors
-from jaxrisk.lattice.money_law import MoneyLaw
+from jaxrisk.lattice.money_law import FORGIVEN, MoneyLaw
 from jaxrisk.lattice.region import Region
 from jaxrisk.lattice.schemes import SchemeColumns
 from jaxrisk.lattice.spectrum import Block, MoneyColumns, covered_cells
@@ -96,7 +96,7 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     size, step, tilt, blocks = columns.size, columns.step, columns.tilt, columns.blocks
     found = invert(log, factors, [size >> block.level for block in blocks], tilt, shift, step)
     tails = dict(zip(blocks, found.tails, strict=True))
-    points = (shift + np.arange(size)) / parts * unit
+    points = (shift + jnp.arange(size)) / parts * unit
     growth = untilt(size, tilt)
     wrapped = jnp.exp(jnp.minimum(region.wrap_log - region.wrap_rate * points, 0.0))
     own = found.own_noise[:, None] * (growth + wrapped / found.own_noise[0])
@@ -109,8 +109,8 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     versions += [Block("full", 2, check) for check in range(1, columns.checks + 1)]
     chosen = np.array([blocks.index(block) for block in versions])
 
-    def stacked(rows: list[Array], atoms: Atoms | None) -> MoneyLaw:
-        rows[3] = rows[3] + noise * (1 if atoms is None else rows[3][0] != 0)
+    def stacked(rows: list[Array], atoms: Atoms | None, noisy: Any = True) -> MoneyLaw:
+        rows[3] = rows[3] + noise * noisy
         return MoneyLaw(
             jnp.stack([jnp.pad(tail, ((0, 0), (0, size - tail.shape[1]))) for tail in rows]),
             jnp.full(len(versions), points[0]),
@@ -136,7 +136,9 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     rest = [
         _cleaned(tails[b] - tails[Block("atomic", b.level)], floor[:: 2**b.level]) for b in versions
     ]
-    return Table(smooth, stacked(rest, atoms))
+    jumps = rounded[0, 1:]
+    noisy = (rest[3][0] != 0) | ((jumps != 0) & (4 * atom_noise > FORGIVEN * jumps))
+    return Table(smooth, stacked(rest, atoms, noisy))
 
 
 def _cleaned(tails: Array, floor: Array) -> Array:

@@ -57,7 +57,9 @@ def lattice_error(changes: Array) -> Array:
     Where they grow by the factor of a third- or fourth-order method, the finest is at least six
     times better than the next. Otherwise nothing is assumed beyond first order.
     """
-    first, second = changes[1], changes[2] - changes[1]
+    first = changes[1]
+    # On a very small lattice the coarsest version may find no answer.
+    second = jnp.where(jnp.isnan(changes[2]), 32 * first, changes[2] - first)
     ratio = second / jnp.where(first == 0, 1.0, first)
     orderly = (ratio > 6.5) & (ratio < 26)
     return jnp.where(
