@@ -17,7 +17,8 @@ class Piece(NamedTuple):
     distance from them.
 
     `lump` is an optional `(position, mass)`: continuous mass too close to a singular end for
-    floats to resolve.
+    floats to resolve. Panels are also cut at `breaks`, an optional vector of amounts at which the
+    density jumps or is not smooth. They keep their gradients.
     """
 
     log_density: Callable[[Array], Array]
@@ -29,6 +30,7 @@ class Piece(NamedTuple):
     anchor: Any = 0.0
     direction: int = 1
     lump: tuple[Any, Any] | None = None
+    breaks: Any = None
 
     def weighted(self, log_weight: Callable[[Array], Any]) -> "Piece":
         """The density times `exp(log_weight(x))`."""
@@ -64,4 +66,5 @@ class Piece(NamedTuple):
             move(self.anchor),
             self.direction,
             self.lump and (move(self.lump[0]), self.lump[1]),
+            None if self.breaks is None else move(self.breaks),
         )

@@ -132,7 +132,7 @@ class FactorCopula(Copula):
         # The more lines there are, the better the factors alone predict their total.
         return math.sqrt(max(1.0, lines / 10))
 
-    def _max_size(self, lines: int) -> int:
+    def _finest_size(self, lines: int) -> int:
         factors, size = self._factor_count(lines), 1 << 20
         while factors and size > 1024:
             if node_count(factors, size, self._sharpness(lines)) * lines * size <= MAX_WORK:

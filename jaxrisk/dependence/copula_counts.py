@@ -135,7 +135,7 @@ class CopulaCounts(JointCount):
 
     @property
     def _max_size(self) -> int:
-        return self.copula._max_size(self._line_count)
+        return self.copula._finest_size(self._line_count)
 
     def _log_pgf(self, claims: ClaimTransforms) -> Array:
         basis, lines = claims.basis, self._line_count

@@ -15,7 +15,8 @@ from jaxrisk.core.model import MAX_LINES
 from jaxrisk.core.parameters import SUM_TOLERANCE, Condition, on_host
 from jaxrisk.dependence.joint_count import ClaimTransforms, GivenPoints, JointCount
 from jaxrisk.dependence.joint_table import draw_cells
-from jaxrisk.dependence.user_function import named_parameters, no_blanks
+from jaxrisk.dependence.recorded import Recorded
+from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
 
 MAX_SAMPLED_LINES = 4
 _SAMPLING_CELLS = 1 << 20
@@ -32,8 +33,8 @@ def _count_or_names(lines: Any) -> int | tuple[str, ...]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _at_one(function: Callable[..., Any], lines: int, parameters: dict[str, Any]) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def _at_one(function: Recorded, lines: int, parameters: dict[str, Any]) -> Array:
     return jnp.asarray(function(jnp.ones(lines, complex), **parameters))
 
 
@@ -42,18 +43,25 @@ class JointPGF(JointCount):
 
     `function` takes a complex vector with an entry for each of `lines`, a number or a list of
     names, and is written in `jax.numpy`. With `log=True` it returns the logarithm, which large
-    counts need. Results can be differentiated in `parameters`, a dict of numbers or arrays.
+    counts need. Gradients reach whatever it closes over; those in `parameters`, a dict of numbers
+    or arrays, also keep their names.
     """
 
-    function: Callable[..., Any] = eqx.field(static=True)
-    lines: Any = eqx.field(static=True, converter=_count_or_names)
-    parameters: Any = eqx.field(default=None, converter=named_parameters)
-    log: bool = eqx.field(static=True, default=False, kw_only=True)
+    function: Recorded
+    lines: int | tuple[str, ...] = eqx.field(static=True)
+    parameters: dict[str, Any]
+    log: bool = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable[..., Any], lines: Any, parameters: Any = None, *, log: bool = False
+    ) -> None:
+        self.lines, self.log = _count_or_names(lines), bool(log)
+        self.parameters = named_parameters(parameters)
+        ones = np.ones(self._line_count, complex)
+        self.function = recorded_function("JointPGF", "function", function, ones, self.parameters)
 
     def _check_shapes(self) -> None:
-        if not callable(self.function):
-            raise ValueError(f"JointPGF: function must be callable, but is {self.function!r:.80}.")
-        if shape := _at_one(self.function, self._line_count, self.parameters).shape:
+        if (shape := getattr(self.function.outline(), "shape", None)) != ():
             raise ValueError(f"JointPGF: function must return one number, not shape {shape}.")
         super()._check_shapes()
 

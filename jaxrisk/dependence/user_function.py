@@ -1,11 +1,14 @@
-"""The parameters of a function that a user supplies."""
+"""A function that a user supplies, and its parameters."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrisk.core.parameters import Condition, as_float_array, on_host
+from jaxrisk.core.precision import require_x64
+from jaxrisk.dependence.recorded import Recorded, record
 
 
 def named_parameters(parameters: Any) -> dict[str, Any]:
@@ -25,3 +28,21 @@ def no_blanks(parameters: dict[str, Any]) -> Iterator[Condition]:
         for leaf in jax.tree.leaves(value):
             numbers = on_host(leaf)
             yield Condition(numbers == numbers, lambda name=name: f"parameter {name!r} is NaN.")
+
+
+def recorded_function(
+    owner: str, name: str, function: Any, argument: np.ndarray, parameters: dict[str, Any]
+) -> Recorded:
+    """`function(argument, **parameters)`, recorded; or a plain account of why it cannot be."""
+    require_x64()
+    if not callable(function):
+        raise ValueError(f"{owner}: {name} must be callable, but is {function!r:.80}.")
+    try:
+        return record(function, argument, **parameters)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ValueError(
+            f"{owner}: {name} is traced by JAX, so its arguments cannot go into `if`, float(), "
+            f"math or NumPy. Use jax.numpy, and jnp.where for a choice."
+        ) from error
+    except TypeError as error:
+        raise ValueError(f"{owner}: calling {name} failed: {error}") from error

@@ -1,0 +1,201 @@
+"""Any model, given as a function of a mixing variable."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.core.basis import Basis
+from jaxrisk.core.lines import pack
+from jaxrisk.core.margin import margins_of
+from jaxrisk.core.mixing import block_length, log_mixture
+from jaxrisk.core.model import Margins, Model
+from jaxrisk.core.parameters import Condition, on_host
+from jaxrisk.dependence import mixing_rule as rules
+from jaxrisk.dependence.recorded import Recorded
+from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
+from jaxrisk.distributions.severity import Severity, require_severity
+from jaxrisk.distributions.tail_mark import TailMark
+from jaxrisk.models.mixing_tails import mixed_tail_indices
+from jaxrisk.models.totals_within import needs_tabulating
+
+_SMALLEST_SIZE = 64
+_DRAWS_AT_ONCE = 4096
+_MOST_LOST = 1e-15
+
+
+class Conditional(Model):
+    """Given theta from `mixing`, the lines follow the model `build(theta, **parameters)`.
+
+    `mixing` is any claim size or count: a discrete one is summed over, and a continuous one is
+    integrated, with that error included in `error`. `build` is written in `jax.numpy` and is
+    recorded once, here. Gradients reach whatever it closes over; those in `parameters`, a dict of
+    numbers or arrays, also keep their names. See Jiang and Ren (2022), Section 4.4.
+    """
+
+    build: Recorded
+    mixing: Severity
+    parameters: dict[str, Any]
+
+    def __init__(
+        self, build: Callable[..., Model], mixing: Severity, parameters: Any = None
+    ) -> None:
+        self.mixing, self.parameters = mixing, named_parameters(parameters)
+        self.build = recorded_function("Conditional", "build", build, np.zeros(()), self.parameters)
+
+    def _check_shapes(self) -> None:
+        require_severity(self, "mixing", self.mixing)
+        if self.mixing._batch_shape:
+            raise ValueError(
+                f"Conditional: mixing must be one variable, but has {self.mixing._line_count} "
+                f"lines. For several, let build return another Conditional."
+            )
+        if not isinstance(built := self.build.outline(), Model):
+            raise ValueError(
+                f"Conditional: build must return a jaxrisk model, but returns a "
+                f"{type(built).__name__}. Wrap several lines in rk.Portfolio."
+            )
+        if needs_tabulating(built) or needs_tabulating(self.mixing):
+            raise ValueError(
+                "Conditional: aggregate terms and copulas over compound lines cannot be inside it. "
+                "Apply them to the Conditional instead."
+            )
+        if (values := rules.atom_count(self.mixing)) > rules.MAX_VALUES:
+            raise ValueError(
+                f"Conditional: mixing has {values:,} values, past the limit of "
+                f"{rules.MAX_VALUES:,}. Fit a continuous law to them."
+            )
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from no_blanks(self.parameters)
+        lost, valid, culprit = map(on_host, _audit(self))
+        yield Condition(
+            lost <= _MOST_LOST,
+            lambda: (
+                f"mixing spreads over more than {rules.MAX_COUNTS:,} counts, which is the limit. "
+                f"Use a continuous law with the same mean and variance."
+            ),
+        )
+        yield Condition(
+            valid,
+            lambda: (
+                f"mixing can take the value {culprit:.6g}, where build gives an invalid model: "
+                f"{self._given(jnp.asarray(culprit))._problem()}"
+            ),
+        )
+
+    def _given(self, theta: Array) -> Model:
+        return self.build(theta, **self.parameters)
+
+    @property
+    def _line_count(self) -> int:
+        return self.build.outline()._line_count
+
+    @property
+    def _given_names(self) -> tuple[str, ...] | None:
+        return self.build.outline()._given_names
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return self.build.outline()._sample_shape
+
+    def _inside(self, name: str) -> list[Any]:
+        """An attribute of each part of the built model that has it."""
+        values = (getattr(module, name, None) for module in self.build.outline()._walk())
+        return [value for value in values if value]
+
+    @property
+    def _checks(self) -> int:
+        return max([_rule_checks(*_outline(self.mixing)), *self._inside("_checks")])
+
+    @property
+    def _remark(self) -> str:
+        return " ".join(dict.fromkeys(self._inside("_remark")))
+
+    @property
+    def _max_size(self) -> int | None:
+        return min(self._inside("_max_size"), default=None)
+
+    @jax.jit(static_argnums=1)
+    def _rule(self, size: int) -> rules.MixingRule:
+        """The mixing law's rule, with a likely node in place of any that is idle and invalid."""
+        nodes, versions = rules.mixing_rule(self.mixing, size)
+        idle = (versions[:, 0] == 0) & ~self._valid_at(nodes)
+        nodes = jnp.where(idle, nodes[versions[:, 0].argmax()], nodes)
+        return rules.MixingRule(nodes, versions / versions.sum(axis=0))
+
+    def _valid_at(self, nodes: Array) -> Array:
+        frozen, nodes = stop_gradient((self, nodes))
+        return jax.vmap(lambda theta: frozen._given(theta)._is_valid())(nodes)
+
+    @jax.jit
+    def _tail_marks(self) -> list[TailMark]:
+        if not self.mixing._pieces():
+            return []
+        frozen = stop_gradient(self)
+        return [TailMark(mixed_tail_indices(frozen._given, frozen.mixing))]
+
+    def _claim_sizes(self) -> Iterator[Any]:
+        return iter(_all_claim_sizes(self))
+
+    def _margins(self) -> list[Margins]:
+        groups: list[np.ndarray] = []
+        jax.eval_shape(lambda m: groups.extend(g[0] for g in margins_of(m)), self.build.outline())
+
+        def alone(group: int, i: Any) -> Model:
+            return Conditional(lambda t: margins_of(self._given(t))[group].build(i), self.mixing)
+
+        return [Margins(lines, functools.partial(alone, g)) for g, lines in enumerate(groups)]
+
+    def _log_transform(self, basis: Basis) -> Array:
+        columns = basis.column_count
+        block = max(block_length(self._line_count * max(columns, 4 * basis.size)), 4)
+        terms = jax.vmap(lambda theta: pack(self._given(theta))._log_transform(basis))
+        log = log_mixture(terms, *self._rule(basis.size), (columns,), block, basis.pick)
+        return log + sum(mark._log_transform(basis) for mark in self._tail_marks())
+
+    def _sample(self, key: Array, n: int) -> Array:
+        mixing_key, key = jax.random.split(key)
+        inputs = self.mixing._line_sample(mixing_key, n), jax.random.split(key, n)
+        return jax.lax.map(
+            lambda one: self._given(one[0])._sample(one[1], 1)[0], inputs, batch_size=_DRAWS_AT_ONCE
+        )
+
+
+def _outline(law: Severity) -> tuple[Any, tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten(law)
+    return structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+
+
+@functools.lru_cache(maxsize=256)
+def _rule_checks(structure: Any, shapes: tuple[Any, ...]) -> int:
+    return rules.rule_checks(jax.tree.unflatten(structure, shapes))
+
+
+@jax.jit
+def _audit(model: Conditional) -> tuple[Array, Array, Array]:
+    """The mass that the rule misses, whether all its models are valid, and the likeliest not."""
+    mixing = stop_gradient(model.mixing)
+    nodes, versions = rules.mixing_rule(mixing, _SMALLEST_SIZE)
+    lost = jnp.zeros(())
+    if not mixing._pieces() and rules.is_endless(mixing):
+        lost = mixing._sf(nodes.max()) + mixing._mass(jnp.zeros(()), nodes[1:].min() - 0.5)
+    invalid = jnp.where(model._valid_at(nodes), 0.0, versions[:, 0])
+    return lost, invalid.max() == 0, nodes[invalid.argmax()]
+
+
+@jax.jit
+def _all_claim_sizes(model: Conditional) -> list[Any]:
+    """The claim sizes at the nodes, each family as one law with vector parameters."""
+
+    def listed(theta: Array) -> list[Any]:
+        claims = pack(model._given(theta))._claim_sizes()
+        return [claim._broadcast(claim._line_count) for claim in claims]
+
+    stacks = jax.vmap(listed)(model._rule(_SMALLEST_SIZE).nodes)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacks) + model._tail_marks()
