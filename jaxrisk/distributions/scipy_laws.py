@@ -104,10 +104,17 @@ def _law(axis: Axis, table: Table) -> ScipyLaw:
     ends, unit, edges, series, slopes, places, spread = map(as_float_array, arrays)
     return ScipyLaw(
         *(ends, unit, edges, series, slopes, places, spread, as_float_array([index, decay])),
+        as_float_array(_arguments(axis.law)),
         name=str(axis.law.dist.name),
         from_zero=axis.low == 0,
         lower_corners=int(np.sum(corners < 0)) if bounded else None,
     )
+
+
+def _arguments(frozen: Any) -> list[float]:
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    return [given[name] for name in names]
 
 
 def _discrete(frozen: Any, low: float, high: float) -> Severity:

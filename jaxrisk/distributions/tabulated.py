@@ -34,6 +34,8 @@ class ScipyLaw(ContinuousSeverity):
     corners: Array
     spread: Array
     tail: Array
+    # scipy's shapes, loc and scale, for model files. As a leaf, they never cause a recompile.
+    arguments: Array
     name: str = eqx.field(static=True)
     from_zero: bool = eqx.field(static=True)
     # For a bounded law, how many of the corners lie in the lower half.

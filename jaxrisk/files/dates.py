@@ -6,13 +6,10 @@ import re
 
 import numpy as np
 
+_MONTH_NAMES = "jan,feb,mar mär mrz,apr,may mai maj,jun,jul,aug,sep,oct okt,nov,dec dez"
 _MONTHS = {
     spelling: number
-    for number, spellings in enumerate(
-        ["jan", "feb", "mar mär mrz", "apr", "may mai maj", "jun", "jul", "aug", "sep"]
-        + ["oct okt", "nov", "dec dez"],
-        start=1,
-    )
+    for number, spellings in enumerate(_MONTH_NAMES.split(","), start=1)
     for spelling in spellings.split()
 }
 _TIME = re.compile(

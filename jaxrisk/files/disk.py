@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import errno
 import os
 import secrets
 import shutil
@@ -56,6 +57,24 @@ def decode(data: bytes, encoding: str, advice: str) -> str:
         raise ValueError(f"line {line} is not {encoding} text. {advice}") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_writable(path: FilePath) -> None:
+    """Raise the error that writing would, before the work that it would waste."""
+    given = as_path(path)
+    file = given.resolve()
+    places = [file] if file.exists() else []
+    if file.is_dir():
+        code = errno.EISDIR
+    elif given.exists() and not given.is_file():
+        return
+    elif not file.parent.is_dir():
+        code = errno.ENOENT
+    elif all(os.access(place, os.W_OK) for place in (file.parent, *places)):
+        return
+    else:
+        code = errno.EACCES
+    raise OSError(code, os.strerror(code), str(path))
 
 
 def write_text(path: FilePath, text: str, encoding: str = "utf-8") -> None:

@@ -1,4 +1,4 @@
-"""Tables of losses: which columns are lines, which are limits, and how long they took to collect."""
+"""Tables of losses: which columns are lines, and how long they took to collect."""
 
 import dataclasses
 import re
@@ -46,6 +46,11 @@ class LossTable:
     @property
     def rows(self) -> int:
         return len(self._table.row_numbers)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the table has a column of dates or of years."""
+        return bool(_date_columns(self._table))
 
     def years(self, date: str | None = None, *, date_order: str | None = None) -> float:
         """The years in which the losses were collected, from their column of dates or of years.
@@ -153,15 +158,18 @@ def _without_total(table: Table, amounts: dict[int, np.ndarray]) -> dict[int, np
     return amounts
 
 
-def _date_column(table: Table) -> int:
+def _date_columns(table: Table) -> list[int]:
     names = [words(name) for name in table.names]
     filled = [place for place, kind in enumerate(table.kinds) if kind != "empty"]
-    places = (
+    return (
         [place for place in filled if table.kinds[place] == "date"]
         or [place for place in filled if DATE.fullmatch(names[place])]
         or [place for place in filled if _YEAR.fullmatch(names[place])]
     )
-    if not places:
+
+
+def _date_column(table: Table) -> int:
+    if not (places := _date_columns(table)):
         raise ValueError("it has no column of dates or years.")
     if len(places) > 1:
         dated = [table.names[place] for place in places]

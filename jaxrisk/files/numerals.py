@@ -5,9 +5,10 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-MISSING = frozenset(
-    ["", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "nil"]
-    + ["<na>", "nat", "\\n", "#n/a", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"]
+_MISSING = (
+    {"", "-", "--", "\u2013", "\u2014", ".", "?"}
+    | {"na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "nil", "\\n"}
+    | {"#n/a", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
 )
 _INFINITE = frozenset(["inf", "+inf", "infinity", "unlimited", "\u221e"])
 _CODES = "AUD|BRL|CAD|CHF|CNY|CZK|DKK|EUR|GBP|HKD|HUF|INR|JPY|MXN|NOK|NZD|PLN|SEK|SGD|USD|ZAR"
@@ -44,7 +45,7 @@ class Reading(NamedTuple):
 
 
 def is_missing(cell: object) -> bool:
-    return cell != cell or (isinstance(cell, str) and cell.casefold() in MISSING)
+    return cell != cell or (isinstance(cell, str) and cell.casefold() in _MISSING)
 
 
 def read_number(cell: object) -> Reading | None:

@@ -25,7 +25,7 @@ def describe(module: Any, place: Place = ()) -> dict[str, Any]:
     fields = {field.name for field in dataclasses.fields(module)}
     for key, argument in inspect.signature(type(module)).parameters.items():
         value = getattr(module, key) if key in fields else None
-        if callable(value) and not isinstance(value, Checked):
+        if callable(value):
             refuse(
                 place,
                 f"{name} holds a Python function, and a model file never holds code. "

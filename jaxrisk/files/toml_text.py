@@ -9,6 +9,7 @@ import tomli_w
 
 MAX_DEPTH = 64
 MAX_OBJECTS = 200_000
+MAX_NODES = 1_500_000
 _WIDTH = 120
 
 # Closing quotes are optional and repeats never give back, so that a scan takes linear time.
@@ -18,6 +19,7 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _LONG_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_DEPTH}}}")
+_DECIMAL_POINT = re.compile(r"[=,\[]\s*+[-+]?[\d_]++\.")
 _TOO_DEEP = f"it nests deeper than the limit of {MAX_DEPTH} levels."
 _HINTS = (
     (r"[“”‘’]", "Use straight quotes."),  # noqa: RUF001
@@ -36,8 +38,10 @@ def parse(text: str) -> dict[str, Any]:
     skeleton = _STRING_OR_COMMENT.sub("_", text)
     if _LONG_KEY.search(skeleton):
         raise ValueError(_TOO_DEEP)
-    if skeleton.count("=") > 5 * MAX_OBJECTS or skeleton.count("type") > MAX_OBJECTS:
-        raise ValueError(too_many_objects())
+    # Every key, list and table costs the parser hundreds of bytes.
+    nodes = sum(map(skeleton.count, "=[{.")) - _DECIMAL_POINT.subn("", skeleton)[1]
+    if nodes > MAX_NODES or skeleton.count("type") > MAX_OBJECTS:
+        raise ValueError(_too_many_objects())
     try:
         document = tomllib.loads(text)
     except RecursionError:
@@ -45,13 +49,13 @@ def parse(text: str) -> dict[str, Any]:
     except ValueError as error:
         raise ValueError(f"it is not valid TOML: {error!s:.200}.{_context(text, error)}") from None
     if _count_objects(document, 0) > MAX_OBJECTS:
-        raise ValueError(too_many_objects())
+        raise ValueError(_too_many_objects())
     return document
 
 
-def too_many_objects() -> str:
+def _too_many_objects() -> str:
     return (
-        f"it passes the limit of {MAX_OBJECTS:,} typed tables or {5 * MAX_OBJECTS:,} keys. "
+        f"it passes the limit of {MAX_OBJECTS:,} typed tables or {MAX_NODES:,} keys and lists. "
         "Write like lines as one table whose parameters are lists."
     )
 

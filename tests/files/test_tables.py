@@ -331,8 +331,19 @@ def test_censoring_goes_to_the_line_that_meets_its_limit(losses):
 
 @pytest.mark.parametrize(
     "spelling",
-    ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%y", "%B %d, %Y", "%Y%m%d", "%m/%d/%y"]
-    + ["%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M %p", "%A, %d %B %Y"],
+    [
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d-%b-%y",
+        "%B %d, %Y",
+        "%Y%m%d",
+        "%m/%d/%y",
+        "%Y-%m-%dT%H:%M:%SZ",
+        "%m/%d/%Y %I:%M %p",
+        "%A, %d %B %Y",
+    ],
 )
 def test_the_period_comes_from_dates_in_any_spelling(losses, spelling):
     days = [datetime.date(1998, 4, 1) + datetime.timedelta(10 * i) for i in range(73)]
@@ -344,7 +355,7 @@ def test_the_period_comes_from_dates_in_any_spelling(losses, spelling):
 
 def test_dates_that_read_both_ways_stop_only_the_period(losses):
     table = losses("on,a\n01/02/2020,1\n03/02/2021,5\n")
-    with pytest.raises(ValueError, match="cell A2 .*2020-01-02 or 2020-02-01.*date_order="):
+    with pytest.raises(ValueError, match=r"cell A2 .*2020-01-02 or 2020-02-01.*date_order="):
         table.years()
     assert table.years(date_order="dmy") == 2
 
