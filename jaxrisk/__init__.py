@@ -61,6 +61,9 @@ from jaxrisk.lattice.settings import Lattice
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.conditional import Conditional
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
+from jaxrisk.models.factors.gamma_factors import GammaFactors
+from jaxrisk.models.factors.lower_bounds import CommonFactorLowerBound, GeneralLowerBound
+from jaxrisk.models.factors.upper_bound import ComonotonicUpperBound
 from jaxrisk.models.mixed_gamma import MixedGamma
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
@@ -68,6 +71,7 @@ from jaxrisk.models.sarmanov import Sarmanov
 from jaxrisk.models.shares import MixedScaledDirichlet
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.allocation import Allocation
+from jaxrisk.risk.bounds import BoundComparison, compare_bounds
 from jaxrisk.risk.distortions import Distortion, DualPower, ProportionalHazard, Wang, Weighted
 from jaxrisk.risk.measure import Measure
 from jaxrisk.risk.moment_measures import Esscher, Mean, StandardDeviation
@@ -89,12 +93,15 @@ __all__ = [
     "Allocation",
     "Beta",
     "Binomial",
+    "BoundComparison",
     "Burr",
     "Ceded",
     "ClaytonCopula",
+    "CommonFactorLowerBound",
     "CommonMixture",
     "CommonShock",
     "ComonotoneCopula",
+    "ComonotonicUpperBound",
     "Compositional",
     "Compound",
     "Conditional",
@@ -121,7 +128,9 @@ __all__ = [
     "Franchise",
     "FrankCopula",
     "Gamma",
+    "GammaFactors",
     "GaussianCopula",
+    "GeneralLowerBound",
     "GeneralizedGamma",
     "GeneralizedPareto",
     "Geometric",
@@ -176,6 +185,7 @@ __all__ = [
     "ZeroModified",
     "ZeroTruncated",
     "allocate",
+    "compare_bounds",
     "enable_x64",
     "fit_mixed_erlang",
     "fit_mixed_gamma",

@@ -56,6 +56,16 @@ class Basis(eqx.Module):
         `parts` maps points of shape `(m,)` to amounts of shape `(lines, m)` that sum to them.
         """
 
+    def reweighted_split(self, claim: Any) -> tuple[Array, Callable[[Array, Array], Array]]:
+        """`reweighted` and `split` together, for a continuous claim.
+
+        Returns positive points, and a function of the weights and the lines' shares at them.
+        """
+        raise ValueError(
+            "The lines of a factor model inside this model cannot be valued one at a time. Put "
+            "it directly in a Portfolio, or use a rule that needs no stand-alone capital."
+        )
+
     @abc.abstractmethod
     def check_index(self) -> np.ndarray:
         """For each column: 0 where the best quadrature is wanted, i for a model's ith check."""

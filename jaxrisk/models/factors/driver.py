@@ -1,0 +1,161 @@
+"""Integrals and roots in the log of a unit gamma variable, which drives every loss here.
+
+Small shapes put most of their mass below the smallest float, so the variable itself is never formed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.distributions.elementary import at_least, at_most, exp_remainder, stirling_error
+from jaxrisk.distributions.generalized_gamma import gamma_tails_at_log
+from jaxrisk.distributions.special import gamma_range
+
+# Stands for the log of zero, and leaves gradients finite.
+LOG_ZERO = -1e7
+_MAX_STEPS = 100
+
+
+def _composite_rule(panels: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre on (0, 1), with narrower panels towards 1, where the density falls fastest."""
+    share = np.linspace(1, 0, panels + 1)
+    edges = 1 - 0.4 * share - 0.6 * share**2
+    roots, weights = np.polynomial.legendre.leggauss(order)
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (roots + 1)).ravel(), (halves * weights).ravel()
+
+
+_NODES, _WEIGHTS = _composite_rule(14, 10)
+
+
+class Axis(NamedTuple):
+    """A coordinate that is even in the log near `centre`, and draws the far ends in."""
+
+    centre: Array
+    width: Array
+
+    @classmethod
+    def of_gamma(cls, shape: Any) -> "Axis":
+        shape = stop_gradient(shape)
+        return cls(jnp.log1p(shape), jnp.minimum(2.0, 3 / jnp.sqrt(shape + 1)))
+
+    def place(self, log: Any) -> Array:
+        return jnp.arcsinh((log - self.centre) / self.width)
+
+    def log_and_slope(self, place: Array) -> tuple[Array, Array]:
+        grown = jnp.exp(place)
+        half = self.width / 2
+        return self.centre + half * (grown - 1 / grown), half * (grown + 1 / grown)
+
+
+def log_density(shape: Any, log: Array) -> Array:
+    """The log density of the log of a gamma variable."""
+    peak = 0.5 * jnp.log(shape / (2 * math.pi)) - stirling_error(shape)
+    return peak - shape * exp_remainder(at_most(log - jnp.log(shape), 100.0))
+
+
+def log_reach(shape: Any, drop: float) -> Array:
+    """The log of a point with less than `exp(-drop)` of the mass above it."""
+    return stop_gradient(jnp.log(shape + jnp.sqrt(2 * drop * shape) + drop))
+
+
+def nodes_between(shape: Any, low: Any, high: Any) -> tuple[Array, Array]:
+    """Logs between two logs, and the logs of their probabilities, on a new last axis."""
+    axis = Axis.of_gamma(shape)
+    start, stop = axis.place(low)[..., None], axis.place(high)[..., None]
+    logs, slope = axis.log_and_slope(start + (stop - start) * _NODES)
+    widths = at_least(stop - start, 1e-100) * slope * _WEIGHTS
+    return logs, log_density(shape, logs) + jnp.log(widths)
+
+
+def whole_nodes(shape: Array, growth: Array) -> tuple[Array, Array]:
+    """`nodes_between` over the whole range, where the trapezium rule needs far fewer of them."""
+    axis = Axis.of_gamma(shape)
+    start = axis.place(stop_gradient(gamma_range(shape)[0]))
+    stop = axis.place(log_reach(shape + growth, 41.0))
+    logs, slope = axis.log_and_slope(start + (stop - start) * np.linspace(0, 1, 56))
+    return logs, jax.nn.log_softmax(log_density(shape, logs) + jnp.log(slope))
+
+
+def nodes_around(shape: Any, log: Array, growth: Any) -> tuple[Array, Array]:
+    """Nodes below and above `log`, on a new first axis, for integrands like `y^growth`."""
+    grown = stop_gradient(shape + growth)
+    bottom, top = stop_gradient(gamma_range(shape)[0]), log_reach(grown, 41.0)
+    cut = at_most(at_least(log, bottom), log_reach(grown, 800.0))
+    far = log_reach(jnp.maximum(grown, jnp.exp(cut)), 41.0)
+    low = jnp.stack([jnp.broadcast_to(bottom, cut.shape), cut])
+    return nodes_between(shape, low, jnp.stack([at_most(cut, top), far]))
+
+
+def log_rise(log_base: Any, log_added: Any, exponent: Any) -> Array:
+    """`log((base + added)^exponent - base^exponent)`, however unequal the two are."""
+    ratio = log_added - log_base
+    held = at_least(ratio, -60.0)
+    positive = held > 0
+    small = jnp.log1p(jnp.exp(jnp.where(positive, -held, held)))
+    log_sum = jnp.where(positive, log_added, log_base) + small
+    fall = exponent * (jnp.where(positive, held, 0.0) + small)
+    return exponent * log_sum + jnp.log(-jnp.expm1(-fall)) + (ratio - held)
+
+
+def solve_rising(
+    function: Callable[[Array], Array], target: Array, start: Any, least: Any, most: Any
+) -> Array:
+    """Where a smooth rising function meets `target`, elementwise, differentiated implicitly.
+
+    Newton's method, which falls back on halving the bracket. Roots are held to `[least, most]`.
+    """
+    least, most = stop_gradient((least, most))
+
+    def search(gap_at: Callable[[Array], Array], first: Array) -> Array:
+        def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, low, high, _, count = state
+            gap, slope = jax.jvp(gap_at, (x,), (jnp.ones_like(x),))
+            low, high = jnp.where(gap < 0, x, low), jnp.where(gap > 0, x, high)
+            stride = 8 + 4 * jnp.abs(x)
+            move = jnp.clip(gap / jnp.where(slope > 1e-300, slope, 1e-300), -stride, stride)
+            new = jnp.clip(x - move, least, most)
+            settled = ~(jnp.abs(new - x) > 1e-9 + 1e-13 * jnp.abs(x))
+            wild = ~settled & (jnp.abs(new - x) > 0.75 * (high - low))
+            return jnp.where(wild, (low + high) / 2, new), low, high, settled.all(), count + 1
+
+        endless = jnp.full_like(first, jnp.inf)
+        state = first, -endless, endless, jnp.array(False), 0
+        return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < _MAX_STEPS), improve, state)[0]
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        return y / at_least(linear(jnp.ones_like(y)), 1e-30)
+
+    first = stop_gradient(jnp.clip(jnp.broadcast_to(start, target.shape), least, most))
+    return jax.lax.custom_root(lambda x: function(x) - target, first, search, divide)
+
+
+def log_hazard(below: Array, above: Array) -> Array:
+    """`log(-log(above))`, from whichever of the two tails holds more digits."""
+    small = below < 0.5
+    from_below = -jnp.log1p(-jnp.where(small, at_least(below, 1e-150), 0.25))
+    from_above = -jnp.log(jnp.where(small, 0.25, at_least(above, 1e-150)))
+    return jnp.log(jnp.where(small, from_below, from_above))
+
+
+# The range of `log_hazard`, less a margin.
+HAZARD_RANGE = (-330.0, math.log(330.0))
+
+
+def log_quantile(shapes: Array, weights: Array, hazard: Array) -> Array:
+    """The log of a mixture of unit gamma laws at a `log_hazard`. Components are on the last axis."""
+
+    def hazard_at(log: Array) -> Array:
+        tails = gamma_tails_at_log(shapes, log[..., None])
+        return log_hazard(*(jnp.sum(weights * tail, axis=-1) for tail in tails))
+
+    start = jnp.log(jnp.sum(weights * shapes, axis=-1) + 0.3)
+    target = at_most(at_least(hazard, HAZARD_RANGE[0]), HAZARD_RANGE[1])
+    target = jnp.broadcast_to(target, jnp.broadcast_shapes(target.shape, start.shape))
+    return solve_rising(hazard_at, target, start, LOG_ZERO, log_reach(shapes.max(axis=-1), 340.0))
