@@ -153,7 +153,7 @@ def fixed_amounts(basis: Basis, amounts: Array) -> Array:
 
 
 def continuous_law() -> GeneralizedGamma:
-    """Listed among a model's claim sizes, it says that the model is not discrete or mixed Erlang."""
+    """Among a model's claim sizes, it says that the model is not discrete or mixed Erlang."""
     return GeneralizedGamma(1.0, 1.0, 1.0)
 
 

@@ -1,6 +1,6 @@
 """Integrals and roots in the log of a unit gamma variable, which drives every loss here.
 
-Small shapes put most of their mass below the smallest float, so the variable itself is never formed.
+Small shapes put much of their mass below the smallest float, so only logs are formed.
 """
 
 import math
@@ -149,7 +149,7 @@ HAZARD_RANGE = (-330.0, math.log(330.0))
 
 
 def log_quantile(shapes: Array, weights: Array, hazard: Array) -> Array:
-    """The log of a mixture of unit gamma laws at a `log_hazard`. Components are on the last axis."""
+    """The log of a mixture of unit gamma laws, listed on the last axis, at a `log_hazard`."""
 
     def hazard_at(log: Array) -> Array:
         tails = gamma_tails_at_log(shapes, log[..., None])

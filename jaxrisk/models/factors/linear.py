@@ -1,4 +1,4 @@
-"""With all powers 1, each factor is one claim that several lines share, and nothing is approximated."""
+"""With all powers 1, each factor is one claim that its lines share, so the transform is exact."""
 
 import jax
 import jax.numpy as jnp

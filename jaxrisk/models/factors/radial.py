@@ -14,7 +14,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.complex_math import exp, expm1
+from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
 from jaxrisk.distributions.special import gamma_range
 from jaxrisk.models.factors import spline
@@ -64,7 +64,7 @@ def _along_ray(book: Book, own: OwnFactors, basis: Basis, shape: Array, log_shar
     grid = spline.Grid.of_gamma(shape, book.exponents.max(), intervals)
     logs = own.log_transform(basis, log_shares[:, None] + grid.logs())
     top = stop_gradient(jnp.real(logs).max(axis=0))
-    samples = jnp.stack([expm1(logs), exp(logs - top)], axis=1)
+    samples = jnp.stack([expm1(logs), jnp.exp(logs - top)], axis=1)
     reached = log_shares > LOG_ZERO / 2
     amounts = reached * amounts_at(book.scales, book.exponents * log_shares)
     some, amounts = with_some_loss(amounts, book.scales)

@@ -51,7 +51,7 @@ def _fittings(intervals: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def combine(weights: Any, values: Array) -> Array:
-    """Real weights times the first axis of complex values, at half the cost of a complex product."""
+    """Real weights times the first axis of complex values, at half a complex product's cost."""
     real, imag = (jnp.tensordot(weights, part(values), 1) for part in (jnp.real, jnp.imag))
     return real + 1j * imag
 
