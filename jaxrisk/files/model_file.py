@@ -11,7 +11,7 @@ from jaxrisk.files.disk import FilePath, as_path, decode, marked_encoding, read_
 from jaxrisk.files.from_document import build
 from jaxrisk.files.spelling import nearest
 from jaxrisk.files.to_document import describe
-from jaxrisk.files.toml_text import lay_out, parse
+from jaxrisk.files.toml_text import lay_out, parse, without_comments
 from jaxrisk.fit.result import Fit
 
 FORMAT = 1
@@ -28,8 +28,9 @@ def load(path: FilePath) -> Any:
     file = as_path(path)
     try:
         data = read_bytes(file, MAX_MODEL_BYTES)
-        advice = "A model file is TOML text, saved as UTF-8."
-        return from_text(decode(data, marked_encoding(data) or "utf-8", advice))
+        if (encoding := marked_encoding(data)) is None and not data.isascii():
+            data = without_comments(data)
+        return from_text(decode(data, encoding or "utf-8", "Save a model file as TOML in UTF-8."))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -33,6 +33,13 @@ _HINTS = (
 )
 
 
+def without_comments(data: bytes) -> bytes:
+    """Comments may be in any code page, since they mean nothing."""
+    text = data.decode("latin-1").replace("\r\n", "\n").replace("\r", "\n")
+    kept = _STRING_OR_COMMENT.sub(lambda match: "" if match[0][0] == "#" else match[0], text)
+    return kept.encode("latin-1")
+
+
 def parse(text: str) -> dict[str, Any]:
     # The parser's memory grows with the square of a dotted key's length.
     skeleton = _STRING_OR_COMMENT.sub("_", text)

@@ -27,7 +27,9 @@ severity = { type = "Layer", limit = 1e5, severity = { type = "Lognormal", mu = 
 
 [lines."écran"]
 type = "MultiCompound"
-counts = { type = "Multinomial", total = { type = "Poisson", rate = 2 }, probs = { a = 0.5, b = 0.5 } }
+counts.type = "Multinomial"
+counts.total = { type = "Poisson", rate = 2 }
+counts.probs = { a = 0.5, b = 0.5 }
 severities = [{ type = "Pareto.from_mean", mean = 10, cv = 2 }, { type = "Constant", value = 1 }]
 """
 quick = settings(max_examples=200, deadline=None, derandomize=True, database=None)
@@ -160,6 +162,7 @@ def test_a_mistake_names_the_file_and_the_key(path, old, new, message):
 def test_a_code_page_is_not_guessed(path):
     with pytest.raises(ValueError, match="line 9 is not utf-8"):
         loaded(path, BOOK.encode("cp1252"))
+    assert_same(loaded(path, "# Århus's book\n".encode("cp1252") + BOOK.encode()), book())
 
 
 @pytest.mark.parametrize(
@@ -253,7 +256,8 @@ def test_damaged_text_loads_or_is_refused(path, start, length, insert):
 VALUES = st.recursive(
     st.floats() | st.integers() | st.booleans() | st.text(max_size=3) | st.dates()
     | st.sampled_from([0, 1, 0.5, "a", {"type": "Poisson", "rate": 1}, {"type": "Euler"}]),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["a", "type"]), inner),
+    lambda inner: st.lists(inner, max_size=3)
+    | st.dictionaries(st.sampled_from(["a", "type"]), inner),
     max_leaves=4,
 )  # fmt: skip
 
