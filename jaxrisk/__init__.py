@@ -4,6 +4,7 @@ The names listed here are the public interface. Everything in the submodules is 
 """
 
 from jaxrisk.core.errors import AccuracyWarning
+from jaxrisk.core.labels import with_parameters
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import parameter
 from jaxrisk.core.precision import enable_x64
@@ -69,13 +70,19 @@ from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.sarmanov import Sarmanov
 from jaxrisk.models.shares import MixedScaledDirichlet
+from jaxrisk.risk.aggregate import Aggregate, aggregate
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.allocation import Allocation
 from jaxrisk.risk.bounds import BoundComparison, compare_bounds
+from jaxrisk.risk.calibration import calibrate
 from jaxrisk.risk.distortions import Distortion, DualPower, ProportionalHazard, Wang, Weighted
+from jaxrisk.risk.diversification import Diversification, diversification
+from jaxrisk.risk.joint import Joint, joint
 from jaxrisk.risk.measure import Measure
 from jaxrisk.risk.moment_measures import Esscher, Mean, StandardDeviation
+from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
 from jaxrisk.risk.rules import Compositional, Covariance, Euler, Haircut, Proportional, Rule
+from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
 from jaxrisk.risk.tail_measures import (
     CTE,
     ConstantCostOfCapital,
@@ -84,12 +91,15 @@ from jaxrisk.risk.tail_measures import (
     TVaR,
     VaR,
 )
+from jaxrisk.risk.tail_moments import TailMoments, tail_moments
+from jaxrisk.risk.top_down import allocate_top_down
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CTE",
     "AccuracyWarning",
+    "Aggregate",
     "Allocation",
     "Beta",
     "Binomial",
@@ -114,6 +124,7 @@ __all__ = [
     "Covariance",
     "Discrete",
     "Distortion",
+    "Diversification",
     "DualPower",
     "Empirical",
     "Esscher",
@@ -139,6 +150,7 @@ __all__ = [
     "Inflated",
     "InverseGamma",
     "InverseGaussian",
+    "Joint",
     "JointCount",
     "JointPGF",
     "JointTable",
@@ -167,6 +179,7 @@ __all__ = [
     "Rule",
     "Sarmanov",
     "Scaled",
+    "Sensitivities",
     "Severity",
     "Share",
     "SingleParameterPareto",
@@ -175,8 +188,10 @@ __all__ = [
     "StudentCopula",
     "TVaR",
     "Tabulated",
+    "TailMoments",
     "TailStandardDeviation",
     "TailVariance",
+    "TransformedModel",
     "Uniform",
     "VaR",
     "Wang",
@@ -184,15 +199,24 @@ __all__ = [
     "Weighted",
     "ZeroModified",
     "ZeroTruncated",
+    "aggregate",
     "allocate",
+    "allocate_top_down",
+    "calibrate",
     "compare_bounds",
+    "diversification",
     "enable_x64",
     "fit_mixed_erlang",
     "fit_mixed_gamma",
     "from_scipy",
+    "joint",
     "load",
+    "moment_transform",
     "parameter",
     "read_losses",
     "read_scenarios",
     "save",
+    "sensitivities",
+    "tail_moments",
+    "with_parameters",
 ]

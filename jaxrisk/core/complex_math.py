@@ -1,5 +1,7 @@
 """Complex functions that stay accurate near zero, where transforms of many claims live."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -38,18 +40,18 @@ def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 
 @jax.custom_jvp
-def exp(w: Array) -> Array:
-    """`exp(w)` for complex `w`, in a form that XLA does not copy into each of its readers."""
-    size, angle = jnp.exp(jnp.real(w)), jnp.where(jnp.real(w) < -746, 0.0, jnp.imag(w))
-    return jax.lax.complex(
-        computed_once(size * jnp.cos(angle)), computed_once(size * jnp.sin(angle))
-    )
+def exp_and_expm1(w: Array) -> tuple[Array, Array]:
+    """`exp(w)` and `exp(w) - 1`, in a form that XLA does not copy into each of their readers."""
+    a, half = jnp.real(w), jnp.where(jnp.real(w) < -746, 0.0, jnp.imag(w) / 2)
+    size, sine = jnp.exp(a), computed_once(jnp.sin(half))
+    drop, imag = 2 * size * sine * sine, computed_once(2 * size * sine * jnp.cos(half))
+    return jax.lax.complex(size - drop, imag), jax.lax.complex(jnp.expm1(a) - drop, imag)
 
 
-@exp.defjvp
-def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = exp(primals[0])
-    return value, tangents[0] * value
+@exp_and_expm1.defjvp
+def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values = exp_and_expm1(primals[0])
+    return values, (tangents[0] * values[0],) * 2
 
 
 @jax.custom_jvp

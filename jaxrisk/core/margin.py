@@ -60,6 +60,14 @@ class _Margin(Model):
         return self.model._sample(key, n) @ self.keep[:, None]
 
 
+def total_of(model: Model, places: tuple[int, ...]) -> Model:
+    """The sum of some of a model's lines, as a model of one line."""
+    for positions, build in margins_of(model) if len(places) == 1 else ():
+        if places[0] in positions:
+            return build(int(np.argmax(positions == places[0])))
+    return _Margin(model, jnp.asarray(np.isin(np.arange(model._line_count), places), float))
+
+
 def margins_of(model: Model) -> list[Margins]:
     """Every line of a model as a model of its own, in groups of like structure."""
     positions = np.arange(model._line_count)

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.lattice.erlang import tabulate_erlang
 from jaxrisk.lattice.granularity import Granularity, granularity
 from jaxrisk.lattice.point_route import judge_law, value_at_point
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question, RangeQuestion
 from jaxrisk.lattice.range_route import value_over_range
 from jaxrisk.lattice.region import Region
-from jaxrisk.lattice.settings import PADDING, Lattice
-from jaxrisk.lattice.site import Site
+from jaxrisk.lattice.settings import PADDING, Lattice, first_size
+from jaxrisk.lattice.site import Site, locate
 from jaxrisk.lattice.table import Plan
 from jaxrisk.lattice.tabulated import tabulate_totals
 from jaxrisk.lattice.verdict import LATTICE, Verdict, judge
@@ -30,6 +31,11 @@ class Setup(NamedTuple):
     plan: Plan
     erlang: bool = False
     unit: Any = None
+
+
+def site_of(model: Model, question: Question, rtol: float, zoom: float = 0.0) -> Site:
+    frozen = stop_gradient(model) if is_traced(model) else model
+    return locate(tabulate_totals(frozen, first_size(rtol), rtol)[0], question, rtol, zoom)
 
 
 def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:

@@ -90,12 +90,28 @@ class LatticeBasis(Basis):
             return total
         points, _, masses = weighted_claim(claim, self.columns.grid(1.0), self.order)
         positive = jnp.where(points > 0, points, claim._typical())
-        shares = parts(positive) / positive
+        return total + self._by_shares(masses, 1.0, parts(positive) / positive)
 
-        def transforms(weights: Array, r: int) -> Array:
-            return jax.vmap(lambda w: self.columns.evaluate(masses(w, r), 1.0))(weights)
+    def reweighted_split(self, claim: Any) -> tuple[Array, Callable[[Array, Array], Array]]:
+        points, _, masses = weighted_claim(claim, self.columns.grid(1.0), self.order)
 
-        total += jnp.sum(self.tags * transforms(shares, 1), axis=0)
+        def transform(weights: Array, shares: Array) -> Array:
+            total = self.columns.evaluate(masses(weights, 0), 1.0)
+            return total + self._by_shares(masses, weights, shares) if self.order else total
+
+        return jnp.where(points > 0, points, claim._typical()), transform
+
+    def _by_shares(
+        self, masses: Callable[[Array, int], Masses], weights: Any, shares: Array
+    ) -> Array:
+        """The terms of first and second order of a claim that is shared out among the lines."""
+
+        def transforms(rows: Array, r: int) -> Array:
+            return jax.vmap(lambda w: self.columns.evaluate(masses(weights * w, r), 1.0))(rows)
+
+        if self.order > 2:
+            raise ValueError("Lines that share one claim have moments of order 1 and 2 only.")
+        total = jnp.sum(self.tags * transforms(shares, 1), axis=0)
         if self.order == 2:
             pairs = jax.lax.map(lambda share: transforms(share * shares, 2), shares)
             total += jnp.sum(self.tags[:, None] * self.tags * pairs, axis=(0, 1)) / 2

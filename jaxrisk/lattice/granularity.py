@@ -17,9 +17,13 @@ _CAPACITY = 1024
 
 
 class Granularity(NamedTuple):
-    """`unit` divides every atom, or is 0. The cdf has stairs `periods` wide, of weight `stairs`."""
+    """`unit` divides every atom, or is 0. The cdf has stairs `periods` wide, of weight `stairs`.
+
+    `on_unit` says that the total is always a whole multiple of the unit.
+    """
 
     unit: Array
+    on_unit: Array
     periods: Array
     stairs: Array
 
@@ -69,7 +73,7 @@ def _common_unit(values: Array) -> Array:
 
 
 class _ProbeColumns(Columns):
-    """The characteristic function of the atoms at the given periods, and the atom at zero."""
+    """The characteristic function of the atoms at given periods, the mass kept and that at 0."""
 
     periods: Array
     end: Array
@@ -80,7 +84,7 @@ class _ProbeColumns(Columns):
 
     @property
     def count(self) -> int:
-        return len(self.periods) + 1
+        return len(self.periods) + 2
 
     def grid(self, scale: Any) -> Grid:
         return Grid(self.end / scale, self.end / scale, 1, 2)
@@ -91,7 +95,7 @@ class _ProbeColumns(Columns):
             if panel.atomic:
                 turns = panel.position[0, :, None] * self.end / self.periods
                 total += panel.mass[0] @ jnp.exp(2j * jnp.pi * (turns % 1))
-        return jnp.append(total, 0.0) + masses.at_zero
+        return jnp.append(total + masses.at_zero, jnp.array([masses.below, masses.at_zero]))
 
 
 @jax.jit
@@ -106,4 +110,8 @@ def granularity(model: Model, end: Array) -> Granularity:
     transform = jnp.exp(
         log_transform(model, _ProbeColumns(jnp.where(periods > 0, periods, 1), end))
     )
-    return Granularity(unit, periods, jnp.abs(transform[:-1] - transform[-1]))
+    probes, (kept, zero) = transform[:-2], transform[-2:]
+    # Some claims may never reach the total, and then a longer period can serve as the unit.
+    whole = jnp.where(jnp.abs(probes - kept) < 1e-13 * jnp.abs(kept - zero), periods, 0.0).max()
+    on_unit = (whole > 0) | (unit > 0) & (jnp.abs(probes[-1] - kept) < 1e-9 * jnp.abs(kept - zero))
+    return Granularity(jnp.maximum(whole, unit), on_unit, periods, jnp.abs(probes - zero))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.compiler import computed_once
-from jaxrisk.core.complex_math import exp
+from jaxrisk.core.complex_math import exp_and_expm1
 from jaxrisk.lattice.moments import Moments, Rows
 from jaxrisk.lattice.spectrum import HALFWAY, POINT_COLUMNS, frequencies, z_less_one
 
@@ -20,7 +20,7 @@ class Inverse(NamedTuple):
     """For each block: rows summed above each point, over all outcomes, and `P(S > 0)`.
 
     Round-off at the first block's first point is about `own_noise` in each row apart, and
-    `shared_noise` in all of them together.
+    `shared_noise` in all of them together. `row_sizes` compares the rows with the first.
     """
 
     tails: list[Array]
@@ -28,6 +28,7 @@ class Inverse(NamedTuple):
     positive: Array
     own_noise: Array
     shared_noise: Array
+    row_sizes: Array
 
 
 def untilt(size: int, tilt: Any) -> Array:
@@ -46,9 +47,8 @@ def _lost_rows(log: Array, rows: Array) -> Array:
     chance = -jnp.expm1(jnp.real(log[:, 1] - log[:, 0]))
     # A complex step gives the small difference without subtracting.
     small, large = -jnp.imag(rows[..., 2]) / HALFWAY.imag, jnp.real(rows[..., 0] - rows[..., 1])
-    is_first = np.arange(len(rows))[:, None] == 0
     return jnp.where(
-        is_first, chance * jnp.real(rows[..., 0]), jnp.where(chance < 1e-6, small, large)
+        np.arange(len(rows))[:, None] == 0, chance, jnp.where(chance < 1e-6, small, large)
     )
 
 
@@ -69,7 +69,10 @@ def invert(
     xp = frequencies(sizes[0]).__array_namespace__()
     frequency = xp.concat([part for n in sizes for part in (frequencies(n), _NO_FREQUENCY)])
     turn = (frequency >= 0) * (shift / sizes[0]) * (tilt + 2j * np.pi * frequency)
-    rows = exp(log + turn) * factors
+    # The probability row is held less one, so that a far tail is not lost beside the body's mass.
+    transform, less_one = exp_and_expm1(log + turn)
+    is_first = np.arange(len(factors))[:, None] == 0
+    rows = jnp.where(is_first, less_one, transform * factors)
     whole, kept = jnp.real(rows[:, ends[:, 0]]), jnp.real(rows[:, ends[:, 1]])
     # Tilting up, the sums converge only for the outcomes in which no claim was dropped.
     start = jnp.where(tilt < 0, kept, whole)
@@ -86,14 +89,16 @@ def invert(
         tails |= {i: found[row] + lost[:, i, None] for row, i in enumerate(group)}
 
     size, zero = sizes[0], jnp.real(log[ends[:, 3]])
-    unit = jnp.abs(whole[:, 0]) + 1e-300
+    unit = jnp.abs(whole[:, 0] + is_first[:, 0]) + 1e-300
     varying = _noise(spectra[0] * summing[size] * (1 / unit[:, None]), size) * unit
+    full = jnp.where(is_first[:, 0], _noise((1 + spectra[0][0]) * summing[size], size), varying)
     # About this many claims' round-off adds up in the log of the transform.
     claims = jnp.minimum(-zero[0], whole[1, 0] / step)
     return Inverse(
         [tails[i] for i in range(len(sizes))],
-        whole.T,
+        (whole + is_first).T,
         -jnp.expm1(zero),
         stop_gradient(varying + jnp.abs(start[:, 0]) * _noise(summing[size], size)),
-        stop_gradient(varying * claims),
+        stop_gradient(full * claims),
+        stop_gradient(full / (full[0] + 1e-300)),
     )

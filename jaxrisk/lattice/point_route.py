@@ -40,43 +40,43 @@ def read_law(question: PointQuestion, laws: Law) -> Answer:
     return laws.each_version(lambda law: question.each(lambda one: one.read(law)))
 
 
-def _read_table(question: PointQuestion, table: Table) -> tuple[Answer, Any]:
-    """With atoms, both readings on a new first axis, and how far the parted one is in doubt."""
+def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answer, Any]:
+    """With atoms, both readings on a new first axis, and how far each is in doubt."""
     if table.parted is None or table.parted.atoms is None:
         return read_law(question, table.smooth), None
     answers = jax.vmap(lambda parted: read_law(question, table.choose(parted)))(
         jnp.array([True, False])
     )
     atoms = table.parted.atoms
-    fine = table.smooth.version(0)
+    fine, parted = table.smooth.version(0), table.parted.version(0)
 
-    def doubt(at: Array) -> Array:
+    def doubt(one: PointQuestion, at: Array) -> Array:
         rarity = jnp.maximum(jnp.abs(fine.above(at).probability), atoms.rows_at(at)[0])
-        return jnp.where(at > 0, atoms.doubt(at, rarity + 1e-300), 0.0)
+        blurred = jnp.where(at > 0, atoms.doubt(at, rarity + 1e-300), 0.0)
+        return blurred + one.atom_error(parted, atoms.noise_at(at))
 
-    return answers, jax.lax.stop_gradient((jax.vmap(doubt)(answers.at[0, 0]), fine.step))
+    stair = grain.hidden_stair(fine.step)
+    stairs = question.each(lambda one, at: one.stair_error(fine, at, stair), answers.at[1, 0])
+    return answers, jax.lax.stop_gradient((question.each(doubt, answers.at[0, 0]), stairs))
 
 
 def _verdict(
-    question: PointQuestion, answers: Answer, atom_facts: Any, site: Site, grain: Any, rtol: Any
+    question: PointQuestion, answers: Answer, doubts: Any, site: Site, rtol: Any
 ) -> Verdict:
-    if atom_facts is None:
-        verdict = judge(question, answers, site.survey)
-        return verdict.plus(
-            ATOMS, jnp.where(site.atoms_matter, site.survey.atomic / site.place.rarity, 0.0)
-        )  # pyright: ignore
-    doubt, step = atom_facts
+    if doubts is None:
+        assert isinstance(site.place, Region)
+        ignored = jnp.where(site.atoms_matter, site.survey.atomic / site.place.rarity, 0.0)
+        return judge(question, answers, site.survey).plus(ATOMS, ignored)
     both = jax.vmap(lambda reading: judge(question, reading, site.survey))(answers)
     parted, smooth = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
-    stair = jnp.where(smooth.at > 0, grain.hidden_stair(step) / smooth.at, 0.0)
-    return better(parted.plus(ATOMS, doubt), smooth.plus(ATOMS, stair), rtol)
+    return better(parted.plus(ATOMS, doubts[0]), smooth.plus(ATOMS, doubts[1]), rtol)
 
 
 @jax.jit
 def _judge_table(
     question: PointQuestion, table: Table, site: Site, grain: Any, rtol: Any
 ) -> Verdict:
-    return _verdict(question, *_read_table(question, table), site, grain, rtol)
+    return _verdict(question, *_read_table(question, table, grain), site, rtol)
 
 
 @functools.partial(jax.jit, static_argnums=5)
@@ -85,9 +85,9 @@ def _wide(
 ) -> Verdict:
     def answers_for(probe: Array) -> tuple[Answer, Any]:
         table = tabulate(model, site.place, grain.unit if grain else 0.0, plan, probe)  # pyright: ignore
-        return _read_table(question, table)
+        return _read_table(question, table, grain)
 
-    return _verdict(question, *by_reverse_pass(answers_for, model._line_count), site, grain, rtol)
+    return _verdict(question, *by_reverse_pass(answers_for, model._line_count), site, rtol)
 
 
 def value_at_point(

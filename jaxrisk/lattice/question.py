@@ -79,6 +79,14 @@ class PointQuestion(Question):
     @abc.abstractmethod
     def read(self, law: Law) -> Answer: ...
 
+    def stair_error(self, law: Law, at: Array, stair: Array) -> Array:
+        """The relative error from smoothing over stairs that move the law by `stair`."""
+        return jnp.where(at > 0, stair / at, 0.0)
+
+    def atom_error(self, law: Law, noise: Array) -> Array:
+        """The relative error from this much round-off in the mass of a single atom."""
+        return jnp.zeros(())
+
 
 class RangeQuestion(Question):
     """An integral over the whole range of the total."""

@@ -12,11 +12,11 @@ from jaxrisk.core.model import Model
 from jaxrisk.lattice.cells import cut_into_cells, end_cells
 from jaxrisk.lattice.money_law import MoneyLaw
 from jaxrisk.lattice.point_route import by_reverse_pass, is_wide
-from jaxrisk.lattice.question import Answer, RangeQuestion
-from jaxrisk.lattice.site import Site
+from jaxrisk.lattice.question import SMALL_PART, Answer, RangeQuestion
+from jaxrisk.lattice.site import WINDOWS_BELOW, Site
 from jaxrisk.lattice.stitch import Visits, visit_windows
 from jaxrisk.lattice.table import Plan
-from jaxrisk.lattice.verdict import ATOMS, Verdict, judge
+from jaxrisk.lattice.verdict import ATOMS, ROUND_OFF, Verdict, judge
 
 _NOISE_VERSION = 3
 
@@ -25,6 +25,7 @@ def coarseness(laws: MoneyLaw) -> Array:
     return jax.lax.stop_gradient(laws.step / laws.step[0])
 
 
+@jax.jit
 def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Array) -> Any:
     """For each version and question: the window's sums, and those of the three `end_cells`."""
 
@@ -41,41 +42,75 @@ def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Arra
     )
 
 
-def _remainder(inside: Array, last: Array) -> Array:
-    """The sums past the last window, continuing the geometric decay of a power tail.
+def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
+    """The sums above the median, and their relative error. `rest` is the sums below it.
 
-    The version with noise uses the decay one window earlier, so any other tail shows as error.
+    Each window in turn is taken as the last, with the geometric decay of a power tail beyond it.
+    Too early a window has not settled into that decay, and too late a one is lost in round-off.
     """
-    is_noise = (np.arange(inside.shape[1]) == _NOISE_VERSION)[:, None, None]
-    final, earlier, earliest = inside[last], inside[last - 1], inside[last - 2]
-    top, bottom = jnp.where(is_noise, earlier, final), jnp.where(is_noise, earliest, earlier)
-    matters = jnp.abs(final) > 1e-15 * jnp.abs(inside).sum(axis=0)
-    decays = matters & (jnp.abs(top) < jnp.abs(bottom))
-    ratio = jnp.where(decays, top, 0.0) / jnp.where(decays, bottom, 1.0)
-    return final * jnp.where(matters & ~decays & is_noise, 1e3, ratio / (1 - ratio))
+    previous = jnp.concatenate([upper[:1], upper[:-1]])
+    partial = jnp.cumsum(upper, axis=0)
+    decays = (jnp.abs(upper) < jnp.abs(previous)) & (jnp.abs(upper) > 1e-16 * jnp.abs(partial))
+    ratio = jnp.where(decays, upper, 0.0) / jnp.where(decays, previous, 1.0)
+    estimates = partial + upper * ratio / (1 - ratio)
+
+    whole = jax.lax.stop_gradient(estimates + rest)
+    best, noisy = whole[:, 0], whole[:, _NOISE_VERSION]
+    scale = jnp.maximum(jnp.abs(best), SMALL_PART * jnp.abs(best[..., :1])) + 1e-300
+    # A window that does not decay may stand for any amount beyond it.
+    rising = jnp.where(decays[:, 0], 0.0, 1e3 * jnp.abs(jax.lax.stop_gradient(upper[:, 0])))
+    drift = jnp.abs(best - jnp.concatenate([rest[None, 0], best[:-1]])) * 3 + rising
+    index = jnp.arange(len(upper))[:, None]
+    drift, noise = ((x / scale).max(axis=-1) for x in (drift, jnp.abs(noisy - best)))
+    doubt = jnp.where(
+        (index <= last) & (index >= 2), jnp.nan_to_num(drift + noise, nan=1e300), 1e305
+    )
+    # A lull in the tail must not pass for its end, so later windows that are sound have a say.
+    gaps = (jnp.abs(best - best[:, None]) / scale).max(axis=-1)
+    later = jnp.where(
+        (index > index.T)[..., None] & (doubt[:, None] < 1e300), gaps - 3 * doubt[:, None], 0.0
+    )
+    missed = jnp.maximum(jnp.nan_to_num(later).max(axis=0), 0.0)
+    chosen = jnp.argmin(doubt + missed, axis=0)
+    error = jnp.take_along_axis(drift + missed, chosen[None], axis=0)[0]
+    return jnp.take_along_axis(estimates, chosen[None, None, :, None], axis=0)[0], error
 
 
-def _add_up(visits: Visits) -> Array:
+def _add_up(visits: Visits) -> tuple[Array, Any]:
     inside, ends = visits.values
     zero, lump = ends[visits.lowest, ..., 0], ends[visits.lowest, ..., 1]
     if len(inside) == 1:
-        return zero + lump + inside[0] + ends[0, ..., 2]
+        return zero + lump + inside[0] + ends[0, ..., 2], 0.0
     # The lowest lump is one crude cell, so all of it counts as error.
     kept = (np.arange(inside.shape[1]) != _NOISE_VERSION)[:, None, None]
-    return zero + kept * lump + inside.sum(axis=0) + _remainder(inside, visits.highest)
+    lower = zero + kept * lump + inside[:WINDOWS_BELOW].sum(axis=0)
+    upper, error = _upper_sums(inside[WINDOWS_BELOW:], visits.highest - WINDOWS_BELOW, lower)
+    return lower + upper, error
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jax.jit
+def _answers(question: RangeQuestion, visits: Visits) -> tuple[Answer, tuple[Array, Any]]:
+    sums, tail_error = _add_up(visits)
+    answers = jax.vmap(lambda version: question.each(type(question).finish, version))(sums)
+    weight = jnp.nan_to_num(jnp.abs(visits.values[0][:, 0, :, 0]), posinf=0.0)
+    return answers, (visits.stairs @ weight / (weight.sum(axis=0) + 1e-300), tail_error)
+
+
+@jax.jit
+def _verdict(
+    question: RangeQuestion, answers: Answer, errors: tuple[Array, Any], site: Site, atoms: Any
+) -> Verdict:
+    verdict = judge(question, answers, site.survey)
+    stairs = errors[0] + jnp.where(site.atoms_matter & ~atoms, 1.0, 0.0)
+    finite = jnp.isfinite(verdict.total)
+    return verdict.plus(ATOMS, finite * stairs).plus(ROUND_OFF, jnp.where(finite, errors[1], 0.0))
+
+
 def value_over_range(model: Model, question: RangeQuestion, site: Site, plan: Plan) -> Verdict:
-    def answers_for(probe: Array | None) -> tuple[Answer, Array]:
-        visits = visit_windows(model, site, plan, functools.partial(_window_sums, question), probe)
-        answers = jax.vmap(lambda sums: question.each(type(question).finish, sums))(_add_up(visits))
-        weight = jnp.abs(visits.values[0][:, 0, :, 0])
-        return answers, visits.stairs @ weight / (weight.sum(axis=0) + 1e-300)
+    def answers_for(probe: Array | None) -> tuple[Answer, Any]:
+        visit = functools.partial(_window_sums, question)
+        return _answers(question, visit_windows(model, site, plan, visit, probe))
 
-    if is_wide(model, question, 8 * plan.size):
-        answers, stairs = by_reverse_pass(answers_for, model._line_count)
-    else:
-        answers, stairs = answers_for(None)
-    ignored = jnp.where(site.atoms_matter & (not plan.atoms), 1.0, 0.0)
-    return judge(question, answers, site.survey).plus(ATOMS, stairs + ignored)
+    wide = is_wide(model, question, 8 * plan.size)
+    found = by_reverse_pass(answers_for, model._line_count) if wide else answers_for(None)
+    return _verdict(question, *found, site, np.bool_(plan.atoms))

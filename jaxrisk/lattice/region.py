@@ -37,10 +37,14 @@ class Region(NamedTuple):
 
 
 class Focus(NamedTuple):
-    """The point of interest: the quantile with `tail` above it, or else `amount` if positive."""
+    """The point of interest: the quantile with `tail` above it, or else `amount` if positive.
+
+    Where `given_loss` is 1, `tail` is conditional on `S > 0`.
+    """
 
     tail: Any
     amount: Any
+    given_loss: Any = 0.0
 
 
 def _needed_width(view: Glance, focus: Focus) -> Array:
@@ -66,8 +70,9 @@ class _Search(NamedTuple):
 def find(model: Model, survey: Survey, focus: Focus) -> tuple[Glance, Array]:
     """The narrowest glance that holds the focus, and the width that the focus needs."""
     # A quantile on the atom at zero needs no lattice, so any part of the rest will do.
-    on_zero = survey.positive <= focus.tail * (1 + 1e-12)
-    focus = Focus(jnp.where(on_zero, survey.positive / 2, focus.tail), focus.amount)
+    tail = focus.tail * jnp.where(focus.given_loss > 0, survey.positive, 1.0)
+    on_zero = survey.positive <= tail * (1 + 1e-12)
+    focus = Focus(jnp.where(on_zero, survey.positive / 2, tail), focus.amount)
     guess = jnp.where(focus.amount > 0, 1.1 * focus.amount, 2.5 * survey.mean / survey.positive)
     guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1.0)
     hopeless = ~survey.valid | ~(survey.positive > 0)
@@ -108,7 +113,11 @@ def _survival_at(view: Glance, x: Any) -> Array:
     seen = view.survival[cell]
     bound = view.chernoff_survival(x)
     trusted = (seen > _SMALLEST_SEEN) & (seen < view.lost + bound) & ~view.concentrated
-    return jnp.clip(jnp.where(trusted, seen, view.lost + bound / 30), 1e-250, 1 - 1e-3)
+    guess = jnp.where(trusted, seen, view.lost + bound / 30)
+    # The glance cannot tell how thin a lower tail is, so it is taken to be very thin.
+    return jnp.where(
+        (guess > 0.99) | (bound > 0.99) & ~trusted, 1 - 1e-5, jnp.maximum(guess, 1e-250)
+    )
 
 
 def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any = None) -> Region:
@@ -120,7 +129,9 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
     tail = jnp.where(focus.amount > 0, _survival_at(view, top), focus.tail)
     rarity = jnp.minimum(tail, 1 - tail)
     falling = jnp.clip(jnp.log(tail / rarity / tolerance), 10.0, 34.0)
-    noise = _ROUND_OFF * (1 + 30 * view.low / width) / rarity
+    # Far beyond the body the transform stays near 1, and its round-off shrinks with the distance.
+    size = jnp.clip(60 * jnp.abs(view.cumulants[0] + view.lost) + view.lost, 1e-100, 1.0)
+    noise = _ROUND_OFF * (size + 30 * view.low / width) / rarity
     share = jnp.clip(jnp.log(tolerance / noise) / falling, 0.2, 0.8)
     falling_cost = noise * jnp.exp(falling * share)
 
@@ -129,8 +140,11 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
     wraps = view.cumulants - (rates - rates[:, None]) * _RISING_SPAN * width
     wraps = jnp.where(RISING[:, None] < RISING, wraps, jnp.inf)
 
+    log_size = jnp.maximum(view.cumulants, rates * view.low)
+    log_size = jnp.where(log_size < 1, jnp.log(size + log_size), log_size)
+
     def cost(x: Any, survival: Any) -> Array:
-        round_off = _ROUND_OFF * jnp.exp(jnp.maximum(view.cumulants, rates * view.low) - rates * x)
+        round_off = _ROUND_OFF * jnp.exp(log_size - rates * x)
         return (round_off + jnp.exp(jnp.min(wraps - rates * x, axis=1))) / survival
 
     costs = cost(top, rarity)

@@ -57,13 +57,13 @@ def as_lattice(lattice: "Lattice | int | None") -> Lattice | None:
     return lattice if lattice is None or isinstance(lattice, Lattice) else Lattice(lattice)
 
 
-def check_rtol(rtol: float) -> float:
+def check_rtol(rtol: float, name: str = "rtol") -> float:
     try:
         if 1e-13 <= float(rtol) < 1:
             return float(rtol)
-    except TypeError:
+    except (TypeError, ValueError):
         pass
-    raise ValueError(f"rtol must be a plain number from 1e-13 up to 1, but is {rtol!r}.")
+    raise ValueError(f"{name} must be a plain number from 1e-13 up to 1, but is {rtol!r}.")
 
 
 def first_size(rtol: float) -> int:

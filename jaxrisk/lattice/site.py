@@ -1,6 +1,5 @@
 """Everything about a valuation that does not depend on the lattice's size."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +9,19 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import is_staging, is_traced
 from jaxrisk.lattice.erlang import common_rate
 from jaxrisk.lattice.granularity import is_discrete
+from jaxrisk.lattice.pilot import Glance
 from jaxrisk.lattice.question import PointQuestion, Question, RangeQuestion
 from jaxrisk.lattice.region import Focus, Region, find, settle
 from jaxrisk.lattice.survey import Survey, survey
 
 # The whole range is covered by windows: downwards from the median, then upwards.
-WINDOWS_BELOW, WINDOWS_ABOVE = 40, 32
-_DEEPEST_TAIL = 1e-32
+WINDOWS_BELOW, WINDOWS_ABOVE = 40, 44
+_DEEPEST_TAIL = 1e-40
+# Windows above the median grow by a factor in this range. Narrow ones reach deeper into the tail.
+_GROWTH = np.log([1.3, 2.5])
 _EXACT_TOLERANCE = 1e-13
 
 
@@ -39,67 +42,97 @@ class Site(NamedTuple):
     erlang_rate: Array
 
 
-def _windows(model: Model, facts: Survey) -> Windows:
-    def quantile(tail: Array) -> tuple[Array, Array]:
-        view, width = find(model, facts, Focus(tail, 0.0))
-        return view.low, view.low + width
-
-    tails = facts.positive * np.array([0.5, _DEEPEST_TAIL])
-    (low, _), (middle, top) = jax.lax.map(quantile, tails)
-    length = jnp.log(jnp.maximum((top - low) / (middle - low), 1.0))
-    growth = jnp.maximum(length / WINDOWS_ABOVE, np.log(2))
-    below = (low + (middle - low) * 4.0 ** -np.arange(WINDOWS_BELOW + 1)).at[-1].set(low)
-    above = low + (middle - low) * jnp.exp(growth * np.arange(WINDOWS_ABOVE + 1))
-    return Windows(
-        jnp.append(below[1:], above[:-1]),
-        jnp.append(below[:-1], above[1:]),
-        jnp.clip(jnp.nan_to_num(jnp.ceil(length / growth)), 3, WINDOWS_ABOVE).astype(int),
-    )
-
-
 class _Brief(NamedTuple):
     """A question in plain numbers, so that all measures share one compiled search."""
 
-    orders: Array
-    valid: Array
+    orders: Any
+    valid: Any
     focus: Focus | None
+
+
+class _Look(NamedTuple):
+    facts: Survey
+    found: tuple[Glance, Array] | None
+    discrete: Array
+    erlang_rate: Array
 
 
 @jax.jit
 def _brief(question: Question, zoom: Any) -> _Brief:
     question, focus = stop_gradient(question), None
+    orders = question.each(lambda one: one.needed_moment()).astype(float)
     if isinstance(question, PointQuestion):
         foci = jax.tree.map(lambda x: x.astype(float), question.each(lambda one: one.focus()))
-        focus = Focus(foci.tail.min(), jnp.where(zoom > 0, zoom, foci.amount.max()))
-    orders = question.each(lambda one: one.needed_moment()).astype(float)
+        amount = jnp.where(zoom > 0, zoom, foci.amount.max())
+        focus, orders = Focus(foci.tail.min(), amount, foci.given_loss[0]), orders[:1]
     return _Brief(orders, question._is_valid(), focus)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _look(model: Model, brief: _Brief, whole_range: bool) -> tuple[Survey, Any, Array, Array]:
-    model, place = stop_gradient(model), None
+@jax.jit
+def _look(model: Model, brief: _Brief) -> _Look:
+    model = stop_gradient(model)
     facts = survey(model, brief.orders)
     facts = facts._replace(valid=facts.valid & brief.valid)
-    if whole_range:
-        place = _windows(model, facts)
-    elif brief.focus is not None:
-        place = find(model, facts, brief.focus)
-    return facts, place, jnp.array(is_discrete(model)), common_rate(model)
+    found = brief.focus and find(model, facts, brief.focus)
+    return _Look(facts, found, jnp.array(is_discrete(model)), common_rate(model))
+
+
+def _site(look: _Look, place: Any, rarity: Any, rtol: Any) -> Site:
+    atoms_matter = look.facts.atomic > 1e-2 * rtol * rarity
+    tolerance = _tolerance(look, rtol)
+    return Site(look.facts, place, tolerance, atoms_matter, look.discrete, look.erlang_rate)
+
+
+def _tolerance(look: _Look, rtol: Any) -> Array:
+    return jnp.where(look.discrete, _EXACT_TOLERANCE, rtol / 30)
 
 
 @jax.jit
-def _site(facts: Survey, place: Any, discrete: Array, rate: Array, focus: Any, rtol: Any) -> Site:
-    tolerance = jnp.where(discrete, _EXACT_TOLERANCE, rtol / 30)
-    rarity = 1e-6 * facts.positive
-    if focus is not None:
-        # Reading a law at one of its atoms extrapolates, which magnifies round-off.
-        strict = jnp.where(facts.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance)
-        place = settle(*place, focus, strict)
-        rarity = place.rarity
-    return Site(facts, place, tolerance, facts.atomic > 1e-2 * rtol * rarity, discrete, rate)
+def _point_site(look: _Look, focus: Focus | None, rtol: Any) -> Site:
+    if focus is None or look.found is None:
+        return _site(look, None, jnp.inf, rtol)
+    # Reading a law at one of its atoms extrapolates, which magnifies round-off.
+    tolerance = _tolerance(look, rtol)
+    strict = jnp.where(look.facts.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance)
+    region = settle(*look.found, focus, strict)
+    return _site(look, region, region.rarity, rtol)
+
+
+@jax.jit
+def _range_site(median: _Look, deepest: _Look, rtol: Any) -> Site:
+    assert median.found and deepest.found
+    low, body = median.found[0].low, median.found[1]
+    length = jnp.log(jnp.maximum((deepest.found[0].low + deepest.found[1] - low) / body, 1.0))
+    growth = jnp.clip(length / WINDOWS_ABOVE, *_GROWTH)
+    below = (low + body * 4.0 ** -np.arange(WINDOWS_BELOW + 1)).at[-1].set(low)
+    above = low + body * jnp.exp(growth * np.arange(WINDOWS_ABOVE + 1))
+    needed = jnp.clip(jnp.nan_to_num(jnp.ceil(length / growth)) + 1, 4, WINDOWS_ABOVE).astype(int)
+    windows = Windows(jnp.append(below[1:], above[:-1]), jnp.append(below[:-1], above[1:]), needed)
+    return _site(median, windows, 1e-6 * median.facts.positive, rtol)
 
 
 def locate(model: Model, question: Question, rtol: Any, zoom: Any = 0.0) -> Site:
     """A positive `zoom` is the highest amount to be read, in place of the question's own focus."""
     brief = _brief(question, zoom)
-    return _site(*_look(model, brief, isinstance(question, RangeQuestion)), brief.focus, rtol)
+    if not isinstance(question, RangeQuestion):
+        return _point_site(_look(model, brief), brief.focus, rtol)
+
+    def at(tail: Any) -> _Look:
+        return _look(model, brief._replace(focus=Focus(tail, np.zeros(()), np.ones(()))))
+
+    tails = np.array([0.5, _DEEPEST_TAIL])
+    if not is_staging() and not is_traced((model, brief)):
+        return _range_site(*map(at, tails), rtol)
+    both = jax.lax.map(at, tails)
+    return _range_site(*(jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1)), rtol)
+
+
+def window_region(model: Model, site: Site, low: Any, high: Any) -> Region:
+    """The place for a lattice that is to be read from `low` to `high`."""
+    focus = Focus(np.zeros(()), high, np.zeros(()))
+    look = _look(model, _Brief(np.ones(1), site.survey.valid, focus))
+    assert look.found
+    return _settle(*look.found, focus, site.tolerance, low)
+
+
+_settle = jax.jit(settle)

@@ -14,11 +14,12 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.granularity import granularity
+from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.lattice.granularity import Granularity, granularity
 from jaxrisk.lattice.money_law import MoneyLaw
-from jaxrisk.lattice.region import Focus, Region, find, settle
-from jaxrisk.lattice.site import WINDOWS_BELOW, Site, Windows
-from jaxrisk.lattice.table import Plan, tabulate
+from jaxrisk.lattice.region import Region
+from jaxrisk.lattice.site import WINDOWS_BELOW, Site, Windows, window_region
+from jaxrisk.lattice.table import Plan, Table, tabulate
 
 
 class Visits(NamedTuple):
@@ -42,19 +43,31 @@ class Visits(NamedTuple):
         return jnp.where(self.active, self.highs, -1.0).argmax()
 
 
-def _window_law(
-    model: Model, region: Region, low: Any, high: Any, plan: Plan, probe: Any, unit: Any = None
-) -> tuple[MoneyLaw, Array]:
-    if not plan.atoms:
-        return tabulate(
-            model, region, 0.0 if unit is None else unit, plan, probe
-        ).smooth, jnp.zeros(())
-    grain = granularity(stop_gradient(model), region.width * 1.1)
-    table = tabulate(model, region, grain.unit if unit is None else unit, plan, probe)
+@jax.jit
+def _choose(table: Table, grain: Granularity, low: Any, high: Any) -> tuple[MoneyLaw, Array]:
     assert table.parted is not None and table.parted.atoms is not None
     parted = stop_gradient(table.parted.atoms.blurred_share(low, high)) < 1e-7
     stair = grain.hidden_stair(table.smooth.step[0]) / high
     return table.choose(parted), jnp.where(parted, 0.0, stair)
+
+
+def _window_law(
+    model: Model, region: Region, low: Any, high: Any, plan: Plan, probe: Any, unit: Any = None
+) -> tuple[MoneyLaw, Any]:
+    if not plan.atoms:
+        return tabulate(model, region, 0.0 if unit is None else unit, plan, probe).smooth, np.zeros(
+            ()
+        )
+    grain = granularity(stop_gradient(model), region.width * 1.1)
+    table = tabulate(model, region, grain.unit if unit is None else unit, plan, probe)
+    return _choose(table, grain, low, high)
+
+
+@jax.jit
+def _has_mass_below(laws: MoneyLaw, low: Any, site: Site) -> Array:
+    law = stop_gradient(laws).version(0)
+    negligible = jnp.maximum(site.tolerance / 10, 1e-12) * site.survey.positive
+    return jnp.abs(law.positive - law.above(low).probability) > negligible
 
 
 def visit_windows(
@@ -67,33 +80,50 @@ def visit_windows(
     """`visit(versions of the law, low, high)` for each window that holds any mass."""
     if isinstance(site.place, Region):
         low, high = site.place.low, site.place.low + site.place.width
-        law, stair = _window_law(
-            model, site.place, low, high, plan, probe, site.place.span / plan.size
-        )
+        unit = site.place.span / plan.size
+        law, stair = _window_law(model, site.place, low, high, plan, probe, unit)
         visits = Visits(visit(law, low, high), low, high, jnp.array(True), stair)
         return jax.tree.map(lambda x: x[None], visits)
     assert isinstance(site.place, Windows)
-    frozen, (lows, highs, needed) = stop_gradient(model), site.place
-    negligible = jnp.maximum(site.tolerance / 10, 1e-12) * site.survey.positive
+    frozen = stop_gradient(model) if is_traced(model) else model
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def value(low: Array, high: Array) -> tuple[Any, Array, Array]:
-        focus = Focus(0.0, high)
-        region = settle(*find(frozen, site.survey, focus), focus, site.tolerance, low)
+    def value(low: Any, high: Any) -> tuple[Any, Any, Array]:
+        region = window_region(frozen, site, low, high)
         law, stair = _window_law(model, region, low, high, plan, probe)
-        below = law.positive[0] - law.version(0).above(low).probability
-        return visit(law, low, high), stair, stop_gradient(jnp.abs(below) > negligible)
+        return visit(law, low, high), stair, _has_mass_below(law, low, site)
 
-    def step(more_below: Array, window: tuple[Array, ...]) -> tuple[Array, Any]:
+    in_graph = is_staging() or is_traced((site, probe))
+    values, active, stairs = (_scan if in_graph else _loop)(value, site.place)
+    return Visits(values, site.place.lows, site.place.highs, active, stairs)
+
+
+def _scan(value: Callable[[Any, Any], Any], windows: Windows) -> tuple[Any, Any, Any]:
+    lows, highs, needed = windows
+    value = jax.jit(jax.checkpoint(value))  # pyright: ignore[reportPrivateImportUsage]
+    shapes = jax.eval_shape(value, lows[0], highs[0])
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    def step(more_below: Array, window: tuple[Any, ...]) -> tuple[Array, Any]:
         index, low, high = window
         active = jnp.where(index < WINDOWS_BELOW, more_below, index < WINDOWS_BELOW + needed)
         found, stair, more_below = jax.lax.cond(active, value, lambda *_: blank, low, high)
         return more_below, (found, active, stair)
 
-    value = jax.jit(value)
-    shapes = jax.eval_shape(value, lows[0], highs[0])
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    _, (values, active, stairs) = jax.lax.scan(
-        step, jnp.array(True), (np.arange(len(lows)), lows, highs)
-    )
-    return Visits(values, lows, highs, active, stairs)
+    return jax.lax.scan(step, jnp.array(True), (np.arange(len(lows)), lows, highs))[1]
+
+
+def _loop(value: Callable[[Any, Any], Any], windows: Windows) -> tuple[Any, Any, Any]:
+    """`_scan` on the host, where it reuses the code compiled for any other measure."""
+    lows, highs, needed = map(np.asarray, windows)
+    found = {}
+    for index in range(WINDOWS_BELOW):
+        *found[index], more_below = value(lows[index], highs[index])
+        if not more_below:
+            break
+    for index in range(WINDOWS_BELOW, WINDOWS_BELOW + needed):
+        found[index] = list(value(lows[index], highs[index])[:2])
+    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), found[0])
+    stack = jnp.stack if is_traced(found) else np.stack
+    rows = [found.get(index, blank) for index in range(len(lows))]
+    values, stairs = jax.tree.map(lambda *column: stack(column), *rows)
+    return values, np.isin(np.arange(len(lows)), list(found)), stairs

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.columns import Columns
+from jaxrisk.lattice.columns import Columns, LatticeBasis
 from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.moments import Rows, moment_factors
 from jaxrisk.lattice.nodes import Grid
@@ -89,6 +90,43 @@ class _MomentColumns(_TotalsOnly):
     def evaluate(self, masses: Masses, scale: Any) -> Array:
         whole = masses.beyond * scale**masses.order if masses.order else 0.0
         return jnp.full(self.count, whole, complex)
+
+
+def exact_cumulants(model: Model, order: int, size: int) -> Array:
+    """The total's cumulants from the first to `order`, on the last axis; else as `exact_moments`."""
+    columns = _MomentColumns(size, check_count(model))
+
+    def log_at(e: Array) -> tuple[Array, ...]:
+        tags = jnp.full((model._line_count, 1), e)
+        return (model._log_transform(LatticeBasis(tags, columns, order)),)
+
+    def with_next(lower: Any) -> Any:
+        def derivatives(e: Array) -> tuple[Array, ...]:
+            values, slopes = jax.jvp(lower, (e,), (jnp.ones(()),))
+            return (*values, slopes[-1])
+
+        return derivatives
+
+    derivatives = log_at
+    for _ in range(order):
+        derivatives = with_next(derivatives)
+    return jnp.real(jnp.stack(derivatives(jnp.zeros(()))[1:], axis=-1))
+
+
+def endless_pairs(model: Model) -> Array:
+    """Which pairs of lines share a claim that has no variance."""
+    columns = _PairColumns(64)
+    rows = moment_factors(model, columns, Rows(second="pairs"), central=True)[1]
+    return jnp.real(rows[-(model._line_count**2) :, 0]).reshape(-1, model._line_count) > 0
+
+
+class _PairColumns(_TotalsOnly):
+    @property
+    def count(self) -> int:
+        return 1
+
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
+        return jnp.full(1, (masses.tail_index <= 2) & (masses.order == 2), complex)
 
 
 def exact_moments(model: Model, layout: Rows, size: int) -> Array:

@@ -21,7 +21,9 @@ from jaxrisk.lattice.tabulated_total import TabulatedTotal
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import flatten_to_totals
 
-MAX_TABLE_SIZE = 1 << 14
+MAX_TABULATED_LINES = 512
+# A table is as fine as the lattice that reads it, within these sizes and these points in all.
+_SMALLEST, _LARGEST, _MOST_POINTS = 1024, 1 << 15, 1 << 19
 _LAYOUT = Rows(lines=False, second="total")
 _POWER_ROWS = np.array([0, 1, 3])
 _FINE, _HALF, _QUARTER, _FIRST_CHECK = 0, 1, 2, 4
@@ -75,12 +77,12 @@ def _keep(laws: MoneyLaw, low: Array, high: Array) -> _Window:
 
 
 def _list_atoms(windows: _Window, top: Array) -> _Window:
-    """Gather the largest atoms into one list, as long as a window, and take them out of the tails."""
+    """Gather the largest atoms into one list, and take them out of the tails."""
     count, size = windows.masses.shape
     if not size:
         return windows._replace(amounts=jnp.zeros(0), masses=jnp.zeros(0))
     amounts, masses = windows.amounts.ravel(), windows.masses.ravel()
-    kept = jax.lax.top_k(stop_gradient(masses), size)[1]
+    kept = jax.lax.top_k(stop_gradient(masses), size // 4)[1]
     places = jnp.where(masses[kept] > 0, amounts[kept], 2 * top)
     order = jnp.argsort(stop_gradient(places))
     amounts, masses, home = places[order], masses[kept[order]], kept[order] // size
@@ -138,7 +140,7 @@ def _tabulate_total(total: Total, size: int, rtol: Any) -> tuple[Any, Any]:
         lines = model._broadcast(*total._batch_shape)  # pyright: ignore[reportAttributeAccessIssue]
         return jax.lax.map(lambda line: _tabulate(line, size, rtol), lines)
 
-    inner, rough = tabulate_totals(total.model, 2 * size, rtol)
+    inner, rough = tabulate_totals(total.model, size, rtol)
     if rough is None:
         return tabulate(inner)
     both = jax.lax.map(tabulate, jax.tree.map(lambda *pair: jnp.stack(pair), inner, rough))
@@ -150,7 +152,13 @@ def tabulate_totals(model: Any, size: int, rtol: Any) -> tuple[Any, Any]:
     nodes, structure = flatten_to_totals(model)
     if not any(isinstance(node, Total) for node in nodes):
         return model, None
-    points = min(max(512, size // 2), MAX_TABLE_SIZE)
+    lines = sum(node._line_count for node in nodes if isinstance(node, Total))
+    if lines > MAX_TABULATED_LINES:
+        raise ValueError(
+            f"{lines:,} compound lines need their laws tabulated, past the limit of "
+            f"{MAX_TABULATED_LINES}. Group them with Total(Portfolio(...)), or join their counts."
+        )
+    points = max(_SMALLEST, min(size, _LARGEST, _MOST_POINTS >> (lines - 1).bit_length()))
     pairs = [
         _tabulate_total(node, points, rtol) if isinstance(node, Total) else (node, node)
         for node in nodes

@@ -57,8 +57,8 @@ class TabulatedTotal(Severity):
         at = stop_gradient(jnp.minimum(x, self.marks[2]))
         return jnp.minimum(jnp.sum(at[..., None] > self.highs, axis=-1), len(self.highs) - 1)
 
-    def _read(self, power: int, x: Array, slope: bool = False) -> Array:
-        size, window = self.tails.shape[2], self._window(x)
+    def _read(self, power: int, x: Array, slope: bool = False, window: Any = None) -> Array:
+        size, window = self.tails.shape[2], self._window(x) if window is None else window
         at, step = jnp.clip(x, self.marks[0], self.marks[2]), self.steps[window]
         place = jnp.maximum((at - self.origins[window]) / step - 0.5, 0.0)
         cell = jnp.clip(jnp.floor(stop_gradient(place)), -STENCIL[0], size - 1 - STENCIL[-1])
@@ -85,15 +85,28 @@ class TabulatedTotal(Severity):
         nodes = edges[:, :-1, None] + jnp.diff(edges)[..., None] * (_ROOTS + 1) / 2
         return edges, nodes, 1.5 * jnp.maximum(law._read(0, nodes, slope=True).max((1, 2)), 0.0)
 
+    def _seams(self) -> tuple[Array, Array]:
+        """Where each window starts, and the mass that the one before disagrees with it about."""
+        windows = np.arange(len(self.highs))
+        starts = jnp.minimum(jnp.append(self.marks[0], self.highs[:-1]), self.marks[2])
+        before, after = self._read(
+            0, starts, window=np.array([np.maximum(windows - 1, 0), windows])
+        )
+        before = before.at[0].set(self.wholes[0, 0] - self.masses.sum())
+        return starts, jnp.where(jnp.isfinite(self.highs), before - after, 0.0)
+
     def _pieces(self) -> tuple[Piece, ...]:
+        """Lumps make the mass exact, since an error in it would not shrink in a sum of claims."""
         near, typical, far = stop_gradient(self.marks)
-        low, lump, breaks = jnp.minimum(jnp.min(self.origins), near * (1 - 1e-9)), None, None
+        low = jnp.minimum(jnp.min(self.origins), near * (1 - 1e-9))
+        breaks, _ = lump = self._seams()
         edges, dips = jnp.zeros((0, 2)), jnp.zeros(0)
         if len(self.amounts):
-            # Cutting off the dips would add mass, so they are filled in and taken out as lumps.
+            # Cutting off the dips would add mass, so they are filled in and taken out again.
             edges, nodes, dips = self._ringing()
             taken = -dips[:, None, None] * jnp.diff(edges)[..., None] * _WEIGHTS / 2
-            lump, breaks = (nodes.ravel(), taken.ravel()), edges.ravel()
+            lump = jnp.append(lump[0], nodes), jnp.append(lump[1], taken)
+            breaks = jnp.append(breaks, edges)
 
         def log_density(x: Array) -> Array:
             filled = ((x[..., None] > edges[:, 0]) & (x[..., None] < edges[:, -1])) @ dips

@@ -97,7 +97,8 @@ def judge(question: Question, answers: Answer, survey: Survey, on_lattice: bool 
         return Verdict(best[0], best[1:], answer.floor[0], answer.at[0], errors)
 
     usable = survey.valid & question._is_valid()
-    return question.each(one, jax.tree.map(lambda x: x.swapaxes(0, 1), answers), survey.heavy)
+    heavy = jnp.broadcast_to(survey.heavy, (answers.total.shape[1], len(survey.meanless)))
+    return question.each(one, jax.tree.map(lambda x: x.swapaxes(0, 1), answers), heavy)
 
 
 def better(first: Verdict, second: Verdict, rtol: Any) -> Verdict:

@@ -13,9 +13,7 @@ from jaxrisk.lattice.verdict import Verdict
 from jaxrisk.risk.allocation import Allocation
 from jaxrisk.risk.measure import Measure
 from jaxrisk.risk.result import report, require_model
-from jaxrisk.risk.rules import Euler, Rule
-
-_EULER = Euler()
+from jaxrisk.risk.rules import EULER, Rule
 
 
 def require_method(measure: Any, rule: Any = None) -> None:
@@ -53,7 +51,7 @@ def as_allocation(
 def allocate(
     model: Model,
     measure: Measure,
-    rule: Rule = _EULER,
+    rule: Rule = EULER,
     *,
     rtol: float = 1e-6,
     lattice: Lattice | int | None = None,

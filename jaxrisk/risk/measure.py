@@ -55,12 +55,15 @@ class WeightQuestion(RangeQuestion):
 
     def integrand(self, cells: Cells) -> Array:
         moments = cells.moments
-        rows = jnp.concatenate([moments.total[None], moments.probability[None], moments.lines])
+        lines = moments.lines if self.lines else moments.lines[:0]
+        mass = moments.probability if self.rescale else moments.total
+        rows = jnp.concatenate([moments.total[None], mass[None], lines])
         return rows * self.measure._weights(cells)
 
     def finish(self, sums: Array) -> Answer:
         sums = sums / sums[1] if self.rescale else sums
-        return Answer.of(sums[0], sums[2:])
+        parts = sums[2:] if self.lines else sums[:1]
+        return Answer.of(parts.sum(), parts)
 
 
 class _ShareQuestion(RangeQuestion):

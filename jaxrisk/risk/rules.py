@@ -37,6 +37,9 @@ class Euler(Rule):
         return solve(model, measure._question(True), rtol, lattice)
 
 
+EULER = Euler()
+
+
 def _with_parts(total: Verdict, parts: Array, errors: Array) -> Verdict:
     """Parts that do not add up to the total do not exist, and are NaN."""
     gap = jnp.abs(parts.sum(axis=1) - total.total)

@@ -7,10 +7,10 @@ import numpy as np
 from jaxrisk.core.lines import pack
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import Lattice
-from jaxrisk.lattice.solve import solve
+from jaxrisk.lattice.solve import is_concrete, solve
 from jaxrisk.lattice.verdict import Verdict
 from jaxrisk.risk.measure import Measure
 
@@ -18,7 +18,7 @@ from jaxrisk.risk.measure import Measure
 def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | None) -> Verdict:
     """The lines' stand-alone capitals as the parts, and their sum as the total."""
     question, model = measure._question(False), pack(model)
-    concrete = not is_traced(jax.lax.stop_gradient((model, measure))) and not is_staging()
+    concrete = is_concrete(model, measure)
     groups, found = margins_of(model), []
     for positions, build in groups:
 

@@ -61,7 +61,8 @@ class _TailQuestion(PointQuestion):
 
     def read(self, law: Law) -> Answer:
         at = self.measure._cut(law)
-        return Answer.of(*self.measure._read(law, at), at)
+        total, parts = self.measure._read(law, at)
+        return Answer.of(total, parts if self.lines else total[None], at)
 
 
 class VaR(TailMeasure):

@@ -1,0 +1,54 @@
+"""How large a lattice may be for a model and a question."""
+
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.question import Question, RangeQuestion
+from jaxrisk.lattice.settings import MAX_SIZE, first_size
+from jaxrisk.lattice.survey import check_count
+
+_LARGEST_REFINED = 1 << 19
+# The lattice's points times the rows of moments, and times the lines, stay under these.
+MAX_TABLE_VALUES, MAX_LINE_POINTS = 1 << 25, 1 << 31
+# Up to this many lines their rows are always computed, so that all questions share compiled code.
+_FEW_LINES = 16
+
+
+def layout_for(model: Model, question: Question) -> Rows:
+    layout = question.layout
+    return layout._replace(lines=True) if model._line_count <= _FEW_LINES else layout
+
+
+def largest_size(model: Model, question: Question) -> int:
+    lines = model._line_count
+    rows = 3 if question.is_linear and lines > 64 else question.layout.count(lines)
+    return min(MAX_SIZE, MAX_TABLE_VALUES // max(rows, 8), MAX_LINE_POINTS // lines)
+
+
+def check_size(model: Model, question: Question, size: int) -> None:
+    if size > (largest := largest_size(model, question)):
+        raise ValueError(
+            f"{model._line_count:,} lines on {size:,} points pass the memory limit. "
+            f"At most {largest:,} points would fit; or value fewer lines together."
+        )
+
+
+def refinement_limit(model: Model, question: Question) -> int:
+    # The whole range, and a model's own quadrature, each multiply the work of one lattice.
+    costly = isinstance(question, RangeQuestion) + (check_count(model) > 0)
+    own_limits = [getattr(module, "_max_size", None) or MAX_SIZE for module in model._walk()]
+    return min(_LARGEST_REFINED >> (0, 4, 6)[costly], largest_size(model, question), *own_limits)
+
+
+def starting_size(model: Model, question: Question, rtol: float) -> int:
+    size = first_size(rtol)
+    while size > 512 and size > refinement_limit(model, question):
+        size //= 4
+    return size
+
+
+def static_size(model: Model, question: Question, rtol: float) -> int:
+    """Without refinement to fall back on, one lattice starts finer. Many windows need not."""
+    size = starting_size(model, question, rtol)
+    if isinstance(question, RangeQuestion) or 2 * size > refinement_limit(model, question):
+        return size
+    return 2 * size

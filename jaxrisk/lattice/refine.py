@@ -1,0 +1,119 @@
+"""Refining the lattice on the host, for as long as the values are concrete."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.attempt import Setup, attempt, grain_of, site_of
+from jaxrisk.lattice.erlang import points_needed
+from jaxrisk.lattice.limits import (
+    MAX_TABLE_VALUES,
+    check_size,
+    largest_size,
+    layout_for,
+    refinement_limit,
+    starting_size,
+)
+from jaxrisk.lattice.question import Question
+from jaxrisk.lattice.region import Region
+from jaxrisk.lattice.settings import MAX_SIZE, size_for
+from jaxrisk.lattice.site import Site
+from jaxrisk.lattice.table import Plan
+from jaxrisk.lattice.verdict import INVALID, LATTICE, QUADRATURE, ROUND_OFF, UNREACHED, Verdict
+
+
+class Trial(NamedTuple):
+    """`error` and `cause` are those of the worst of the questions that drive the refinement."""
+
+    error: float
+    cause: int
+    at: float
+    verdict: Verdict
+    setup: Setup
+
+
+def first_setups(model: Model, question: Question, rtol: float, site: Site) -> Iterator[Setup]:
+    """The Erlang lattice if it is cheap, and then the money lattice."""
+    size, region = starting_size(model, question, rtol), site.place
+    plan = Plan(size, layout_for(model, question), bool(site.atoms_matter))
+    if isinstance(region, Region) and math.isfinite(rate := float(site.erlang_rate)):
+        points = size_for(max(2048, points_needed(rate, float(region.low) + float(region.width))))
+        if points <= min(max(size, 8192), MAX_TABLE_VALUES // plan.layout.count(model._line_count)):
+            yield Setup(site, plan._replace(size=points), erlang=True)
+    if plan.atoms and bool(site.discrete):
+        size = _exact_size(model, question, Setup(site, plan))
+    check_size(model, question, size)
+    yield Setup(site, plan._replace(size=size))
+
+
+def _exact_size(model: Model, question: Question, setup: Setup) -> int:
+    """Enough points to put each of a discrete model's atoms on one, if that is affordable."""
+    least, grain = min(setup.plan.size, 2048), grain_of(model, setup)
+    if grain is None or not isinstance(setup.site.place, Region):
+        return least
+    unit = float(grain.unit)
+    exact = size_for(float(setup.site.place.span) / unit) if unit > 0 else MAX_SIZE + 1
+    affordable = min(4 * MAX_SIZE // (model._line_count + 2), largest_size(model, question))
+    return max(exact, least) if exact <= affordable else setup.plan.size
+
+
+def refine(model: Model, question: Question, rtol: float, lead: int | None = None) -> Trial:
+    """The best valuation found. With `lead`, only that one of the questions must meet `rtol`."""
+    site, tried = site_of(model, question, rtol), []
+    driving = slice(None) if lead is None else slice(lead, lead + 1)
+
+    def run(setup: Setup) -> Trial:
+        verdict = attempt(model, question, rtol, setup)
+        errors, at = np.asarray(verdict.errors)[driving], np.asarray(verdict.at)[driving]
+        worst = errors[errors.sum(axis=1).argmax()]
+        tried.append(Trial(float(worst.sum()), int(worst.argmax()), at.max(), verdict, setup))
+        return tried[-1]
+
+    for setup in first_setups(model, question, rtol, site):
+        if (last := run(setup)).error <= rtol or last.cause == INVALID:
+            return last
+    limit, moves = refinement_limit(model, question), 0
+    while (last := tried[-1]).error > rtol:
+        if moves < 4 and (zoom := _better_zoom(last)):
+            moves += 1
+            run(last.setup._replace(site=site_of(model, question, rtol, zoom)))
+        elif size := _finer_size(tried, rtol, limit):
+            run(last.setup._replace(plan=last.setup.plan._replace(size=size)))
+        else:
+            break
+    return min(reversed(tried), key=lambda trial: trial.error)
+
+
+def _better_zoom(trial: Trial) -> float:
+    """A new top for a region that the pilot made too short or far too long; else 0."""
+    region = trial.setup.site.place
+    if not isinstance(region, Region):
+        return 0.0
+    low, width = float(region.low), float(region.width)
+    if math.isnan(trial.at):
+        return low + 4 * width
+    if 0 < trial.at < width / 4 and low == 0:
+        return float(1.1 * trial.at + 4 * float(region.span) / trial.setup.plan.size)
+    return 0.0
+
+
+def _finer_size(tried: list[Trial], rtol: float, limit: int) -> int:
+    """The next size to try, or 0 if none would help."""
+    last, size = tried[-1], tried[-1].setup.plan.size
+    if 4 * size > limit:
+        return 0
+    coarser = [t for t in tried if t.setup.plan.size < size and not t.setup.erlang]
+    if coarser:
+        gain = coarser[-1].error / last.error
+        if last.cause in (ROUND_OFF, UNREACHED) and not gain > 1.5:
+            return 0
+        # Stop if the remaining sizes would fall short even gaining twice as fast as the last did.
+        reach = 2 * math.log(limit / size, 4) * math.log(max(gain, 1.0))
+        if last.cause == QUADRATURE and math.log(last.error / rtol) > reach:
+            return 0
+    # Skip a size that even fourth-order convergence could not satisfy.
+    leap = last.cause == LATTICE and 2000 * rtol < last.error < 1e-2 and 16 * size <= limit
+    return size * (16 if leap else 4)

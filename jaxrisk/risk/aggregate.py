@@ -1,0 +1,209 @@
+"""The law of a model's total."""
+
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.core.domains import LEVEL, REAL
+from jaxrisk.core.errors import AccuracyWarning, import_optional
+from jaxrisk.core.lines import pack
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import is_traced, parameter
+from jaxrisk.distributions.mixed_erlang import MixedErlang
+from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.lattice.attempt import site_of
+from jaxrisk.lattice.erlang import points_needed, tabulate_erlang
+from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.question import Answer, Cells, DirectQuestion, RangeQuestion
+from jaxrisk.lattice.settings import MAX_SIZE, Lattice, as_lattice, check_rtol, size_for
+from jaxrisk.lattice.solve import is_concrete, solve
+from jaxrisk.lattice.survey import exact_cumulants
+from jaxrisk.lattice.verdict import Verdict
+from jaxrisk.risk.display import number
+from jaxrisk.risk.readings import ConditionalMean, Kind, checked_points
+from jaxrisk.risk.result import Table, accuracy, reason_for, require_model
+from jaxrisk.risk.tail_measures import VaR
+from jaxrisk.risk.total_law import TotalLaw
+
+_SHOWN_LEVELS = np.array([0.5, 0.9, 0.99, 0.995, 0.999])
+_MAX_ORDER = 4
+
+
+class _Cumulants(DirectQuestion):
+    order: int = eqx.field(static=True)
+
+    @property
+    def layout(self) -> Rows:
+        return Rows(lines=False)
+
+    def needed_moment(self) -> Any:
+        return float(self.order)
+
+    def versions(self, model: Model, size: int) -> Answer:
+        cumulants = exact_cumulants(model, self.order, size)
+        spread = jnp.abs(cumulants[0, min(1, self.order - 1)]) ** (1 / min(2, self.order))
+        floor = 1e-3 * spread ** np.arange(1, self.order + 1)
+        return jax.vmap(lambda row: Answer(jnp.ones(()), row, floor, jnp.zeros(())))(cumulants)
+
+
+class _LatticeMoment(RangeQuestion):
+    """`E[(S - centre)^power]` from the lattice's probabilities alone."""
+
+    power: Array = parameter(REAL)
+    centre: Array = parameter(REAL)
+
+    @property
+    def layout(self) -> Rows:
+        return Rows(lines=False)
+
+    def needed_moment(self) -> Any:
+        return self.power
+
+    def integrand(self, cells: Cells) -> Array:
+        gap = cells.amount - self.centre
+        return (gap * jnp.where(self.power == 2, gap, 1.0) * cells.moments.probability)[None]
+
+    def finish(self, sums: Array) -> Answer:
+        return Answer.of(sums[0], sums)
+
+
+class Aggregate(TotalLaw):
+    """The law of the total S. Every method takes a number or an array, and checks its own result.
+
+    `error` is the estimated relative error of the quantiles from 0.5 to 0.999.
+    """
+
+    def quantile(self, p: ArrayLike) -> Array:
+        """The least `x` with `P(S <= x) >= p`, for p strictly between 0 and 1."""
+        levels = checked_points("p", checked_argument("p", p, LEVEL))
+        verdict = self._ask(lambda at: VaR(at)._question(False), levels)
+        return jnp.asarray(self._checked(verdict, verdict.parts).reshape(levels.shape))
+
+    def stop_loss(self, retention: ArrayLike) -> Array:
+        """`E[max(S - retention, 0)]`."""
+        return self._read(Kind.STOP_LOSS, retention)
+
+    def conditional_mean(self, total: ArrayLike) -> Array:
+        """`E[X_k | S = total]`, with the lines on a new last axis. NaN where S is never found."""
+        points = checked_points("total", total)
+        verdict = self._ask(ConditionalMean, points)
+        return jnp.asarray(self._checked(verdict, verdict.parts).reshape(*points.shape, -1))
+
+    def _cumulants(self, order: int) -> Array:
+        verdict = solve(self._model, _Cumulants(order), self._rtol, None).verdict
+        return self._checked(verdict, verdict.parts)[0]
+
+    def mean(self) -> Array:
+        """`E[S]`, or inf. Like the other moments, it is exact and uses no lattice."""
+        return self._cumulants(1)[0]
+
+    def variance(self) -> Array:
+        cumulants = self._cumulants(2)
+        return jnp.where(cumulants[1] < 4e-16 * cumulants[0] ** 2, 0.0, cumulants[1])
+
+    def std(self) -> Array:
+        return jnp.sqrt(self.variance())
+
+    def skewness(self) -> Array:
+        """The third central moment over `std^3`; inf if there is no third moment."""
+        _, second, third = self._cumulants(3)
+        return jnp.where(jnp.isinf(third), third, third / second**1.5)
+
+    def moment(self, order: int) -> Array:
+        """`E[S^order]` for an order from 1 to 4, or inf."""
+        if order not in range(1, _MAX_ORDER + 1):
+            raise ValueError(f"order must be a whole number from 1 to {_MAX_ORDER}, not {order!r}.")
+        cumulants, raw = self._cumulants(int(order)), [jnp.ones(())]
+        for n in range(int(order)):
+            raw.append(sum(math.comb(n, k) * cumulants[k] * raw[n - k] for k in range(n + 1)))  # pyright: ignore
+        return raw[-1]
+
+    def moment_checks(self) -> dict[str, tuple[float, float]]:
+        """The exact mean and standard deviation, each beside the one summed over the lattice."""
+        mean, deviation = float(self.mean()), float(self.std())
+        question = _LatticeMoment([1.0, 2.0], [0.0, mean if math.isfinite(mean) else 0.0])
+        found = np.asarray(solve(self._model, question, self._rtol, self._lattice).verdict.total)
+        return {
+            "mean": (mean, float(found[0])),
+            "standard deviation": (deviation, max(float(found[1]), 0.0) ** 0.5),
+        }
+
+    def as_mixed_erlang(self) -> MixedErlang:
+        """The total as a mixed Erlang law, where every claim size is one. It cannot be traced."""
+        if not is_concrete(self) or is_traced(self):
+            raise ValueError("as_mixed_erlang picks its number of weights, so it cannot be traced.")
+        model = pack(self._model)
+        site = site_of(model, VaR(1 - 1e-14)._question(False), self._rtol)
+        rate, region = float(site.erlang_rate), jax.tree.map(float, site.place)
+        size = size_for(points_needed(rate, region.low + region.width)) if rate > 0 else 512
+        if size > MAX_SIZE:
+            raise ValueError(f"The total needs more than {MAX_SIZE // 4:,} Erlang shapes.")
+        law = tabulate_erlang(model, site.erlang_rate, size, Rows(lines=False))
+        tails = np.asarray(law.tails)[0, 0]
+        if not np.isfinite(tails).all():
+            raise ValueError(
+                "The total is not mixed Erlang, as some claim size is not. "
+                "MixedErlang.approximating gives one that is."
+            )
+        kept = np.argmax(np.append(tails, 0) < 1e-13) + 2
+        weights = np.clip(-np.diff(tails[:kept]), 0, 1)
+        return MixedErlang(weights, rate, np.clip(1 - tails[0], 0, 1))
+
+    def _probes(self) -> Verdict:
+        question = VaR(_SHOWN_LEVELS)._question(False)
+        if is_concrete(self) and (self._lattice is None or self._lattice.step is None):
+            return self._ask(lambda at: VaR(at)._question(False), _SHOWN_LEVELS)
+        return solve(self._model, question, self._rtol, self._lattice).verdict
+
+    @property
+    def error(self) -> Array:
+        return jnp.max(self._probes().error)
+
+    @property
+    def ok(self) -> Array:
+        return self.error <= self._rtol
+
+    @property
+    def note(self) -> str:
+        """Why the result is not `ok`, or nothing."""
+        reason = reason_for(self._probes().errors, self._rtol)
+        return reason and f"{reason.capitalize()}."
+
+    def to_pandas(self, x: ArrayLike | None = None) -> Any:
+        """The pmf, pdf, cdf and sf at `x`: by default, at the percentiles."""
+        pandas = import_optional("pandas", "tables")
+        x = np.unique(self.quantile(np.arange(1, 100) / 100)) if x is None else np.ravel(x)
+        columns = {name: np.asarray(getattr(self, name)(x)) for name in ("pmf", "pdf", "cdf", "sf")}
+        return pandas.DataFrame(columns, index=pandas.Index(x, name="amount"))
+
+    def _table(self) -> Table:
+        probes = self._probes()
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            rows = [["mean", number(float(self.mean()))], ["std", number(float(self.std()))]]
+        amounts = np.asarray(probes.total)
+        rows += [
+            [f"quantile {p:g}", number(x)] for p, x in zip(_SHOWN_LEVELS, amounts, strict=True)
+        ]
+        footer = f"{accuracy(probes.error, probes.error <= self._rtol)} {self.note}".rstrip()
+        return "The total loss", ["", "amount"], rows, footer
+
+
+def aggregate(
+    model: Model, *, rtol: float = 1e-6, lattice: Lattice | int | None = None
+) -> Aggregate:
+    """The law of the sum of a model's lines.
+
+    With a `lattice` that has a step and a textbook scheme, it is the law of the claims so moved,
+    and `error` is its distance from the true one.
+    """
+    require_model(model)
+    if problem := model._problem():
+        raise ValueError(problem)
+    return Aggregate(model, as_lattice(lattice), check_rtol(rtol))

@@ -1,0 +1,93 @@
+"""Allocated capital beside what each line would need alone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.risk.allocate import as_allocation, require_method
+from jaxrisk.risk.allocation import Allocation
+from jaxrisk.risk.display import number
+from jaxrisk.risk.measure import Measure
+from jaxrisk.risk.result import Result, Table, report, require_model
+from jaxrisk.risk.rules import EULER, Rule
+from jaxrisk.risk.stand_alone import stand_alone
+
+
+class Diversification(Result):
+    """An allocation, and each line's `stand_alone` capital. `error` covers both."""
+
+    allocation: Allocation
+    stand_alone: Array
+
+    @property
+    def total(self) -> Array:
+        return self.allocation.total
+
+    @property
+    def by_line(self) -> Array:
+        return self.allocation.by_line
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.allocation.names
+
+    @property
+    def error(self) -> Array:
+        return self.allocation.error
+
+    @property
+    def ok(self) -> Array:
+        return self.allocation.ok
+
+    @property
+    def note(self) -> str:
+        return self.allocation.note
+
+    @property
+    def benefit(self) -> Array:
+        """The stand-alone capitals' sum less the total. It can be negative for the VaR."""
+        return self.stand_alone.sum(axis=-1) - self.total
+
+    @property
+    def benefit_by_line(self) -> Array:
+        return self.stand_alone - self.by_line
+
+    def to_pandas(self) -> Any:
+        return self.allocation.to_pandas().assign(
+            stand_alone=np.ravel(self.stand_alone), benefit=np.ravel(self.benefit_by_line)
+        )
+
+    def _table(self) -> Table:
+        title, header, rows, footer = self.allocation._table()
+        alone, saved = np.asarray(self.stand_alone), np.asarray(self.benefit_by_line)
+        if alone.ndim == 1:
+            pairs = zip([*alone, alone.sum()], [*saved, saved.sum()], strict=True)
+        else:
+            pairs = zip(alone.sum(axis=-1).ravel(), saved.sum(axis=-1).ravel(), strict=True)
+        rows = [[*row, *map(number, pair)] for row, pair in zip(rows, pairs, strict=True)]
+        return title, [*header, "stand-alone", "benefit"], rows, footer
+
+
+def diversification(
+    model: Model,
+    measure: Measure,
+    rule: Rule = EULER,
+    *,
+    rtol: float = 1e-6,
+    lattice: Lattice | int | None = None,
+) -> Diversification:
+    """`allocate`, with each line's stand-alone capital and the benefit of holding them together."""
+    require_model(model)
+    require_method(measure, rule)
+    rtol, lattice = check_rtol(rtol), as_lattice(lattice)
+    verdict, size = solution = rule._allocate(model, measure, rtol, lattice)
+    alone = stand_alone(model, measure, rtol, lattice)
+    errors = jnp.where((alone.error > verdict.error)[:, None], alone.errors, verdict.errors)
+    report(errors, rtol, model, measure, rule)
+    solution = solution._replace(verdict=verdict._replace(errors=errors), size=size)
+    allocation = as_allocation(model, (measure, rule), solution, rtol)
+    return Diversification(allocation, alone.parts.reshape(allocation.by_line.shape))

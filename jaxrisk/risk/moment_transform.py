@@ -1,0 +1,79 @@
+"""Moment transforms of a whole model (Jiang and Ren 2022, Definition 2.2)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.core.domains import REAL
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import is_traced
+from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.models.line_names import LineFinder
+from jaxrisk.risk.allocate import allocate
+from jaxrisk.risk.display import number
+from jaxrisk.risk.moment_measures import Mean
+from jaxrisk.risk.readings import Kind, Reading
+from jaxrisk.risk.result import Table, require_model
+from jaxrisk.risk.tail_moments import TailMoments, tail_moments
+from jaxrisk.risk.total_law import TotalLaw
+
+
+class TransformedModel(TotalLaw):
+    """A model's law weighted by one line, or by the product of two, and divided by `moment`.
+
+    `cdf`, `sf`, `pmf` and `pdf` describe the total under that law, and `joint_sf` the lines.
+    """
+
+    moment: Array
+    _places: tuple[int, ...] = eqx.field(static=True)
+
+    def _reading(self, amount: Any, kind: Kind) -> Reading:
+        if len(self._places) == 1:
+            return Reading(amount, float(kind), 2 + self._places[0], Rows())
+        count, (first, second) = self._model._line_count, self._places
+        row = 3 + count + first * count + second
+        return Reading(amount, float(kind), row, Rows(second="pairs"))
+
+    def joint_sf(self, x: ArrayLike) -> Array:
+        """`P(X_1 > x_1, X_2 > x_2, ...)` at one point, for a model of up to four lines."""
+        thresholds = checked_argument("x", x, REAL)
+        tail = tail_moments(self._model, each_above=thresholds, rtol=self._rtol)
+        return tail.probability * _raw_moment(tail, self._places) / self.moment
+
+    def _table(self) -> Table:
+        weight = " * ".join(self.names[place] for place in self._places)
+        return "Moment transform", ["weight", "moment"], [[weight, number(float(self.moment))]], ""
+
+
+def _raw_moment(tail: TailMoments, places: tuple[int, ...]) -> Array:
+    product = tail.mean[np.array(places)].prod()
+    return product if len(places) == 1 else product + tail.covariance[places]
+
+
+def moment_transform(
+    model: Model, *lines: int | str, rtol: float = 1e-6, lattice: Lattice | int | None = None
+) -> TransformedModel:
+    """The model weighted by a line, or by the product of two. Name one twice for second order."""
+    require_model(model)
+    if len(lines) not in (1, 2):
+        raise ValueError(f"Name one line or two, not {len(lines)}.")
+    places, rtol = tuple(map(LineFinder(model.names).one, lines)), check_rtol(rtol)
+    if len(places) == 1:
+        moment = allocate(model, Mean(), rtol=rtol).by_line[places[0]]
+    else:
+        moment = _raw_moment(tail_moments(model, above=-1.0, rtol=rtol), places)
+    usable = (moment > 0) & jnp.isfinite(moment)
+    if not is_traced(jax.lax.stop_gradient(moment)) and not usable:
+        raise ValueError(
+            f"There is no such transform, since the moment is {jax.lax.stop_gradient(moment)}."
+        )
+    return TransformedModel(
+        model, as_lattice(lattice), rtol, jnp.where(usable, moment, jnp.nan), places
+    )

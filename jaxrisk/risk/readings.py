@@ -1,0 +1,160 @@
+"""Questions about the total's law at given amounts, and asking many of them at once."""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.domains import REAL
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import as_float_array, is_traced, parameter
+from jaxrisk.lattice.law import Law
+from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.question import SMALL_PART, Answer, PointQuestion
+from jaxrisk.lattice.region import Focus
+from jaxrisk.lattice.settings import Lattice
+from jaxrisk.lattice.solve import is_concrete, solve, value_on_step
+from jaxrisk.lattice.verdict import LATTICE, Verdict
+
+MAX_POINTS = 1 << 20
+# Lists of points are padded to one of these lengths, so that few are ever compiled.
+_LENGTHS = (1, 64, 1024)
+# Smaller probabilities are judged against these, in the upper tail and in the lower.
+_UPPER_FLOOR, _LOWER_FLOOR = 1e-9, 1e-5
+
+
+class Kind(enum.IntEnum):
+    SF = 0
+    CDF = 1
+    PMF = 2
+    PDF = 3
+    STOP_LOSS = 4
+
+
+class _AtAmount(PointQuestion):
+    amount: Array = parameter(REAL)
+
+    def focus(self) -> Focus:
+        return Focus(0.5, self.amount)
+
+
+class Reading(_AtAmount):
+    """One `Kind` of value. The law is weighted by `row` of the moments: 0 leaves it as it is."""
+
+    kind: Array = parameter(REAL)
+    row: Array = parameter(REAL, default=0)
+    rows: Rows = eqx.field(static=True, default=Rows(lines=False))
+
+    @property
+    def layout(self) -> Rows:
+        return self.rows
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def needed_moment(self) -> Any:
+        return jnp.where(self.kind == Kind.STOP_LOSS, 1.0, 0.0)
+
+    def infinite(self, heavy: Array, meanless: Array) -> tuple[Array, Array]:
+        return jnp.array(False), heavy.any()[None]
+
+    def _values(self, law: Law) -> tuple[Array, Array]:
+        """The value of every kind, and what each is judged against."""
+        x, row = self.amount, jax.lax.stop_gradient(self.row).astype(int)
+        above, whole = law.rows_above(x), law.whole[row]
+        sf, excess = above[row] / whole, above[1] - x * above[0]
+        density = jnp.where(x > 0, law.density_rows(x)[row] / whole, 0.0)
+        values = jnp.array(
+            [sf, 1 - sf, law.atom_rows(x)[row] / whole + 0 * sf, density + 0 * sf, excess]
+        )
+        floor = jnp.where(sf > 0.5, _LOWER_FLOOR, _UPPER_FLOOR)
+        spread = jnp.where(sf > 0.5, jnp.minimum(x, jnp.abs(excess)) / 100, x)
+        floors = [floor, _LOWER_FLOOR, 100 * floor, floor / jnp.abs(spread), floor * jnp.abs(x)]
+        return values, jax.lax.stop_gradient(jnp.maximum(jnp.array(floors), jnp.abs(values)))
+
+    def _own(self, values: Array) -> Array:
+        return values[jax.lax.stop_gradient(self.kind).astype(int)]
+
+    def read(self, law: Law) -> Answer:
+        value, scale = map(self._own, self._values(law))
+        return Answer(jnp.ones(()), value[None], scale[None], self.amount)
+
+    def stair_error(self, law: Any, at: Array, stair: Array) -> Array:
+        values, scales = self._values(law)
+        density = jnp.abs(values[Kind.PDF])
+        moved, smeared = density * stair, density * jnp.maximum(law.step, stair)
+        return self._own(
+            jnp.array([moved, moved, smeared, density * (stair > 0), moved * stair]) / scales
+        )
+
+    def atom_error(self, law: Law, noise: Array) -> Array:
+        exact = (self.kind != Kind.PMF) | (self.amount <= 0)
+        return jnp.where(exact, 0.0, noise / self._values(law)[1][Kind.PMF])
+
+
+class ConditionalMean(_AtAmount):
+    """`E[X_k | S = amount]`."""
+
+    @property
+    def layout(self) -> Rows:
+        return Rows()
+
+    def needed_moment(self) -> Any:
+        return 0.0
+
+    def read(self, law: Law) -> Answer:
+        x = self.amount
+        possible = (law.atom_rows(x)[0] > 0) | (law.density_rows(x)[0] > 0) & (x > 0) | (x == 0)
+        parts = x * law.shares_at(x) + jnp.where(possible, 0.0, jnp.nan) + 0 * law.rows_above(x)[0]
+        return Answer(x, parts, SMALL_PART * x[None], x)
+
+    def atom_error(self, law: Law, noise: Array) -> Array:
+        mass = law.atom_rows(self.amount)[0]
+        return jnp.where((mass > 0) & (self.amount > 0), noise / mass, 0.0)
+
+
+def checked_points(name: str, points: Any) -> Any:
+    """Floats: in NumPy if they are concrete, where handling them compiles nothing."""
+    points = as_float_array(points)
+    if points.size > MAX_POINTS:
+        raise ValueError(f"{name} has {points.size:,} points, past the limit of {MAX_POINTS:,}.")
+    if is_traced(points):
+        return points
+    if np.isnan(points := np.asarray(points)).any():
+        raise ValueError(f"{name} must be a number, but is nan.")
+    return points
+
+
+def ask_at(
+    model: Model,
+    question_at: Callable[[Any], Any],
+    points: Any,
+    rtol: float,
+    lattice: Lattice | None,
+) -> Verdict:
+    """A verdict for each of a flat list of points."""
+
+    def ask(at: Any) -> Verdict:
+        if lattice is None or lattice.step is None:
+            return solve(model, question_at(at), rtol, lattice).verdict
+        verdict = value_on_step(model, question_at(at), rtol, lattice)
+        textbook = (np.arange(verdict.errors.shape[-1]) == LATTICE) & (lattice.scheme != "cubic")
+        return verdict._replace(errors=jnp.where(textbook, 0.0, verdict.errors))
+
+    if not is_concrete(model, points):
+        # With no second try to be had, each point gets a lattice of its own.
+        return jax.tree.map(lambda x: x[:, 0], jax.lax.map(ask, points))
+    length = next((n for n in _LENGTHS if n >= len(points)), _LENGTHS[-1])
+    blocks = [
+        np.minimum(np.arange(start, start + length), len(points) - 1)
+        for start in range(0, len(points), length)
+    ]
+    found = [ask(points[block if length > 1 else 0]) for block in blocks]
+    join = jnp.concatenate if is_traced(found) else np.concatenate
+    return jax.tree.map(lambda *parts: join(parts)[: len(points)], *found)

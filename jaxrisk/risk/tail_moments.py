@@ -1,0 +1,179 @@
+"""Means and covariances of the lines in the tail."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.core.domains import REAL
+from jaxrisk.core.errors import import_optional
+from jaxrisk.core.lines import pack
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import is_traced, parameter
+from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.lattice.law import Law
+from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.question import SMALL_PART, Answer, PointQuestion
+from jaxrisk.lattice.region import Focus
+from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol, first_size
+from jaxrisk.lattice.solve import solve
+from jaxrisk.lattice.survey import endless_pairs
+from jaxrisk.lattice.tabulated import tabulate_totals
+from jaxrisk.lattice.verdict import Verdict
+from jaxrisk.risk.display import number
+from jaxrisk.risk.joint_axes import Groups, find_groups
+from jaxrisk.risk.joint_moments import each_above as value_each_above
+from jaxrisk.risk.result import Result, Table, accuracy, reason_for, report, require_model
+
+
+class TailMoments(Result):
+    """The event's `probability`, and the lines' `mean` and `covariance` given it.
+
+    A covariance's error is judged against the product of the two standard deviations. A vector of
+    thresholds adds a leading axis to every field.
+    """
+
+    probability: Array
+    mean: Array
+    covariance: Array
+    error: Array
+    ok: Array
+    _errors: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def correlation(self) -> Array:
+        deviation = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return self.covariance / (deviation[..., None] * deviation[..., None, :])
+
+    @property
+    def note(self) -> str:
+        """Why the result is not `ok`, or nothing."""
+        return "" if np.all(self.ok) else f"{reason_for(self._errors, 0.0).capitalize()}."
+
+    def to_pandas(self) -> Any:
+        """A row for each line: its mean, then its covariance with every line."""
+        pandas, count = import_optional("pandas", "tables"), len(self.names)
+        index = pandas.Index(self.names, name="line")
+        if np.ndim(self.probability):
+            cases = pandas.RangeIndex(np.size(self.probability), name="case")
+            index = pandas.MultiIndex.from_product([cases, index])
+        values = np.column_stack([np.ravel(self.mean), np.reshape(self.covariance, (-1, count))])
+        columns = ["mean", *(f"covariance[{name}]" for name in self.names)]
+        return pandas.DataFrame(values, index=index, columns=columns)
+
+    def _table(self) -> Table:
+        count, shown = len(self.names), self.names[:8]
+        means, matrix = np.ravel(self.mean), np.reshape(self.covariance, (-1, count))
+        rows = [
+            [self.names[i % count], number(mean), *map(number, row[: len(shown)])]
+            for i, (mean, row) in enumerate(zip(means, matrix, strict=True))
+        ]
+        chances = ", ".join(map(number, np.ravel(self.probability)[:6]))
+        footer = f"{accuracy(self.error, self.ok)} {self.note}".rstrip()
+        return (
+            f"Means and covariances in a tail of probability {chances}",
+            ["line", "mean", *shown],
+            rows,
+            footer,
+        )
+
+
+class _Covariances(PointQuestion):
+    threshold: Array = parameter(REAL)
+
+    @property
+    def layout(self) -> Rows:
+        return Rows(second="pairs")
+
+    def needed_moment(self) -> Any:
+        return 2.0
+
+    def infinite(self, heavy: Array, meanless: Array) -> tuple[Array, Array]:
+        pairs = jnp.diag(heavy) | meanless | meanless[:, None]
+        return jnp.array(False), jnp.append(meanless, pairs)
+
+    def focus(self) -> Focus:
+        return Focus(0.5, self.threshold)
+
+    def read(self, law: Law) -> Answer:
+        above = law.above(self.threshold)
+        products = above.cross.reshape(len(above.lines), -1)
+        return self.finish(above.probability, above.lines, products)
+
+    def finish(self, chance: Array, sums: Array, products: Array) -> Answer:
+        divisor = jnp.where(chance > 0, chance, jnp.nan)
+        mean = sums / divisor
+        covariance = (products + products.T) / (2 * divisor) - mean * mean[:, None]
+        size = jnp.abs(mean) + SMALL_PART * jnp.abs(mean).sum()
+        deviation = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + 1e-3 * size
+        floor = jnp.append(
+            SMALL_PART * jnp.abs(mean).sum() + 0 * mean, deviation * deviation[:, None]
+        )
+        return Answer(
+            chance, jnp.append(mean, covariance), jax.lax.stop_gradient(floor), self.threshold
+        )
+
+    def stair_error(self, law: Law, at: Array, stair: Array) -> Array:
+        hazard = jnp.abs(law.density_rows(at)[0] / law.rows_above(at)[0])
+        return jnp.where(at > 0, stair * jnp.maximum(hazard, 1 / at), 0.0)
+
+
+def _result(model: Model, verdict: Verdict, groups: Groups, rtol: float, shape: Any) -> TailMoments:
+    count = len(groups.names)
+    mean, covariance = verdict.parts[:, :count], verdict.parts[:, count:].reshape(-1, count, count)
+    if count > 1 and (is_traced(covariance) or np.isinf(covariance).any()):
+        own = tabulate_totals(jax.lax.stop_gradient(pack(model)), first_size(rtol), rtol)[0]
+        endless = groups.tags.T @ jax.jit(endless_pairs)(own) @ groups.tags > 0
+        undefined = (jnp.isinf(mean)[:, None] | jnp.isinf(mean)[..., None]) & ~np.eye(
+            count, dtype=bool
+        )
+        covariance = jnp.where(undefined, jnp.nan, jnp.where(endless, jnp.inf, covariance))
+    fields = (verdict.total, mean, covariance, verdict.error, verdict.error <= rtol, verdict.errors)
+    return TailMoments(*(x.reshape(shape + x.shape[1:]) for x in fields), groups.names)  # pyright: ignore
+
+
+def tail_moments(
+    model: Model,
+    *,
+    above: ArrayLike | None = None,
+    each_above: Any = None,
+    lines: Any = None,
+    rtol: float = 1e-6,
+    lattice: Lattice | int | None = None,
+) -> TailMoments:
+    """Moments given `S > above`, or given that every line passes its entry of `each_above`.
+
+    The second gives the MTCE and MTCOV of Jiang and Ren (2022), for up to four lines. Pick them
+    as in `joint` with `lines`, or pass `each_above` as a dict by line; `lattice` is then the size
+    of each axis.
+    """
+    require_model(model)
+    rtol = check_rtol(rtol)
+    if (above is None) == (each_above is None):
+        raise ValueError("Give either above=, for the total, or each_above=, for every line.")
+    if above is not None:
+        if lines is not None:
+            raise ValueError("lines= goes with each_above=. With above=, every line is given.")
+        question, count = _Covariances(above), model._line_count
+        verdict = solve(model, question, rtol, as_lattice(lattice)).verdict
+        report(verdict.errors, rtol, model, question)
+        groups = Groups([(line,) for line in range(count)], model.names, count)
+        return _result(model, verdict, groups, rtol, question._batch_shape)
+    if isinstance(each_above, Mapping):
+        lines, each_above = list(each_above), list(each_above.values())
+    groups, thresholds = find_groups(model, lines), checked_argument("each_above", each_above, REAL)
+    if thresholds.shape != (len(groups.names),):
+        raise ValueError(
+            f"each_above needs a threshold for each of the {len(groups.names)} lines, "
+            f"but has shape {thresholds.shape}."
+        )
+    size = lattice.size if isinstance(lattice, Lattice) and lattice.step is None else lattice
+    verdict = value_each_above(model, groups, thresholds, _Covariances(0.0), rtol, size)  # pyright: ignore
+    report(verdict.errors, rtol, model)
+    return _result(model, verdict, groups, rtol, ())
