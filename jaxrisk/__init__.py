@@ -3,6 +3,9 @@
 The names listed here are the public interface. Everything in the submodules is private.
 """
 
+from jaxrisk.batch.result import Batch
+from jaxrisk.batch.store import read_batch
+from jaxrisk.batch.value import value_batch
 from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.labels import with_parameters
 from jaxrisk.core.model import Model
@@ -70,6 +73,8 @@ from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.sarmanov import Sarmanov
 from jaxrisk.models.shares import MixedScaledDirichlet
+from jaxrisk.report import plot
+from jaxrisk.report.capital_report import write_report
 from jaxrisk.risk.aggregate import Aggregate, aggregate
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.allocation import Allocation
@@ -101,6 +106,7 @@ __all__ = [
     "AccuracyWarning",
     "Aggregate",
     "Allocation",
+    "Batch",
     "Beta",
     "Binomial",
     "BoundComparison",
@@ -213,10 +219,14 @@ __all__ = [
     "load",
     "moment_transform",
     "parameter",
+    "plot",
+    "read_batch",
     "read_losses",
     "read_scenarios",
     "save",
     "sensitivities",
     "tail_moments",
+    "value_batch",
     "with_parameters",
+    "write_report",
 ]

@@ -1,1 +1,1 @@
-"""The command line."""
+"""The `jaxrisk` command."""

@@ -86,7 +86,7 @@ def _argument(kind: Kind, key: str, value: Any, place: Place) -> Any:
 
 def _value(value: Any, place: Place, numeric: bool) -> Any:
     if isinstance(value, list):
-        if all(type(item) in (int, float) for item in value):
+        if set(map(type, value)) <= ({int, float} if numeric else {int, float, bool}):
             return value
         return [_value(item, (*place, index), numeric) for index, item in enumerate(value)]
     if isinstance(value, bool | datetime.date | datetime.time):

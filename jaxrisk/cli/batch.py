@@ -1,0 +1,132 @@
+"""`jaxrisk batch`."""
+
+import argparse
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.batch.value import value_batch
+from jaxrisk.cli.console import NOT_OK, OK, tell, wants_progress
+from jaxrisk.cli.methods import read_method
+from jaxrisk.cli.output import check_result_files, deliver
+from jaxrisk.cli.parser import table_options
+from jaxrisk.cli.valuing import fields, load_model
+from jaxrisk.core.labels import parameter_leaves, with_parameters
+from jaxrisk.files.columns import is_identifier, named_columns, naming
+from jaxrisk.files.scenarios import scenario_values
+from jaxrisk.files.spelling import listed, nearest
+from jaxrisk.files.table import Table, folded
+from jaxrisk.report.sheets import Column, Sheet, method_text, rough
+from jaxrisk.risk.display import number
+
+# A table for people leaves out the lines when there are more than this.
+_MOST_LINES_SHOWN = 4
+
+
+def run_batch(options: argparse.Namespace) -> int:
+    check_result_files(options, options.model, options.scenarios)
+    model, (measure, rule) = load_model(options.model), read_method(options)
+    with naming(options.scenarios):
+        table = Table(options.scenarios, table_options(options))
+        labels = _match(table, _labels(model), options.columns)
+        scenarios = dict(zip(labels.values(), scenario_values(table, list(labels)), strict=True))
+    copied = [
+        Column(name, [str(cell) for cell in table.columns[place]])
+        for place, name in enumerate(table.names)
+        if name and place not in labels
+    ]
+    tell(options, *table.notes)
+    if copied:
+        tell(options, f"Copied, and not taken as parameters: {listed(c.name for c in copied)}.")
+    result = value_batch(
+        functools.partial(with_parameters, model),
+        scenarios,
+        measure,
+        rule,
+        rtol=options.rtol,
+        gradients=options.gradients,
+        output=options.checkpoint,
+        progress=wants_progress(options),
+    )
+    document = fields(measure, rule, result, "shares", "notes", *["gradients"] * options.gradients)
+    document["scenarios"] = {column.name: column.values for column in copied} | scenarios
+    keys = copied or [Column("scenario", range(1, len(table.row_numbers) + 1), str)]
+    shown, flat = _sheets(result, keys, scenarios, method_text(measure, rule), options.gradients)
+    deliver(options, shown, flat, document)
+    return OK if np.all(result.ok) else NOT_OK
+
+
+def _labels(model: Any) -> list[str]:
+    """Each number's label, and each array's own, which sets all its entries."""
+    leaves = parameter_leaves(model)
+    return list(dict.fromkeys(x for leaf in leaves for x in (*leaf.entry_labels(), leaf.label)))
+
+
+def _loosely(label: str) -> str:
+    return folded(label.replace(", ", ","))
+
+
+def _match(table: Table, labels: Sequence[str], chosen: list[str] | None) -> dict[int, str]:
+    """The parameter that each column sets. A misspelt column must not pass for a remark."""
+    exact, loose = set(labels), dict[str, list[str]]()
+    for label in labels:
+        loose.setdefault(_loosely(label), []).append(label)
+    places = named_columns(table, chosen) if chosen else range(len(table.names))
+    found: dict[int, str] = {}
+    for place in places:
+        # CSV written by jaxrisk puts an apostrophe before a name that starts like a formula.
+        name = table.names[place] if table.names[place] in exact else table.names[place].lstrip("'")
+        matches = [name] if name in exact else loose.get(_loosely(name), [])
+        if len(matches) == 1:
+            if matches[0] in found.values():
+                raise ValueError(f"two columns set the parameter {matches[0]!r}. Keep one.")
+            found[place] = matches[0]
+        elif chosen or (table.kinds[place] == "number" and not is_identifier(name)):
+            raise ValueError(
+                f"the column {name!r:.80} is not a parameter of the model. {_advice(name, labels)} "
+                "To copy a column to the result, leave it out of `columns=...`."
+            )
+    if not found:
+        raise ValueError(f"no column is a parameter of the model. {_advice('', labels)}")
+    return found
+
+
+def _advice(name: str, labels: Sequence[str]) -> str:
+    if close := nearest(name, labels[:10_000]):
+        return f"Did you mean {close!r}?"
+    return f"`jaxrisk sensitivities` lists them all, such as {listed(labels[:3])}."
+
+
+def _sheets(
+    result: Any, keys: list[Column], scenarios: dict[str, Any], title: str, gradients: bool
+) -> tuple[Sheet, Sheet]:
+    """A narrow table for people, and a full one for CSV."""
+
+    def amounts(name: str, values: Any) -> Column:
+        return Column(name, np.asarray(values).tolist(), number)
+
+    parts = zip(result.names, np.transpose(result.by_line), strict=True)
+    lines = [amounts(f"capital[{name}]", values) for name, values in parts]
+    slopes = [amounts(f"derivative[{x}]", result.gradients[x]) for x in scenarios if gradients]
+    total, ok = amounts("total", result.total), np.asarray(result.ok)
+    checks = [
+        Column("error", np.asarray(result.error).tolist(), rough),
+        Column("ok", ok.tolist(), lambda good: "ok" if good else "NOT ok"),
+        Column("note", list(result.notes)),
+    ]
+    few = len(lines) <= _MOST_LINES_SHOWN
+    footer = f"{ok.sum():,} of {len(ok):,} scenarios are ok."
+    footer += "" if few else " --format csv or json gives each line's capital."
+    shown = [
+        *keys,
+        total,
+        *(lines if few else ()),
+        *slopes,
+        *checks[: 3 if any(result.notes) else 2],
+    ]
+    inputs = [amounts(name, values) for name, values in scenarios.items()]
+    return Sheet(title, shown, footer), Sheet(
+        title, [*keys, *inputs, total, *lines, *slopes, *checks]
+    )

@@ -1,0 +1,63 @@
+"""The entry point: runs a command, and turns a user's mistake into one message."""
+
+import io
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxrisk.cli.console import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, OK, say
+from jaxrisk.cli.parser import make_parser
+from jaxrisk.core.precision import enable_x64
+
+# Named and not imported, so that help and each command load only what they use.
+_COMMANDS = {
+    "allocate": "valuing:run_allocate",
+    "sensitivities": "valuing:run_sensitivities",
+    "batch": "batch:run_batch",
+    "fit": "fitting:run_fit",
+    "demo": "demo:run_demo",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return _run(arguments)
+    except SystemExit as stop:
+        return int(stop.code or OK)
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python would fail again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
+    except OSError as error:
+        say(f"{error.filename}: {error.strerror}." if error.filename else str(error), "error")
+    except MemoryError:
+        say("There is not enough memory. Try a larger --rtol, or a smaller input.", "error")
+    except (ValueError, ImportError) as error:
+        if os.environ.get("JAXRISK_TRACEBACK"):
+            raise
+        say(str(error), "error")
+    return BAD_INPUT
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    parser = make_parser()
+    options = parser.parse_args(arguments)
+    if options.command is None:
+        parser.print_help()
+        return OK
+    from jaxrisk.cli.cache import use_cache
+
+    enable_x64()
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: say(str(message), "warning")
+        use_cache(options)
+        return pkgutil.resolve_name(f"jaxrisk.cli.{_COMMANDS[options.command]}")(options)

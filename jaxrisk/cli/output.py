@@ -1,0 +1,153 @@
+"""Results as a table, JSON or CSV, and where they may be written."""
+
+import argparse
+import csv
+import io
+import json
+import math
+import os
+import sys
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.cli.console import say, tell
+from jaxrisk.files.disk import as_path, check_writable, write_text
+from jaxrisk.report.sheets import Column, Sheet, printable
+
+_FORMATS = {".json": "json", ".csv": "csv"}
+_NEVER_WRITTEN = (".xlsx", ".xls", ".parquet", ".toml", ".tsv", ".html")
+
+
+def _same_file(left: Path, right: Path) -> bool:
+    if left.exists() and right.exists():
+        return left.is_file() and os.path.samefile(left, right)
+    return left.resolve() == right.resolve()
+
+
+def check_destinations(outputs: Iterable[Any], inputs: Iterable[Any] = ()) -> None:
+    """Refuse, before any work, a result that would replace an input or could not be kept."""
+    taken = [(as_path(path), "an input") for path in inputs]
+    for path in (as_path(path) for path in outputs if path is not None):
+        for other, role in taken:
+            if _same_file(path, other):
+                raise ValueError(f"{path} is {role} of this command. Write to another file.")
+        check_writable(path)
+        taken.append((path, "already an output"))
+
+
+def check_result_files(options: argparse.Namespace, *inputs: Any) -> None:
+    report = getattr(options, "report", None)
+    check_destinations([options.output, report], inputs)
+    if options.output and (suffix := Path(options.output).suffix.lower()) in _NEVER_WRITTEN:
+        hint = " For a web page, use --report." * (suffix == ".html")
+        raise ValueError(f"--output writes .csv, .json or plain text, not {suffix}.{hint}")
+    check_report_name(report)
+
+
+def check_report_name(report: str | None) -> None:
+    if report and Path(report).suffix.lower() not in (".html", ".htm", ""):
+        raise ValueError(f"--report writes a web page, so {report} should end in .html.")
+
+
+def refuse_to_replace(options: argparse.Namespace, *paths: Path) -> None:
+    """Model files and scenario tables get edited by hand, so they are never replaced unasked."""
+    for path in paths:
+        if path.is_file() and not options.force:
+            raise ValueError(f"{path} exists. Choose another name, or give --force to replace it.")
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(
+        (unicodedata.east_asian_width(c) in "WF") + (not unicodedata.combining(c)) for c in text
+    )
+
+
+def as_table(sheet: Sheet) -> str:
+    rows = [tuple(printable(column.name) for column in sheet.columns), *sheet.shown_rows()]
+    widths = [max(map(_width, cells)) for cells in zip(*rows, strict=True)]
+
+    def padded(cell: str, width: int, column: Column) -> str:
+        space = " " * (width - _width(cell))
+        return cell + space if column.is_text else space + cell
+
+    lines = ["  ".join(map(padded, row, widths, sheet.columns)).rstrip() for row in rows]
+    return "\n".join([*filter(None, [sheet.title, *lines, printable(sheet.footer)]), ""])
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet runs text that starts like a formula. The apostrophe keeps it text.
+    value = printable(value)
+    return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
+
+
+def as_csv(sheet: Sheet) -> str:
+    rows = [[column.name for column in sheet.columns]]
+    rows += zip(*(column.values for column in sheet.columns), strict=True)
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    for row in rows:
+        # Where lists are split at semicolons, what follows one starts a cell.
+        cells = (
+            ";".join(map(_csv_cell, x.split(";"))) if isinstance(x, str) else _csv_cell(x)
+            for x in row
+        )
+        writer.writerow(cells)
+    return text.getvalue()
+
+
+def _json_ready(value: Any) -> Any:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        value = np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {key: _json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_ready(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def as_json(document: dict[str, Any]) -> str:
+    return json.dumps(_json_ready(document), indent=2, allow_nan=False) + "\n"
+
+
+def deliver(
+    options: argparse.Namespace, table: Sheet, flat: Sheet, document: dict[str, Any]
+) -> None:
+    """Print or save a result. `table` is for people, `flat` for CSV and `document` for JSON."""
+    form = options.format or _FORMATS.get(Path(options.output or "").suffix.lower(), "table")
+    text = (
+        as_json(document) if form == "json" else as_csv(flat) if form == "csv" else as_table(table)
+    )
+    if options.output:
+        # Excel reads a CSV file as UTF-8 only if it is marked.
+        save(
+            options,
+            options.output,
+            text,
+            "utf-8-sig" if form == "csv" and not text.isascii() else "utf-8",
+        )
+    else:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+
+
+def save(options: argparse.Namespace, path: Any, text: str, encoding: str = "utf-8") -> None:
+    """Write a file, or print its text so that the work is not lost."""
+    try:
+        write_text(path, text, encoding)
+    except OSError:
+        say(f"{path} could not be written, so its text goes to standard output.", "warning")
+        sys.stdout.write(text)
+        raise
+    tell(options, f"Wrote {path}.")

@@ -1,0 +1,89 @@
+"""`jaxrisk allocate` and `jaxrisk sensitivities`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.cli.console import NOT_OK, OK, working
+from jaxrisk.cli.methods import read_method
+from jaxrisk.cli.output import check_result_files, deliver, save
+from jaxrisk.core.model import Model
+from jaxrisk.files.model_file import load
+from jaxrisk.report.capital_report import capital_page, check_report
+from jaxrisk.report.sheets import Column, Sheet, allocation_sheet, method_text, sensitivity_sheet
+from jaxrisk.risk.allocate import allocate
+from jaxrisk.risk.diversification import diversification
+from jaxrisk.risk.result import describe
+from jaxrisk.risk.sensitivities import sensitivities
+
+
+def load_model(path: str) -> Model:
+    if Path(path).suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
+        raise ValueError(
+            f"{path} is a table, not a model file. `jaxrisk fit` makes one from losses."
+        )
+    if not isinstance(model := load(path), Model):
+        raise ValueError(f"{path} holds a {type(model).__name__}, which is not a model of losses.")
+    return model
+
+
+def fields(measure: Any, rule: Any, result: Any, *names: str) -> dict[str, Any]:
+    """A result's JSON document, whose keys are its attributes in Python."""
+    method = {"measure": describe(measure), "rule": describe(rule)}
+    common = ("names", "total", "by_line", *names, "error", "ok")
+    return method | {name: getattr(result, name) for name in common}
+
+
+def with_verdict(sheet: Sheet, error: Any, ok: Any) -> Sheet:
+    """CSV has no footer, so each row carries its case's error and `ok`."""
+    repeats = len(sheet.columns[0].values) // np.size(ok)
+    added = [
+        Column(name, np.repeat(x, repeats).tolist()) for name, x in (("error", error), ("ok", ok))
+    ]
+    return sheet._replace(columns=[*sheet.columns, *added])
+
+
+def run_allocate(options: argparse.Namespace) -> int:
+    check_result_files(options, options.model)
+    return value(options, load_model(options.model), f"Capital report: {Path(options.model).stem}")
+
+
+def value(options: argparse.Namespace, model: Model, title: str) -> int:
+    measure, rule = read_method(options, several=True)
+    if options.report:
+        check_report(measure, options.report)
+    with working(options, "Compiling and valuing"):
+        if options.stand_alone:
+            spread = diversification(model, measure, rule, rtol=options.rtol)
+            capital = spread.allocation
+        else:
+            capital, spread = allocate(model, measure, rule, rtol=options.rtol), None
+    document = fields(measure, rule, capital, "shares", "note")
+    if np.ndim(capital.total):
+        document.update([capital._cases()])
+    if spread is not None:
+        document |= {
+            name: getattr(spread, name) for name in ("stand_alone", "benefit", "benefit_by_line")
+        }
+    sheet = allocation_sheet(capital, spread)
+    deliver(options, sheet, with_verdict(sheet, capital.error, capital.ok), document)
+    if options.report:
+        with working(options, "Report") as announce:
+            page = capital_page(model, capital, options.title or title, announce)
+        save(options, options.report, page)
+    return OK if np.all(capital.ok) else NOT_OK
+
+
+def run_sensitivities(options: argparse.Namespace) -> int:
+    check_result_files(options, options.model)
+    model, (measure, rule) = load_model(options.model), read_method(options)
+    with working(options, "Compiling and differentiating"):
+        slopes = sensitivities(model, measure, rule, rtol=options.rtol, by_line=options.by_line)
+    sheet = sensitivity_sheet(slopes, method_text(measure, rule), options.by_line)
+    shown = sheet.part(slice(options.top))
+    names = "parameters values derivative elasticity by_line_derivative by_line_elasticity note"
+    document = fields(measure, rule, slopes, *names.split())
+    deliver(options, shown, with_verdict(shown, slopes.error, slopes.ok), document)
+    return OK if slopes.ok else NOT_OK

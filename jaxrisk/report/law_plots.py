@@ -1,0 +1,177 @@
+"""Plots of the total's law, and of two lines' joint law."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.core.model import Model
+from jaxrisk.report.canvas import (
+    BLUE,
+    ORANGE,
+    RED,
+    amounts_on,
+    axes_or_new,
+    largest_lines,
+    legend,
+    plain,
+    require,
+    short_amount,
+)
+from jaxrisk.risk.aggregate import aggregate
+from jaxrisk.risk.allocate import allocate
+from jaxrisk.risk.tail_measures import CTE
+
+# A picture shows about three digits.
+PLOT_RTOL = 1e-4
+_POINTS = 512
+_THRESHOLDS = 32
+_LEAST_ATOM = 1e-6
+_CONTOURS = (0.99, 0.95, 0.9, 0.75, 0.5, 0.25)
+
+
+def _law(source: Any) -> Any:
+    if isinstance(source, Model):
+        return aggregate(source, rtol=PLOT_RTOL)
+    require(source, "stop_loss", "rk.aggregate, or a model")
+    return source
+
+
+def _check_level(level: float) -> None:
+    if np.ndim(level) or not 0 < level < 1:
+        raise ValueError(f"level must be one number between 0 and 1, but is {level!r}.")
+
+
+def _quantiles(law: Any, levels: Any) -> np.ndarray:
+    """Every call has one shape, so that it is compiled once."""
+    return np.asarray(law.quantile(np.resize(levels, _POINTS)))[: len(levels)]
+
+
+def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndarray]:
+    """Axes with VaR and TVaR marked, and amounts that span them."""
+    _check_level(level)
+    low, var, far = _quantiles(law, [min(1e-4, level / 2), level, 1 - (1 - level) * beyond])
+    tvar = var + float(law.stop_loss(var)) / (1 - level)
+    # A heavy tail's far quantile would squeeze the body into a corner.
+    shown = tvar if tvar <= 20 * max(var, far) else var
+    high = max(shown + 0.1 * (shown - low), min(far, low + 3 * (shown - low)) or far)
+    low, high = 0.0 if low < 0.15 * high else low, high or 1.0
+    if high <= low:
+        low, high = 0.0, 1.25 * high
+    ax = axes_or_new(ax)
+    for name, value, colour, style in (("VaR", var, ORANGE, "--"), ("TVaR", tvar, RED, "-")):
+        text = short_amount(value) if np.isfinite(value) else "infinite"
+        label = f"{name} at {100 * level:.10g}%: {text}"
+        ax.axvline(min(value, 2 * high), color=colour, linestyle=style, lw=1.2, label=label)
+    ax.set_xlim(low - 0.01 * (high - low), high)
+    amounts_on(ax.xaxis, "total loss")
+    return ax, np.linspace(low, high, _POINTS)
+
+
+def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
+    """The density of a model's total, or of `aggregate`'s result, with VaR and TVaR marked.
+
+    Atoms are drawn as stems, against an axis of probability.
+    """
+    law = _law(source)
+    ax, amounts = _frame(law, level, ax, 0.2)
+    heights = np.asarray(law.pdf(amounts))
+    # Quantiles land on atoms exactly, both where the mass is and evenly across the picture.
+    levels = np.clip(np.asarray(law.cdf(amounts)) - 1e-9, 1e-12, 1)
+    atoms = np.concatenate(
+        [_quantiles(law, x) for x in (levels, np.linspace(1e-4, level, _POINTS))]
+    )
+    masses = np.concatenate([np.asarray(law.pmf(half)) for half in np.split(atoms, 2)])
+    atoms, first = np.unique(atoms[masses > _LEAST_ATOM], return_index=True)
+    masses = masses[masses > _LEAST_ATOM][first]
+    smooth = bool(np.nanmax(heights) > 0)
+    if smooth:
+        heights = np.where(np.isfinite(heights), heights, np.nan)
+        ax.plot(amounts, heights, color=BLUE)
+        ax.fill_between(amounts, heights, color=BLUE, alpha=0.15, lw=0)
+        ax.set(ylabel="density", ylim=(0, 1.08 * np.nanmax(heights[1:])))
+    if len(atoms):
+        stems = ax.twinx() if smooth else ax
+        stems.vlines(atoms, 0, masses, color="0.25" if smooth else BLUE)
+        stems.plot(atoms, masses, "o", color="0.25" if smooth else BLUE, markersize=3)
+        stems.set(ylabel="probability of an exact amount", ylim=(0, 1.08 * masses.max()))
+        stems.spines["top"].set_visible(False)
+    _marks_legend(ax)
+    return ax
+
+
+def _marks_legend(ax: Any) -> None:
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+
+
+def survival(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
+    """`P(S > s)` on a log scale, with VaR and TVaR marked. `source` is as for `density`."""
+    law = _law(source)
+    ax, amounts = _frame(law, level, ax, 0.02)
+    chances = np.asarray(law.sf(amounts))
+    floor = (1 - level) / 100
+    ax.plot(amounts, np.maximum(chances, floor / 10), color=BLUE)
+    ax.set(yscale="log", ylim=(floor, 1.3), ylabel="probability of a larger loss")
+    ax.grid(axis="y", alpha=0.3)
+    _marks_legend(ax)
+    return ax
+
+
+def shares(model: Any, thresholds: Any = None, *, top: int = 9, ax: Any = None) -> Any:
+    """Each line's share of `E[S | S > s]` against the threshold s (Jiang and Ren, 2022).
+
+    By default s runs from the total's 1% quantile to its 99.9% quantile. Lines past the `top`
+    largest are summed.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"This plot takes a model, not a {type(model).__name__}.")
+    if thresholds is None:
+        thresholds = usual_thresholds(_law(model))
+    thresholds = np.sort(np.ravel(thresholds))
+    capital = allocate(model, CTE(threshold=thresholds), rtol=10 * PLOT_RTOL)
+    parts = np.where(np.asarray(capital.ok)[:, None], capital.shares, np.nan)
+    if not np.isfinite(parts).any():
+        raise ValueError(f"No threshold gives finite shares. {capital.note}".strip())
+    names, (parts,) = largest_lines(capital.names, top, parts)
+    ax = axes_or_new(ax)
+    legend(ax, ax.plot(thresholds, parts), names, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
+    ax.set(ylabel="share of E[S | S > s]", ylim=(0, None))
+    ax.grid(axis="y", alpha=0.3)
+    amounts_on(ax.xaxis, "threshold s")
+    return ax
+
+
+def usual_thresholds(law: Any) -> np.ndarray:
+    low, high = _quantiles(law, [0.01, 0.999])
+    # Stopping short keeps some probability above the last threshold of a bounded total.
+    return np.linspace(low if low < high else 0.0, high, _THRESHOLDS, endpoint=False)
+
+
+def contours(joint: Any, *, ax: Any = None) -> Any:
+    """The smallest regions that hold 25% to 99% of two lines' joint law, from `rk.joint`."""
+    require(joint, "probabilities", "rk.joint")
+    masses = np.asarray(joint.probabilities)
+    if masses.ndim != 2:
+        raise ValueError(
+            f"Contours need two lines, not {masses.ndim}. Choose them: rk.joint(model, [0, 1])."
+        )
+    x, y = (np.asarray(points) for points in joint.points)
+    falling = np.sort(masses, axis=None)[::-1]
+    held = np.cumsum(falling)
+    heights = {falling[np.searchsorted(held, p)]: p for p in _CONTOURS if p < held[-1]}
+    if not heights:
+        raise ValueError("The lattice holds under a quarter of the law. Give rk.joint more range.")
+    ax = axes_or_new(ax, 5.0)
+    levels = sorted(heights)
+    shades = [(BLUE, 0.08 + 0.12 * step) for step in range(len(levels))]
+    ax.contourf(x, y, masses.T, [*levels, 2 * falling[0]], colors=shades)
+    curves = ax.contour(x, y, masses.T, levels, colors=BLUE, linewidths=0.8)
+    inside = masses >= levels[0]
+    for limit, points, used in ((ax.set_xlim, x, inside.any(1)), (ax.set_ylim, y, inside.any(0))):
+        low, high = points[used][[0, -1]]
+        margin = 0.08 * (high - low) + points[1] - points[0]
+        limit(max(points[0], low - margin), min(points[-1], high + margin))
+    ax.clabel(curves, fmt={height: f"{p:.0%}" for height, p in heights.items()}, colors="0.15")
+    amounts_on(ax.xaxis, plain(joint.names[0]))
+    amounts_on(ax.yaxis, plain(joint.names[1]))
+    return ax

@@ -1,0 +1,10 @@
+"""Plots, as `rk.plot.density(...)` and so on. They need matplotlib, which is imported on use.
+
+Each draws on `ax`, or on a new figure, and returns the axes; `fit` returns a whole figure.
+"""
+
+from jaxrisk.report.bar_plots import allocation, tornado
+from jaxrisk.report.fit_plots import fit
+from jaxrisk.report.law_plots import contours, density, shares, survival
+
+__all__ = ["allocation", "contours", "density", "fit", "shares", "survival", "tornado"]

@@ -1,0 +1,125 @@
+"""Results as rows and columns, which the report and the command line both print."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrisk.risk.display import number
+from jaxrisk.risk.result import accuracy, describe
+
+
+def percent(value: float) -> str:
+    return f"{value:.2%}" if math.isfinite(value) else f"{value:g}"
+
+
+def rough(value: float) -> str:
+    return f"{value:.1e}"
+
+
+def printable(text: str) -> str:
+    """Control characters could move a terminal's cursor, and are not allowed in a picture."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+class Column(NamedTuple):
+    """`show` spells a value for people. Text keeps the default, and is set flush left."""
+
+    name: str
+    values: Sequence[Any]
+    show: Callable[[Any], str] = printable
+
+    @property
+    def is_text(self) -> bool:
+        return self.show is printable
+
+
+class Sheet(NamedTuple):
+    title: str
+    columns: Sequence[Column]
+    footer: str = ""
+
+    def shown_rows(self) -> list[tuple[str, ...]]:
+        cells = (["" if x is None else c.show(x) for x in c.values] for c in self.columns)
+        return list(zip(*cells, strict=True))
+
+    def part(self, rows: slice) -> "Sheet":
+        return self._replace(columns=[c._replace(values=c.values[rows]) for c in self.columns])
+
+
+def method_text(measure: Any, rule: Any) -> str:
+    return f"{describe(measure)} by {describe(rule)}"
+
+
+def verdict(*results: Any) -> str:
+    error = np.max([np.max(result.error) for result in results])
+    ok = all(np.all(result.ok) for result in results)
+    notes = dict.fromkeys(getattr(result, "note", "") for result in results)
+    return " ".join(filter(None, [accuracy(error, ok), *notes]))
+
+
+def _with_total(by_line: Any, total: Any = None) -> list[float]:
+    """Each case's lines and then their total, as one column."""
+    parts = np.atleast_2d(by_line)
+    whole = parts.sum(axis=1) if total is None else np.ravel(total)
+    return np.column_stack([parts, whole]).ravel().tolist()
+
+
+def allocation_sheet(capital: Any, spread: Any = None) -> Sheet:
+    """An allocation, with stand-alone capital beside it if a diversification is given."""
+    names, cases = [*capital.names, "total"], np.size(capital.total)
+    columns = [
+        Column("line", names * cases),
+        Column("capital", _with_total(capital.by_line, capital.total), number),
+        Column("share", _with_total(capital.shares), percent),
+    ]
+    if np.ndim(capital.total):
+        label, values = capital._cases()
+        columns.insert(0, Column(label, np.repeat(values, len(names)).tolist(), "{:.12g}".format))
+    if spread is not None:
+        columns += [
+            Column("stand_alone", _with_total(spread.stand_alone), number),
+            Column("benefit", _with_total(spread.benefit_by_line, spread.benefit), number),
+        ]
+    results = [capital] if spread is None else [capital, spread]
+    return Sheet(method_text(*capital._method), columns, verdict(*results))
+
+
+def by_influence(slopes: Any) -> np.ndarray:
+    """The parameters' positions, from the largest elasticity down."""
+    return np.argsort(-np.nan_to_num(np.abs(slopes.elasticity), nan=-1.0), kind="stable")
+
+
+def sensitivity_sheet(slopes: Any, title: str, by_line: bool = False) -> Sheet:
+    order = by_influence(slopes)
+
+    def column(name: str, values: Any, show: Callable[[Any], str] = number) -> Column:
+        return Column(name, np.asarray(values)[order].tolist(), show)
+
+    columns = [
+        Column("parameter", [slopes.parameters[place] for place in order]),
+        column("value", slopes.values),
+        column("derivative", slopes.derivative),
+        column("elasticity", slopes.elasticity, "{:.4f}".format),
+    ]
+    if by_line:
+        parts = zip(slopes.names, np.transpose(slopes.by_line_derivative), strict=True)
+        columns += [column(f"derivative[{name}]", values) for name, values in parts]
+    return Sheet(f"{title} = {number(float(slopes.total))}", columns, verdict(slopes))
+
+
+def moment_sheet(law: Any) -> Sheet:
+    checks = {name: tuple(map(float, pair)) for name, pair in law.moment_checks().items()}
+    exact, found = (list(values) for values in zip(*checks.values(), strict=True))
+    gaps = [
+        0.0 if a == b else abs(b - a) / max(abs(a), abs(b)) if math.isfinite(a) else None
+        for a, b in checks.values()
+    ]
+    columns = [
+        Column("quantity", list(checks)),
+        Column("exact", exact, number),
+        Column("lattice", found, number),
+        Column("relative difference", gaps, rough),
+    ]
+    return Sheet("Exact moments beside the lattice's", columns, verdict(law))
