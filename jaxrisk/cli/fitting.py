@@ -21,6 +21,7 @@ from jaxrisk.distributions.counts.negative_binomial import NegativeBinomial
 from jaxrisk.distributions.counts.poisson import Poisson
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import to_text
+from jaxrisk.files.spelling import listed
 from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.portfolio import Portfolio
@@ -40,7 +41,7 @@ def run_fit(options: argparse.Namespace) -> int:
         require_packages()
     losses = _read(options)
     count, counted = _count(options, losses)
-    notes = [*losses.notes, counted]
+    notes = [f"The lines are {listed(losses.amounts)}.", *losses.notes, counted]
     if losses.censored:
         notes.append("The fitted law is that of the losses before any limit.")
     tell(options, *notes)

@@ -59,7 +59,8 @@ def _method(parser: Any) -> None:
         "--measure",
         default="TVaR",
         metavar="NAME",
-        help='TVaR (default), VaR, CTE, TailVariance, or any other with its values, as in "Wang(0.5)" or "CTE(threshold=1e6)"',
+        help="TVaR (default), VaR, CTE, TailVariance, or any other with its values, "
+        'as in "Wang(0.5)" or "CTE(threshold=1e6)"',
     )
     add("-l", "--level", action="append", metavar="P", help="as 0.995 (default) or 99.5%%")
     add(
@@ -165,7 +166,8 @@ def _batch(commands: Any) -> None:
     add(
         "scenarios",
         metavar="SCENARIOS",
-        help="a CSV, TSV, xlsx or Parquet table, whose columns are named as `jaxrisk sensitivities` names the parameters",
+        help="a CSV, TSV, xlsx or Parquet table, whose columns are named as "
+        "`jaxrisk sensitivities` names the parameters",
     )
     _method(parser)
     add = _results(parser)
@@ -186,7 +188,8 @@ def _fit(commands: Any) -> None:
     parser.add_argument(
         "losses",
         metavar="LOSSES",
-        help="a CSV, TSV, xlsx or Parquet table, with a row for each event and a column for each line",
+        help="a CSV, TSV, xlsx or Parquet table, with a row for each event and "
+        "a column for each line",
     )
     add = parser.add_argument_group("output").add_argument
     add(

@@ -64,7 +64,7 @@ def check_names(table: Table, places: Sequence[int]) -> None:
 
 def note_unused(table: Table, used: set[int]) -> None:
     if unused := [name for place, name in enumerate(table.names) if name and place not in used]:
-        table.notes.append(f"Left out the columns {listed(unused)}.")
+        table.notes.append(f"Not read as amounts: {listed(unused)}.")
 
 
 def adds_up(parts: np.ndarray, total: np.ndarray, rtol: float = 1e-4) -> bool:

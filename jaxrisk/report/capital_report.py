@@ -73,7 +73,8 @@ def capital_page(
         describe(measure): number(float(capital.total)),
         "Rule": describe(rule).removesuffix("()"),
         "Lines": f"{len(capital.names):,}",
-        "Estimated relative error": f"{rough(float(capital.error))}, {'ok' if capital.ok else 'NOT ok'}",
+        "Estimated relative error": rough(float(capital.error))
+        + (", ok" if capital.ok else ", NOT ok"),
     }
     return render(title, figures, sections)
 

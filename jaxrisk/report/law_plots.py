@@ -23,9 +23,10 @@ from jaxrisk.risk.tail_measures import CTE
 
 # A picture shows about three digits.
 PLOT_RTOL = 1e-4
-_POINTS = 512
+_POINTS = 320
+_BLOCK = 64
 _THRESHOLDS = 32
-_LEAST_ATOM = 1e-6
+_LEAST_ATOM = 1e-4
 _CONTOURS = (0.99, 0.95, 0.9, 0.75, 0.5, 0.25)
 
 
@@ -41,16 +42,17 @@ def _check_level(level: float) -> None:
         raise ValueError(f"level must be one number between 0 and 1, but is {level!r}.")
 
 
-def _quantiles(law: Any, levels: Any) -> np.ndarray:
-    """Every call has one shape, so that it is compiled once."""
-    return np.asarray(law.quantile(np.resize(levels, _POINTS)))[: len(levels)]
+def _read(function: Any, points: Any) -> np.ndarray:
+    """One of the law's functions, in blocks of one length, so that it is compiled once."""
+    padded = np.pad(np.asarray(points, float), (0, -len(points) % _BLOCK), "edge")
+    return np.concatenate([function(x) for x in padded.reshape(-1, _BLOCK)])[: len(points)]
 
 
 def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndarray]:
     """Axes with VaR and TVaR marked, and amounts that span them."""
     _check_level(level)
-    low, var, far = _quantiles(law, [min(1e-4, level / 2), level, 1 - (1 - level) * beyond])
-    tvar = var + float(law.stop_loss(var)) / (1 - level)
+    low, var, far = _read(law.quantile, [min(1e-4, level / 2), level, 1 - (1 - level) * beyond])
+    tvar = var + _read(law.stop_loss, [var])[0] / (1 - level)
     # A heavy tail's far quantile would squeeze the body into a corner.
     shown = tvar if tvar <= 20 * max(var, far) else var
     high = max(shown + 0.1 * (shown - low), min(far, low + 3 * (shown - low)) or far)
@@ -67,6 +69,16 @@ def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndar
     return ax, np.linspace(low, high, _POINTS)
 
 
+def _atoms(law: Any, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The atom between each two amounts, found by the quantile halfway up their step."""
+    above = _read(law.sf, amounts)
+    before = np.append(1.0, above[:-1])
+    levels = 1 - ((before + above) / 2)[before - above > _LEAST_ATOM]
+    places = np.unique(_read(law.quantile, levels))
+    masses = _read(law.pmf, places)
+    return places[masses > _LEAST_ATOM], masses[masses > _LEAST_ATOM]
+
+
 def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """The density of a model's total, or of `aggregate`'s result, with VaR and TVaR marked.
 
@@ -74,15 +86,8 @@ def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """
     law = _law(source)
     ax, amounts = _frame(law, level, ax, 0.2)
-    heights = np.asarray(law.pdf(amounts))
-    # Quantiles land on atoms exactly, both where the mass is and evenly across the picture.
-    levels = np.clip(np.asarray(law.cdf(amounts)) - 1e-9, 1e-12, 1)
-    atoms = np.concatenate(
-        [_quantiles(law, x) for x in (levels, np.linspace(1e-4, level, _POINTS))]
-    )
-    masses = np.concatenate([np.asarray(law.pmf(half)) for half in np.split(atoms, 2)])
-    atoms, first = np.unique(atoms[masses > _LEAST_ATOM], return_index=True)
-    masses = masses[masses > _LEAST_ATOM][first]
+    heights = _read(law.pdf, amounts)
+    atoms, masses = _atoms(law, amounts)
     smooth = bool(np.nanmax(heights) > 0)
     if smooth:
         heights = np.where(np.isfinite(heights), heights, np.nan)
@@ -107,7 +112,7 @@ def survival(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """`P(S > s)` on a log scale, with VaR and TVaR marked. `source` is as for `density`."""
     law = _law(source)
     ax, amounts = _frame(law, level, ax, 0.02)
-    chances = np.asarray(law.sf(amounts))
+    chances = _read(law.sf, amounts)
     floor = (1 - level) / 100
     ax.plot(amounts, np.maximum(chances, floor / 10), color=BLUE)
     ax.set(yscale="log", ylim=(floor, 1.3), ylabel="probability of a larger loss")
@@ -142,7 +147,7 @@ def shares(model: Any, thresholds: Any = None, *, top: int = 9, ax: Any = None) 
 
 
 def usual_thresholds(law: Any) -> np.ndarray:
-    low, high = _quantiles(law, [0.01, 0.999])
+    low, high = _read(law.quantile, [0.01, 0.999])
     # Stopping short keeps some probability above the last threshold of a bounded total.
     return np.linspace(low if low < high else 0.0, high, _THRESHOLDS, endpoint=False)
 

@@ -99,7 +99,7 @@ def sensitivity_sheet(slopes: Any, title: str, by_line: bool = False) -> Sheet:
 
     columns = [
         Column("parameter", [slopes.parameters[place] for place in order]),
-        column("value", slopes.values),
+        column("value", slopes.values, "{:,.10g}".format),
         column("derivative", slopes.derivative),
         column("elasticity", slopes.elasticity, "{:.4f}".format),
     ]
