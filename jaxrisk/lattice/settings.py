@@ -30,6 +30,8 @@ class Lattice(Checked):
     step: Array | None = parameter(POSITIVE, default=None)
     origin: Array = parameter(NONNEGATIVE, default=0.0)
     scheme: str = eqx.field(static=True, default="cubic")
+    # A batch fixes whether atoms are held apart, so that it compiles one branch and not both.
+    _atoms: bool | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     def _check_shapes(self) -> None:
         if self.scheme not in SCHEMES:

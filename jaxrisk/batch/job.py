@@ -1,0 +1,106 @@
+"""What is to be done to each scenario."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.batch.scenarios import Columns
+from jaxrisk.core.model import Model
+from jaxrisk.dependence.recorded import Recorded, record
+from jaxrisk.lattice.settings import Lattice
+from jaxrisk.risk.measure import Measure
+from jaxrisk.risk.rules import Rule
+
+Build = Callable[[dict[str, Any]], Model]
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Values(NamedTuple):
+    """Results, with an axis for the measure's cases. `errors` is split by cause."""
+
+    total: Any
+    by_line: Any
+    errors: Any
+    gradients: dict[str, Any]
+
+
+class Job(eqx.Module):
+    """The numbers in `build`, the measure and the rule are data, so new ones compile nothing."""
+
+    build: Recorded
+    measure: Measure
+    rule: Rule
+    rtol: float = eqx.field(static=True)
+    gradients: bool = eqx.field(static=True)
+
+    def value(self, row: Columns, lattice: Lattice | None) -> Values:
+        def total_of(row: Columns) -> tuple[Any, Any]:
+            verdict = self.rule._allocate(self.build(row), self.measure, self.rtol, lattice).verdict
+            return verdict.total, verdict
+
+        if not self.gradients:
+            slopes, (_, verdict) = {}, total_of(row)
+        elif self.measure._batch_shape:
+            slopes, verdict = jax.jacrev(total_of, has_aux=True)(row)
+        else:
+            _, pull_back, verdict = jax.vjp(total_of, row, has_aux=True)
+            slopes = jax.tree.map(lambda x: x[None], pull_back(jnp.ones(1))[0])
+        return Values(verdict.total, verdict.parts, verdict.errors, slopes)
+
+    def models(self, rows: Columns) -> Model:
+        """The rows' models on the host, unchecked, with the rows on the first axis of each leaf."""
+        return jax.device_get(_models(*jax.device_put((self.build, rows))))
+
+
+@jax.jit
+def _models(build: Recorded, rows: Columns) -> Model:
+    return jax.vmap(build)(rows)
+
+
+class _Row(dict[str, Any]):
+    labels: Iterable[str] = ()
+
+    def __missing__(self, name: Any) -> Any:
+        if name in self.labels:
+            raise ValueError(
+                f"build reads the column {name!r}, which holds text or dates. Only columns in "
+                "which every cell is a number or blank reach build."
+            )
+        raise ValueError(f"build reads the column {name!r}, but the scenarios have {list(self)}.")
+
+
+def record_build(build: Build, rows: Columns, labels: Iterable[str] = ()) -> Recorded:
+    if isinstance(build, Model) or not callable(build):
+        raise ValueError(
+            "build must be a function from one scenario's dict to a model, such as "
+            f"`lambda s: rk.Poisson(s['rate'])`, but is a {type(build).__name__}."
+        )
+
+    def checked(values: Columns) -> Model:
+        row = _Row(values)
+        row.labels = labels
+        if not isinstance(model := build(row), Model):
+            hint = " Wrap lines in rk.Portfolio." if isinstance(model, dict | list | tuple) else ""
+            raise ValueError(
+                f"build must return a jaxrisk model, but returned a {type(model).__name__}.{hint}"
+            )
+        return model
+
+    blank = {name: jax.ShapeDtypeStruct(x.shape[1:], np.float64) for name, x in rows.items()}
+    try:
+        # Tracing computes no result, and it copies the constants that it meets.
+        with jax.transfer_guard("allow"):
+            return record(checked, blank)
+    except _NEEDS_VALUES as error:
+        raise ValueError(
+            "build is traced once for all scenarios, so it cannot use `if`, float(), math or "
+            "NumPy on their values. Use arithmetic, jax.numpy and jax.numpy.where."
+        ) from error

@@ -1,0 +1,155 @@
+"""The entry point for many scenarios."""
+
+import contextlib
+import functools
+import os
+import sys
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from jaxrisk.batch.cluster import check_client, on_cluster
+from jaxrisk.batch.devices import Devices, choose_devices, is_cpu, thread_count
+from jaxrisk.batch.fingerprint import fingerprint
+from jaxrisk.batch.job import Build, Job, record_build
+from jaxrisk.batch.layout import Layout
+from jaxrisk.batch.memory import Memory
+from jaxrisk.batch.result import Batch
+from jaxrisk.batch.scenarios import Columns, Scenarios, as_scenarios
+from jaxrisk.batch.store import Store, as_folder
+from jaxrisk.batch.valuer import Outcome, Valuer
+from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.precision import require_x64
+from jaxrisk.lattice.settings import check_rtol
+from jaxrisk.lattice.verdict import INVALID
+from jaxrisk.risk.allocate import require_method
+from jaxrisk.risk.measure import Measure
+from jaxrisk.risk.result import describe, warn
+from jaxrisk.risk.rules import Euler, Rule
+
+_EULER = Euler()
+_NOT_TRACEABLE = (
+    "value_batch cannot run under jit, grad or vmap. Pass gradients=True, or map rk.allocate."
+)
+_CHUNK_VALUES, _CPU_CHUNK, _ACCELERATOR_CHUNK = 1 << 21, 4096, 1 << 15
+
+
+def value_batch(
+    build: Build,
+    scenarios: Any,
+    measure: Measure,
+    rule: Rule = _EULER,
+    *,
+    rtol: float = 1e-6,
+    gradients: bool = False,
+    output: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    devices: Any = None,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+) -> Batch:
+    """`allocate(build(scenario), measure, rule)` for each row of a dict of arrays or a data frame.
+
+    `build` maps a dict of one scenario's numbers to a model. It is traced, as under `jax.jit`. A
+    scenario that is invalid or misses `rtol` has `ok` false and its reason in `notes`.
+
+    `gradients` adds the total's derivative in each column. `output` is a folder that takes the
+    results as Parquet, `chunk_size` rows a file, and from which the same call resumes. `client` is
+    a Dask client. `devices` is a platform, such as "cuda", or some of `jax.local_devices()`.
+    `progress` turns the bar on or off; by default it shows in a terminal or a notebook.
+    """
+    require_x64()
+    _check_method(measure, rule, scenarios)
+    table, rtol = as_scenarios(scenarios), check_rtol(rtol)
+    first = table.floats(slice(1))
+    job = Job(record_build(build, first, table.labels), measure, rule, rtol, bool(gradients))
+    if is_traced(job):
+        raise ValueError(_NOT_TRACEABLE)
+    if client is None:
+        local = choose_devices(devices)
+        run = functools.partial(_here, Valuer(job, build, first, local), local)
+    else:
+        check_client(client, devices)
+        local, run = (), functools.partial(on_cluster, client, job, build, devices, first)
+    layout = Layout.of(job, table)
+    title = " by ".join(map(describe, jax.device_get((measure, rule))))
+    size = _chunk_size(chunk_size, table.length, len(layout.columns()), local)
+    if output is None:
+        store = Memory(layout, title, table.length, size)
+    else:
+        facts = {"title": title, "rows": table.length, "chunk_size": size}
+        folder = as_folder("output", output)
+        store = Store.start(folder, fingerprint(job, table), **facts, layout=layout._asdict())
+    return _fill(store, table, run, rtol, progress)
+
+
+def _check_method(measure: Measure, rule: Rule, scenarios: Any) -> None:
+    require_method(measure, rule)
+    with jax.transfer_guard("allow"):
+        columns = list(scenarios.values()) if isinstance(scenarios, dict) else []
+        if is_staging() or any(isinstance(column, Tracer) for column in columns):
+            raise ValueError(_NOT_TRACEABLE)
+        if problem := measure._problem() or rule._problem():
+            raise ValueError(problem)
+
+
+def _chunk_size(given: Any, rows: int, columns: int, devices: Devices) -> int:
+    """Small enough to share out and to lose, and large enough to keep the devices busy."""
+    if given is not None:
+        if not isinstance(given, int | np.integer) or given < 1:
+            raise ValueError(f"chunk_size must be a whole number, 1 or more, but is {given!r}.")
+        return int(given)
+    if devices and not is_cpu(devices):
+        wanted = _ACCELERATOR_CHUNK * len(devices)
+    else:
+        least = 32 * len(devices) * thread_count(devices) if devices else 16
+        wanted = max(least, min(_CPU_CHUNK, rows // 16))
+    return 1 << max(0, min(wanted, _CHUNK_VALUES // columns).bit_length() - 1)
+
+
+def _here(
+    valuer: Valuer,
+    devices: Devices,
+    chunks: Iterable[tuple[int, Columns]],
+    advance: Callable[[int], Any],
+) -> Generator[tuple[int, Outcome], None, None]:
+    pool = ThreadPoolExecutor(thread_count(devices), "jaxrisk")
+    try:
+        for chunk, rows in chunks:
+            yield chunk, valuer(rows, pool.map, advance)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _fill(
+    store: Store | Memory, table: Scenarios, run: Any, rtol: float, progress: bool | None
+) -> Batch:
+    """Value the chunks that the store lacks."""
+    done, missed = dict(store.finished()), 0
+    due = {i: rows for i, rows in enumerate(table.chunks(store.chunk_size)) if i not in done}
+    chunks = ((chunk, table.floats(rows)) for chunk, rows in due.items())
+    left = sum(rows.stop - rows.start for rows in due.values())
+    with (
+        _progress_bar(progress, table.length, table.length - left) as bar,
+        contextlib.closing(run(chunks, bar.update)) as outcomes,
+    ):
+        for chunk, outcome in outcomes:
+            columns = store.layout.flatten(due[chunk], table.shown(due[chunk]), outcome, rtol)
+            store.write(chunk, columns, outcome.device)
+            done[chunk], errors = outcome.device, outcome.values.errors
+            missed += np.sum(((errors.sum(axis=-1) > rtol) & (errors[..., INVALID] == 0)).any(1))
+    if missed:
+        warn(f"{missed:,} of {table.length:,} scenarios missed rtol={rtol:g}. See their notes.")
+    return store.result(done, table.frame_index)
+
+
+def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:
+    from tqdm import tqdm
+
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(desc="Valuing", total=total, initial=done, unit=" scenarios", disable=not wanted)

@@ -1,0 +1,112 @@
+"""Valuing a chunk: a quick pass over all of it, then dearer ones over what that missed.
+
+A scenario's route depends on its own results alone, so no neighbour can change its value.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrisk.batch.devices import Devices, describe_devices
+from jaxrisk.batch.job import Build, Job, Values
+from jaxrisk.batch.kernel import Kernel, Stage
+from jaxrisk.batch.notes import notes_for
+from jaxrisk.batch.scenarios import Columns, row_count, take
+from jaxrisk.core.lines import pack
+from jaxrisk.lattice.granularity import is_discrete
+from jaxrisk.lattice.limits import refinement_limit, starting_size
+from jaxrisk.lattice.verdict import ATOMS, CAUSES, INVALID, LATTICE, QUADRATURE
+from jaxrisk.models.totals_within import needs_tabulating
+
+_SETTLED, _ALONE = -1, 4
+
+
+class Outcome(NamedTuple):
+    values: Values
+    notes: np.ndarray
+    device: str
+
+
+def _error(values: Values) -> np.ndarray:
+    return values.errors.sum(axis=-1).max(axis=-1)
+
+
+class Valuer:
+    """Stage `2 * finer + atoms` is compiled when first needed. Stage 4 is `allocate` itself."""
+
+    def __init__(self, job: Job, build: Build, rows: Columns, devices: Devices) -> None:
+        self.job, self._build, self._devices = job, build, devices
+        model, question = job.build.outline(), job.measure._question(True)
+        self._size = starting_size(model, question, job.rtol)
+        self._can_refine = 4 * self._size <= refinement_limit(model, question)
+        self._lines, self._cases = model._line_count, (job.measure._batch_shape or (1,))[0]
+        self._kernels: dict[int, Kernel] = {}
+        first = jax.tree.map(lambda x: x[0], job.models(take(rows, slice(1))))
+        with jax.transfer_guard("allow"):
+            self._start = int(not needs_tabulating(first) and is_discrete(pack(first)))
+
+    def __call__(
+        self, rows: Columns, each: Callable[..., Any] = map, advance: Callable[[int], Any] = int
+    ) -> Outcome:
+        """`each` maps over blocks, and `advance` hears how many scenarios were just settled."""
+        best, stages = self._blank(rows), np.full(row_count(rows), self._start)
+        refusals: dict[int, str] = {}
+        for stage in range(_ALONE):
+            for block, found in self._blocks(rows, np.flatnonzero(stages == stage), stage, each):
+                _keep_better(best, block, found)
+                stages[block] = self._next(found, stage)
+                advance(int(np.sum(stages[block] == _SETTLED)))
+        for index in np.flatnonzero(stages == _ALONE):
+            try:
+                _keep_better(best, index[None], self._alone(take(rows, index)))
+            except ValueError as error:
+                refusals[int(index)] = str(error)
+            advance(1)
+        for slopes in best.gradients.values():
+            slopes[~np.isfinite(best.total)] = np.nan
+        notes = notes_for(self.job, self._build, rows, best.errors, refusals)
+        return Outcome(best, notes, describe_devices(self._devices))
+
+    def _blank(self, rows: Columns) -> Values:
+        shape = (row_count(rows), self._cases)
+        blank = functools.partial(np.full, fill_value=np.nan)
+        slopes = {
+            name: blank(shape + x.shape[1:]) for name, x in rows.items() if self.job.gradients
+        }
+        errors = np.full((*shape, len(CAUSES)), np.inf)
+        return Values(blank(shape), blank((*shape, self._lines)), errors, slopes)
+
+    def _blocks(self, rows: Columns, due: np.ndarray, stage: int, each: Callable[..., Any]) -> Any:
+        if not len(due):
+            return ()
+        if stage not in self._kernels:
+            plan = Stage(self._size * 4 ** (stage // 2), bool(stage % 2))
+            self._kernels[stage] = Kernel(self.job, rows, plan, self._devices)
+        kernel = self._kernels[stage]
+        blocks = np.split(due, range(kernel.width, len(due), kernel.width))
+        return each(lambda block: (block, kernel(take(rows, block))), blocks)
+
+    def _next(self, found: Values, stage: int) -> np.ndarray:
+        """The stage that each scenario needs after this one."""
+        errors, rtol = found.errors.max(axis=1), self.job.rtol
+        coarse = np.isin(errors.argmax(axis=1), (LATTICE, QUADRATURE, ATOMS))
+        routes = (
+            ((_error(found) <= rtol) | (errors[:, INVALID] > 0), _SETTLED),
+            ((errors[:, ATOMS] > rtol / 2) & (stage % 2 == 0), stage + 1),
+            (coarse & (stage < 2) & self._can_refine, stage + 2),
+        )
+        return np.select([when for when, _ in routes], [to for _, to in routes], _ALONE)
+
+    def _alone(self, row: Columns) -> Values:
+        """Refinement is steered from the host, which reads each attempt's error."""
+        with jax.transfer_guard("allow"), jax.default_device(self._devices[0]):
+            return jax.tree.map(lambda x: np.asarray(x)[None], self.job.value(row, None))
+
+
+def _keep_better(best: Values, rows: np.ndarray, found: Values) -> None:
+    better = ~(found.errors.sum(axis=-1) > best.errors[rows].sum(axis=-1))
+    for kept, new in zip(jax.tree.leaves(best), jax.tree.leaves(found), strict=True):
+        kept[rows] = np.where(better.reshape(better.shape + (1,) * (new.ndim - 2)), new, kept[rows])
