@@ -71,8 +71,11 @@ from jaxrisk.models.factors.upper_bound import ComonotonicUpperBound
 from jaxrisk.models.mixed_gamma import MixedGamma
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.reinsured import Reinsured
 from jaxrisk.models.sarmanov import Sarmanov
 from jaxrisk.models.shares import MixedScaledDirichlet
+from jaxrisk.models.total import Total
+from jaxrisk.models.treaty import Treaty
 from jaxrisk.report import plot
 from jaxrisk.report.capital_report import write_report
 from jaxrisk.risk.aggregate import Aggregate, aggregate
@@ -98,6 +101,8 @@ from jaxrisk.risk.tail_measures import (
 )
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
 from jaxrisk.risk.top_down import allocate_top_down
+from jaxrisk.risk.treaties import capital_saved, treaty_means, treaty_premium
+from jaxrisk.risk.treaty_results import CapitalSaved, TreatyMeans, TreatyPremium
 
 __version__ = "0.1.0"
 
@@ -111,6 +116,7 @@ __all__ = [
     "Binomial",
     "BoundComparison",
     "Burr",
+    "CapitalSaved",
     "Ceded",
     "ClaytonCopula",
     "CommonFactorLowerBound",
@@ -181,6 +187,7 @@ __all__ = [
     "Portfolio",
     "Proportional",
     "ProportionalHazard",
+    "Reinsured",
     "Retained",
     "Rule",
     "Sarmanov",
@@ -197,7 +204,11 @@ __all__ = [
     "TailMoments",
     "TailStandardDeviation",
     "TailVariance",
+    "Total",
     "TransformedModel",
+    "Treaty",
+    "TreatyMeans",
+    "TreatyPremium",
     "Uniform",
     "VaR",
     "Wang",
@@ -209,6 +220,7 @@ __all__ = [
     "allocate",
     "allocate_top_down",
     "calibrate",
+    "capital_saved",
     "compare_bounds",
     "diversification",
     "enable_x64",
@@ -226,6 +238,8 @@ __all__ = [
     "save",
     "sensitivities",
     "tail_moments",
+    "treaty_means",
+    "treaty_premium",
     "value_batch",
     "with_parameters",
     "write_report",

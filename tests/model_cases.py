@@ -85,12 +85,27 @@ def dependent_lines():
         "joint table": rk.JointTable([[0.1, 0.2], [0.3, 0.4]], names=["a", "b"]),
     } | {name: rk.CopulaCounts(copula, pair) for name, copula in copulas().items()}
     events = rk.MixedGamma([[1, 2], [3, 4]], [1, 2], [0.4, 0.6], zero=[[0, 0.5], [0.1, 0]])
+    factors = rk.GammaFactors([[1, 1, 0], [1, 0, 1]], [1, 2, 3], [1, 2], powers=[2, 3])
     return {name: rk.MultiCompound(counts, sizes) for name, counts in joint.items()} | {
         "compound": rk.Compound(rk.Poisson(3), events),
         "listed": rk.Portfolio([rk.Compound(pair, rk.Exponential([1, 2])), rk.Constant(1)]),
         "sarmanov": rk.Sarmanov(sizes, {("a", "b"): 0.5}, rk.ExponentialKernel(2)),
         "sarmanov fgm": rk.Sarmanov(sizes, 3, rk.FGMKernel(), allow_negative_density=True),
         "total": Total(rk.Portfolio(sizes)),
+        "copula portfolio": rk.CopulaPortfolio(rk.ComonotoneCopula(), sizes),
+        "factors": factors,
+        "switched factors": rk.GammaFactors(
+            [[1, 1], [1, 0]],
+            [2, 3],
+            [1, 2],
+            triggers=[0.5],
+            switches=[[1, 0]],
+            own_triggers=0.9,
+            names=["a", "b"],
+        ),
+        "upper bound": rk.ComonotonicUpperBound(factors),
+        "common factor bound": rk.CommonFactorLowerBound(factors),
+        "general bound": rk.GeneralLowerBound(factors),
     }
 
 
@@ -106,6 +121,15 @@ def others():
         *(rk.Wang(0.5), rk.ProportionalHazard(0.5), rk.DualPower(2), rk.Esscher(0.1)),
         *(rk.Mean(), rk.StandardDeviation(), rk.Lattice(256, 0.5, scheme="rounding")),
         *(rk.Euler(), rk.Covariance(), rk.Haircut(0.9), rk.Compositional(), rk.Proportional()),
-        rk.ComonotoneCopula(),
         rk.MixedScaledDirichlet(rk.MixedGamma([[1, 2]], [1, 2], [1])),
+        rk.Reinsured(
+            rk.Portfolio({"b": rk.Pareto(3, 10), "a": rk.Exponential(1)}),
+            {
+                "b": [
+                    rk.Treaty(limit=10, reinstatements=2, reinstatement_rates=[0, 1]),
+                    rk.Treaty(attachment=10, share=0.5),
+                ],
+                "a": rk.Treaty(aggregate_deductible=1, aggregate_limit=2),
+            },
+        ),
     ]

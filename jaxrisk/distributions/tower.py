@@ -17,6 +17,13 @@ MAX_LAYERS = 32
 _OVERLAP_TOLERANCE = 1e-12
 
 
+def layers_apart(low: Any, limits: Any) -> Any:
+    """For each layer, whether it overlaps no other."""
+    top = (low + limits) * (1 - _OVERLAP_TOLERANCE)
+    reaches = (low[..., None] < top[..., None, :]) & (low[..., None, :] < top[..., None])
+    return reaches.sum(axis=-1) <= 1
+
+
 class _Tower(Piecewise):
     severity: Severity
     attachments: Array = parameter(NONNEGATIVE, rank=1)
@@ -39,11 +46,8 @@ class _Tower(Piecewise):
         )
 
     def _conditions(self) -> Iterator[Condition]:
-        low = on_host(self.attachments)
-        top = (low + on_host(self.limits)) * (1 - _OVERLAP_TOLERANCE)
-        reaches = (low[..., None] < top[..., None, :]) & (low[..., None, :] < top[..., None])
         yield Condition(
-            reaches.sum(axis=-1) <= 1,
+            layers_apart(on_host(self.attachments), on_host(self.limits)),
             lambda: (
                 f"the layers overlap: attachments {self.attachments}, limits {self.limits}. A "
                 "limit is a layer's width, not its top. Add up the shares of a layer placed twice."

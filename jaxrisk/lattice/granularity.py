@@ -11,6 +11,7 @@ from jaxrisk.lattice.columns import Columns
 from jaxrisk.lattice.masses import Masses
 from jaxrisk.lattice.moments import log_transform
 from jaxrisk.lattice.nodes import Grid
+from jaxrisk.models.totals_within import needs_tabulating
 
 _PROBES = 7
 _CAPACITY = 1024
@@ -38,7 +39,10 @@ def _atoms(claim: Any) -> tuple[Array, Array] | None:
 
 
 def may_have_atoms(model: Model) -> bool:
-    return any(jax.eval_shape(_atoms, claim) is not None for claim in model._claim_sizes())
+    return any(
+        needs_tabulating(claim) or jax.eval_shape(_atoms, claim) is not None
+        for claim in model._claim_sizes()
+    )
 
 
 def is_discrete(model: Model) -> bool:

@@ -1,0 +1,105 @@
+"""The terms of one reinsurance treaty."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY, Domain
+from jaxrisk.core.parameters import Checked, Condition, is_traced, on_host, parameter
+
+MAX_REINSTATEMENTS = 100
+_RATE = Domain(
+    lambda x: (x >= 0) & (x <= 10),
+    "from 0 to 10 times the base premium",
+    lambda x: f"If that is a percentage, write {x / 100:.12g}." if 10 < x <= 1000 else "",
+)
+
+
+def _binds(term: Any, neutral: float) -> bool:
+    """A traced term counts even at its neutral value, where it still has a derivative."""
+    return term is not None and (is_traced(term) or float(term) != neutral)
+
+
+class Treaty(Checked):
+    """Pays `share * min(max(C - aggregate_deductible, 0), aggregate_limit)` in a year.
+
+    `C` is the sum over claims of `min(max(X - attachment, 0), limit)`. A term that is left out
+    does not apply: `share` alone is a quota share, and aggregate terms alone are a stop loss.
+
+    `reinstatements` makes the aggregate limit `(1 + reinstatements) * limit`. Each costs its entry
+    of `reinstatement_rates` times the base premium, pro rata to the cover that it restores.
+    """
+
+    attachment: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
+    limit: Any = parameter(LIMIT, default=None, kw_only=True)
+    share: Array = parameter(PROBABILITY, default=1.0, kw_only=True)
+    aggregate_deductible: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
+    aggregate_limit: Any = parameter(LIMIT, default=None, kw_only=True)
+    reinstatements: int | None = eqx.field(static=True, default=None, kw_only=True)
+    reinstatement_rates: Any = parameter(_RATE, rank=1, default=None, kw_only=True)
+
+    def _check_shapes(self) -> None:
+        for name, value, _, rank in self._parameters():
+            if value.ndim > rank:
+                raise ValueError(
+                    f"Treaty: {name} has shape {value.shape}, but a treaty is one layer. Give "
+                    "Reinsured a list of treaties for a tower, or a dict of them for the lines."
+                )
+        if self.reinstatements is not None:
+            self._check_reinstatements(self.reinstatements, self.reinstatement_rates)
+        elif self.reinstatement_rates is not None:
+            raise ValueError("Treaty: reinstatement_rates needs the number of reinstatements.")
+
+    def _check_reinstatements(self, count: Any, rates: Any) -> None:
+        if not isinstance(count, int | np.integer) or not 0 <= count <= MAX_REINSTATEMENTS:
+            raise ValueError(
+                f"Treaty: reinstatements must be a whole number from 0 to {MAX_REINSTATEMENTS}, "
+                f"but is {count!r:.80}. Leave it out if they are unlimited and free."
+            )
+        if self.limit is None:
+            raise ValueError("Treaty: reinstatements need a limit to reinstate.")
+        if self.aggregate_limit is not None:
+            raise ValueError(
+                "Treaty: reinstatements set the aggregate limit, so leave aggregate_limit out."
+            )
+        if rates is None and count:
+            raise ValueError("Treaty: give reinstatement_rates: 0 if they are free, 1 for 100%.")
+        if rates is not None and rates.shape not in ((), (count,)):
+            raise ValueError(
+                f"Treaty: there are {count} reinstatements, but {len(rates)} reinstatement_rates."
+            )
+
+    def _conditions(self) -> Iterator[Condition]:
+        if self.reinstatements is not None:
+            limit = on_host(self.limit)
+            yield Condition(
+                (limit > 0) & (limit < math.inf),
+                lambda: f"reinstatements need a positive and finite limit, but it is {limit}.",
+            )
+
+    @property
+    def _has_claim_terms(self) -> bool:
+        return _binds(self.attachment, 0) or _binds(self.limit, math.inf)
+
+    @property
+    def _has_annual_terms(self) -> bool:
+        limited = self.reinstatements is not None or _binds(self.aggregate_limit, math.inf)
+        return limited or _binds(self.aggregate_deductible, 0)
+
+    @property
+    def _claim_layer(self) -> tuple[Any, Any]:
+        return _layer(self.attachment, self.limit)
+
+    @property
+    def _annual_layer(self) -> tuple[Any, Any]:
+        if self.reinstatements is None:
+            return _layer(self.aggregate_deductible, self.aggregate_limit)
+        return _layer(self.aggregate_deductible, (1 + self.reinstatements) * on_host(self.limit))
+
+
+def _layer(attachment: Any, limit: Any) -> tuple[Any, Any]:
+    return 0.0 if attachment is None else attachment, math.inf if limit is None else limit

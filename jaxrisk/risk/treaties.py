@@ -1,0 +1,151 @@
+"""What treaties pay on average, what they cost, and the capital that they save."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import is_traced, replace
+from jaxrisk.lattice.question import SMALL_PART
+from jaxrisk.lattice.settings import check_rtol
+from jaxrisk.lattice.solve import is_concrete
+from jaxrisk.lattice.verdict import INVALID, UNREACHED
+from jaxrisk.models.cession import NoSuchLaw
+from jaxrisk.models.reinsured import Reinsured
+from jaxrisk.models.treaty import Treaty
+from jaxrisk.risk.allocate import allocate, require_method
+from jaxrisk.risk.distortions import DistortionMeasure
+from jaxrisk.risk.measure import Measure
+from jaxrisk.risk.moment_measures import Mean
+from jaxrisk.risk.result import report
+from jaxrisk.risk.rules import EULER, Rule
+from jaxrisk.risk.tail_measures import ConstantCostOfCapital, TVaR, VaR
+from jaxrisk.risk.treaty_results import CapitalSaved, TreatyMeans, TreatyPremium
+
+_MEAN = Mean()
+# These add up over layers of one loss, which the premium's equation needs.
+_ADDITIVE = (Mean, DistortionMeasure, TVaR, VaR, ConstantCostOfCapital)
+
+
+def _require_cover(cover: Any) -> None:
+    if not isinstance(cover, Reinsured):
+        raise ValueError(
+            f"Expected rk.Reinsured(model, treaties), but got a {type(cover).__name__}."
+        )
+    if problem := cover._problem():
+        raise ValueError(problem)
+
+
+def _value(model: Model, measure: Measure, rtol: float) -> tuple[Array, Array]:
+    """The total, and its relative error by cause."""
+    verdict = EULER._allocate(model, measure, rtol, None).verdict
+    return verdict.total[0], verdict.errors[0]
+
+
+def _rescaled(errors: Array, size: Any, reference: Any) -> Array:
+    """Errors relative to `size`, made relative to `reference`."""
+    ratio = jnp.nan_to_num(jnp.abs(size / reference), nan=1.0, posinf=jnp.inf)
+    scaled = jnp.where((errors == 0) | jnp.isinf(errors), errors, errors * ratio[..., None])
+    return jax.lax.stop_gradient(scaled)
+
+
+def _finish(cover: Reinsured, values: Any, errors: Array, rtol: float, *inputs: Any) -> Any:
+    """The values, NaN if a term is invalid, with their error and `ok`."""
+    valid = cover._is_valid() if is_traced(cover) else True
+    errors = errors.at[INVALID].add(jnp.where(valid, 0.0, jnp.inf))
+    report(errors, rtol, cover, *inputs)
+    values = [value * jnp.where(valid, 1.0, jnp.nan) for value in values]
+    return (*values, errors.sum(), errors.sum() <= rtol)
+
+
+def _worst(errors: list[Array]) -> Array:
+    stacked = jnp.stack(errors)
+    return stacked[stacked.sum(axis=1).argmax()]
+
+
+def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
+    """The mean gross, ceded and net loss, also where the ceded or the net law is refused."""
+    _require_cover(cover)
+    rtol = check_rtol(rtol)
+    gross, gross_errors = _value(cover.gross, _MEAN, rtol)
+    each = [_value(cover._ceded_to(*place), _MEAN, rtol) for _, *place in cover._each()]
+    paid, errors = (jnp.stack(column) for column in zip(*each, strict=True))
+    ceded = paid.sum()
+    ceded_errors = _rescaled(errors, paid, ceded).sum(axis=0)
+    try:
+        net, net_errors = _value(cover.net, _MEAN, rtol)
+    except NoSuchLaw:
+        net = gross - ceded
+        scale = jnp.maximum(net, SMALL_PART * gross)
+        net_errors = _rescaled(gross_errors, gross, scale) + _rescaled(ceded_errors, ceded, scale)
+        net_errors = net_errors.at[UNREACHED].add(jnp.where(jnp.isnan(net), jnp.inf, 0.0))
+    errors = _worst([gross_errors, ceded_errors, net_errors])
+    return TreatyMeans(*_finish(cover, (gross, ceded, net), errors, rtol))
+
+
+def _limited(
+    cover: Reinsured, line: str | None, treaty: Treaty, measure: Measure, rtol: float
+) -> tuple[Array, Array]:
+    """The measure of the treaty's loss at a share of 1, limited to 1, 2, ... times its limit."""
+    assert treaty.reinstatements is not None
+
+    def up_to(covers: Any) -> tuple[Array, Array]:
+        terms = {"aggregate_limit": covers * treaty.limit, "share": jnp.ones(())}
+        plain = replace(treaty, reinstatements=None, reinstatement_rates=None, **terms)
+        return _value(cover._ceded_to(line, plain), measure, rtol)
+
+    covers = np.arange(1.0, treaty.reinstatements + 2)
+    if is_concrete(cover, measure):
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *map(up_to, covers))
+    return jax.lax.map(up_to, covers)
+
+
+def _price(
+    cover: Reinsured, line: str | None, treaty: Treaty, measure: Measure, rtol: float
+) -> tuple[Array, Array, Array]:
+    """The base premium, the whole premium, and their errors."""
+    if not treaty.reinstatements:
+        total, errors = _value(cover._ceded_to(line, treaty), measure, rtol)
+        return total, total, errors
+    limited, errors = _limited(cover, line, treaty, measure, rtol / 2)
+    rates = jnp.broadcast_to(treaty.reinstatement_rates, (treaty.reinstatements,))
+    # Summing by parts weighs the limited values, so that no remote layer is needed alone.
+    terms = -jnp.diff(jnp.append(rates, 0.0)) * limited[:-1] / treaty.limit
+    total, income = treaty.share * limited[-1], 1 + terms.sum()
+    return total / income, total, errors[-1] + _rescaled(errors[:-1], terms, income).sum(axis=0)
+
+
+def treaty_premium(
+    cover: Reinsured, measure: Measure = _MEAN, *, rtol: float = 1e-6
+) -> TreatyPremium:
+    """Each treaty's base premium, at which all its premiums are worth as much as its losses.
+
+    Both are valued by `measure`: the mean for the pure premium, or a distortion for a loaded one.
+    """
+    _require_cover(cover)
+    require_method(measure)
+    if not isinstance(measure, _ADDITIVE) or measure._batch_shape:
+        raise ValueError(
+            "A treaty is priced by one measure that adds up over layers: Mean(), TVaR, VaR or a "
+            f"distortion such as ProportionalHazard, with plain numbers. It got {measure!r:.80}."
+        )
+    rtol, treaties = check_rtol(rtol), list(cover._each())
+    prices = [_price(cover, line, treaty, measure, rtol) for _, line, treaty in treaties]
+    base, total, errors = zip(*prices, strict=True)
+    values = [jnp.stack(column) for column in (base, total)]
+    if isinstance(cover.treaties, Treaty):
+        values = [column[0] for column in values]
+    names = tuple(label for label, _, _ in treaties)
+    return TreatyPremium(*_finish(cover, values, _worst(list(errors)), rtol, measure), names)
+
+
+def capital_saved(
+    cover: Reinsured, measure: Measure, rule: Rule = EULER, *, rtol: float = 1e-6
+) -> CapitalSaved:
+    """The capital of the gross model less that of the net one, before any premium."""
+    _require_cover(cover)
+    net = allocate(cover.net, measure, rule, rtol=rtol)
+    return CapitalSaved(allocate(cover.gross, measure, rule, rtol=rtol), net)
