@@ -71,10 +71,11 @@ class ComonotoneSum(Severity):
         return jnp.where(inside, log, -jnp.inf)
 
     def _pieces(self) -> tuple[Piece, ...]:
-        top, typical = stop_gradient((self.stops[-1], self._typical()))
-        breaks = jnp.append(self.starts, self.stops)
-        high = jnp.maximum(top * (1 + 1e-9), typical)
-        return (Piece(self._log_density, 0.0, high, 1e-9 * typical, typical, high, breaks=breaks),)
+        typical, (mass, means, _) = self._typical(), self.table.beyond()
+        high = stop_gradient(jnp.maximum(2 * means.sum(), typical))
+        lump, breaks = (means.sum(), mass), jnp.append(self.starts, self.stops)
+        spread = (1e-9 * typical, typical, high)
+        return (Piece(self._log_density, 0.0, high, *spread, lump=lump, breaks=breaks),)
 
     def _atoms(self, capacity: int) -> tuple[Array, Array]:
         return self.stops, jnp.where(self.stops > self.starts, 0.0, self.table.masses())
@@ -110,7 +111,10 @@ class ComonotoneSum(Severity):
         intervals = np.arange(len(whole))
         below = (intervals < index[..., None]) @ whole + self._partial(order, index, 0.0, t)
         above = (intervals > index[..., None]) @ whole + self._partial(order, index, t, 1.0)
-        return below, above + self.table.remainder(int(order))
+        mass, means, square = self.table.beyond()
+        lump = mass * means.sum() ** int(order)
+        passed = jnp.where(x >= means.sum(), lump, 0.0)
+        return below + passed, above + ((lump if order == 1 else mass * square) - passed)
 
     def _moment_below(self, order: float, x: Array) -> Array:
         return self._moments(order, x)[0]
@@ -134,6 +138,8 @@ class ComonotoneSum(Severity):
         index, t = self._place(x)
         index, t = jnp.where(on_end, atom, index), jnp.where(on_end, 1.0, t)
         amounts = jnp.maximum(cubic(self.table.curves[:, :, index].swapaxes(0, 1), t)[0], 0.0)
+        past = x > self.stops[-1] * (1 + _ON_ATOM)
+        amounts = jnp.where(past, self.table.beyond()[1][:, None], amounts)
         total = amounts.sum(axis=0)
         return x * jnp.where(
             total > 0, amounts / jnp.where(total > 0, total, 1.0), 1 / len(amounts)

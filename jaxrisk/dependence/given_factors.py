@@ -11,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.mixing import block_length, fold_blocks
 from jaxrisk.core.piece import Piece
 from jaxrisk.dependence.copula import Factors, off_the_ends, rise
@@ -73,7 +74,7 @@ class GivenFactors(eqx.Module):
                 atoms = slice(first, first + stop - start)
                 part = jnp.where(masses[atoms] > 0, ratios[atoms], part)
             parts.append(part)
-        return jnp.concatenate(parts) * self.scale
+        return computed_once(jnp.concatenate(parts) * self.scale)
 
     def transform(self, factors: Factors, node: Any) -> Array:
         return self.weighted_transform(self.weights(factors, node))

@@ -44,13 +44,16 @@ class ScoreTable(NamedTuple):
         below, above = normal_cdf(self.edges), normal_cdf(-self.edges)
         return rise((below[:-1], above[:-1]), (below[1:], above[1:]))
 
-    def remainder(self, order: int) -> Array:
-        """The sum's moment past the table, where each line is a power law. 0 for an infinite one."""
-        ends, growth = self.curves[:, :, -1].sum(axis=1), 1 / self.indices
-        if order == 2:
-            ends, growth = jnp.outer(ends, ends), growth[:, None] + growth
-        factors = jnp.where(growth < 1, 1 / (1 - growth), 0.0)
-        return jnp.sum(ends * factors) * normal_cdf(-self.edges[-1])
+    def beyond(self) -> tuple[Array, Array, Array]:
+        """The mass past the table, each line's mean there, and the mean square of their sum.
+
+        Each line is taken to be a power law; or, where that moment is infinite, to stand still.
+        """
+        ends, growth = self.curves[:, :, -1].sum(axis=1) * (1 + 1e-9), 1 / self.indices
+        first, second = (
+            jnp.where(g < 1, 1 / (1 - g), 1.0) for g in (growth, growth[:, None] + growth)
+        )
+        return normal_cdf(-self.edges[-1]), ends * first, ends @ second @ ends
 
 
 def _corners(line: Severity, count: int) -> tuple[Array, Array]:
@@ -74,7 +77,7 @@ def _edges(lines: Lines, size: int) -> Array:
     ranks = jnp.where((corners > _LOWEST) & (corners < _HIGHEST), ranks, 0.0)
     corners = corners[jax.lax.top_k(ranks, min(count, len(ranks)))[1]]
     even = np.linspace(_LOWEST, _HIGHEST, count + 1)
-    coarse = np.linspace(_LOWEST, _COARSE_HIGHEST, count // 2 + 1).repeat(2)[1:]
+    coarse = np.pad(np.linspace(_LOWEST, _COARSE_HIGHEST, count // 2 + 1), (count // 2, 0), "edge")
     both = [
         jnp.append(grid, jnp.clip(corners, _LOWEST, grid[-2] - 0.01)) for grid in (even, coarse)
     ]
