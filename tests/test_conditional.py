@@ -122,7 +122,7 @@ def test_heavy_mixing_tails_are_right_or_infinite():
     [
         (lambda: rk.Pareto(3, 1), [3, 1.5, np.inf]),
         (lambda: rk.Pareto(1, 1), [1, 0.5, np.inf]),
-        (lambda: rk.Lognormal(0, 2), [np.inf] * 3),
+        pytest.param(lambda: rk.Lognormal(0, 2), [np.inf] * 3, marks=pytest.mark.slow),
     ],
 )
 def test_each_line_loses_the_moments_that_it_should(mixing, indices):

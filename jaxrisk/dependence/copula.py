@@ -5,13 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.domains import PROBABILITY
+from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, Condition, is_traced
 from jaxrisk.dependence.factor_rule import Rule, node_count
 from jaxrisk.dependence.joint_count import checked_draws
@@ -23,7 +23,7 @@ FARTHEST = 1e-18
 MAX_WORK = 1 << 27
 
 
-class Factors(eqx.Module):
+class Factors(Module):
     """A rule over the shared factors, and each line's uniform variable given them.
 
     `lines` has the lines on the first axis of each leaf. The methods take one line's slice of it
@@ -80,7 +80,7 @@ class Copula(Checked):
         for name, value, _, _ in self._parameters():
             if value.ndim:
                 raise ValueError(
-                    f"{type(self).__name__}: {name} must be one number, but has shape {value.shape}."
+                    f"{type(self).__name__}: {name} must be one number, not shape {value.shape}."
                 )
 
     def _check_lines(self, lines: int) -> None:
@@ -108,7 +108,7 @@ class Copula(Checked):
         return _cdf(self, points, self._suits(points.shape[-1]))
 
     def sample(self, key: Array, n: int, lines: int | None = None) -> Array:
-        """`n` draws, with shape `(n, lines)`. The lines are the copula's own, or two if unstated."""
+        """`n` draws, with shape `(n, lines)`. By default, the copula's own lines or two."""
         lines = self._fixed_lines or 2 if lines is None else int(lines)
         suits = self._suits(lines)
         return _draw(self, key, checked_draws(n, lines), lines, suits)

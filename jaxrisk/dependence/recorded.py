@@ -83,7 +83,7 @@ def record(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recorded:
 
 
 def as_pytree(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
-    """A closure from one array to another, with what it holds as leaves, so that it can leave `vmap`."""
+    """A closure of one array, with what it holds as leaves, so that it can leave `vmap`."""
     closed = jax.make_jaxpr(function)(like)
     jaxpr = closed.jaxpr
     return jax.tree_util.Partial(lambda held, x: eval_jaxpr(jaxpr, held, x)[0], list(closed.consts))

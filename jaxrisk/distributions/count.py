@@ -152,7 +152,7 @@ class Count(Severity):
         return _each_line(self, "_factorial_moment", (_checked_order(order),))
 
     def factorial_moment_transform(self, order: int = 1) -> "Count":
-        """The count with probabilities in proportion to `k (k - 1) ... (k - order + 1) P(N = k)`."""
+        """The count whose masses are in proportion to `k (k - 1) ... (k - order + 1) P(N = k)`."""
         return FactorialMomentTransform(self, order)
 
 

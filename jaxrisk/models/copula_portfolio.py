@@ -118,7 +118,7 @@ class CopulaPortfolio(Model):
         )
 
     def _sample(self, key: Array, n: int) -> Array:
-        """Claim sizes are inverted exactly. Other lines are simulated, and put in the copula's order."""
+        """Claim sizes are inverted. Other lines are simulated, and put in the copula's order."""
         ranked = needs_tabulating(self)
         count, (level_key, key) = max(n, _FEWEST_RANKED * ranked), jax.random.split(key)
         levels = self.copula._sample(level_key, count, self._line_count).T

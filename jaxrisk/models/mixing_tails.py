@@ -83,7 +83,8 @@ def mixed_tail_indices(build: Callable[[Array], Model], mixing: Severity) -> Arr
     logs = jnp.log(moments).reshape(2, len(_LEVELS), 2, -1)
     earlier, later = (jnp.diff(logs, axis=1) / np.log(_LEVELS[0] / _LEVELS[1])).swapaxes(0, 1)
     growth = jnp.where((later > 1e-3) & (later > 0.97 * earlier), later, 0.0)
-    overflows = (logs[:, 0] > 80) & ~(logs[:, 2] < jnp.inf) | (logs[:, 2] == jnp.inf)
+    # A moment too large for floats to follow is far past the border.
+    overflows = (logs[:, 0] > 200) | (logs[:, 0] > 80) & ~jnp.isfinite(logs[:, 2])
     # The nudge puts a tail that is exactly on the border on the infinite side, where it belongs.
     first, second = jnp.where(overflows, 10.0, growth).max(axis=0) * (1 + 1e-6)
     return jnp.where(first >= 1, 1 / first, jnp.maximum(2 / second, 1 + 1e-6))

@@ -34,7 +34,7 @@ def _indefinite(matrix: np.ndarray) -> str:
     return (
         f"correlation is not positive semi-definite: its smallest eigenvalue is {values[0]:.3g}, "
         f"so some mix of the lines would have a negative variance. Lines {culprits} weigh most in "
-        f"it. Check their signs, or multiply every correlation by {1 / (1 - values[0]):.4g} or less."
+        f"it. Check their signs, or scale every correlation by {1 / (1 - values[0]):.4g} or less."
     )
 
 
