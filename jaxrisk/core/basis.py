@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import replace
 
 
-class Basis(eqx.Module):
+class Basis(Module):
     """Turns a claim size into its transform at a row of points, called columns.
 
     Every transform is returned less one, which keeps its digits when counts are large. `tags`

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.margin import margins_of
+from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import MAX_LINES, Margins, Model, default_names
 from jaxrisk.core.parameters import Checked, is_traced, replace
 
@@ -119,11 +121,13 @@ class Lines(Checked):
         return self.members[keys.index(key)]
 
     @property
+    @remembered
     def count(self) -> int:
         """The number of lines, which passes `len` when a member holds several."""
         return sum(member._line_count for member in self.members)
 
     @property
+    @remembered
     def given_names(self) -> tuple[str, ...] | None:
         if self.keys is None and not any(member._given_names for member in self.members):
             return None
@@ -241,6 +245,21 @@ def _stack(rows: list[list[Any]]) -> list[Any]:
 
 def pack(model: Any) -> Any:
     """The model with all its lists of lines packed, which gives `jit` few arguments."""
+    kept = _packed_once(model) if isinstance(model, Model) else None
+    return _packed(model) if kept is None else kept
+
+
+@remembered
+def _packed_once(model: Model) -> Model | None:
+    """None where the result cannot be kept: tracers expire, and NumPy arrays can be changed."""
+    leaves = jax.tree.leaves(model)
+    if all(isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) for leaf in leaves):
+        packed = _packed(model)
+        return None if is_traced(packed) else packed
+    return None
+
+
+def _packed(model: Any) -> Any:
     return jax.tree.map(
         lambda node: node.packed() if isinstance(node, Lines) else node,
         model,

@@ -13,6 +13,8 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxrisk.core.domains import Domain
+from jaxrisk.core.memory import remembered
+from jaxrisk.core.module import Module, assemble
 from jaxrisk.core.precision import require_x64
 
 # Loose enough for a central difference in one weight; users of the weights rescale them.
@@ -107,14 +109,11 @@ def _other_fields(cls: type) -> tuple[str, ...]:
 
 def replace(module: Any, **changes: Any) -> Any:
     """A copy with some fields changed, static ones too, without running `__init__`."""
-    copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):
-        value = changes.get(field.name, getattr(module, field.name))
-        object.__setattr__(copy, field.name, value)
-    return copy
+    names = (field.name for field in dataclasses.fields(module))
+    return assemble(type(module), *(changes.get(name, getattr(module, name)) for name in names))
 
 
-class Checked(eqx.Module):
+class Checked(Module):
     """A module whose parameters are checked on the host when concrete, and in the graph if not."""
 
     def __check_init__(self) -> None:
@@ -194,6 +193,7 @@ class Broadcastable(Checked):
         _ = self._batch_shape
 
     @property
+    @remembered
     def _batch_shape(self) -> tuple[int, ...]:
         """`()` for one line, `(K,)` for K."""
         shapes = {}

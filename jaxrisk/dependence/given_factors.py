@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.mixing import block_length, fold_blocks
+from jaxrisk.core.module import Module
 from jaxrisk.core.piece import Piece
 from jaxrisk.dependence.copula import Factors, off_the_ends, rise
 from jaxrisk.dependence.recorded import as_pytree
@@ -54,7 +55,7 @@ class _Scores(NamedTuple):
     masses: Array
 
 
-class GivenFactors(eqx.Module):
+class GivenFactors(Module):
     """A line discretised once, ready to be transformed at any node of the factors."""
 
     weighted_transform: Any

@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.module import Module
 from jaxrisk.lattice.masses import Masses, claim_masses, weighted_claim
 from jaxrisk.lattice.nodes import Grid
 
 
-class Columns(eqx.Module):
+class Columns(Module):
     """A row of points at which transforms are wanted."""
 
     @property

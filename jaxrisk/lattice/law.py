@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import replace
 from jaxrisk.lattice.moments import Moments, Rows
 
 
-class Law(eqx.Module):
+class Law(Module):
     """One approximation of the total's law. Amounts and levels are scalars.
 
     `whole` holds the rows of `Moments` over all outcomes, and `positive` is `P(S > 0)`. Past

@@ -1,5 +1,6 @@
 """How large a lattice may be for a model and a question."""
 
+from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.moments import Rows
 from jaxrisk.lattice.question import Question, RangeQuestion
@@ -35,8 +36,14 @@ def check_size(model: Model, question: Question, size: int) -> None:
 def refinement_limit(model: Model, question: Question) -> int:
     # The whole range, and a model's own quadrature, each multiply the work of one lattice.
     costly = isinstance(question, RangeQuestion) + (check_count(model) > 0)
-    own_limits = [getattr(module, "_max_size", None) or MAX_SIZE for module in model._walk()]
-    return min(_LARGEST_REFINED >> (0, 4, 6)[costly], largest_size(model, question), *own_limits)
+    return min(
+        _LARGEST_REFINED >> (0, 4, 6)[costly], largest_size(model, question), _own_limit(model)
+    )
+
+
+@remembered
+def _own_limit(model: Model) -> int:
+    return min(getattr(module, "_max_size", None) or MAX_SIZE for module in model._walk())
 
 
 def starting_size(model: Model, question: Question, rtol: float) -> int:

@@ -125,7 +125,8 @@ def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None
         return Solution(_against_automatic(model, question, rtol, lattice), lattice.size)
     if lattice is not None or not is_concrete(model, question):
         size = lattice.size if lattice else static_size(model, question, rtol)
-        return Solution(value_statically(model, question, rtol, size), size)
+        atoms = lattice._atoms if lattice else None
+        return Solution(value_statically(model, question, rtol, size, atoms), size)
     if question._batch_shape and isinstance(question, PointQuestion):
         return _in_groups(model, question, rtol)
     return _refined(model, question, rtol)

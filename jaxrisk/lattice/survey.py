@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.columns import Columns, LatticeBasis
 from jaxrisk.lattice.masses import Masses
@@ -15,6 +16,7 @@ from jaxrisk.lattice.moments import Rows, moment_factors
 from jaxrisk.lattice.nodes import Grid
 
 
+@remembered
 def check_count(model: Model) -> int:
     return max(getattr(module, "_checks", 0) for module in model._walk())
 

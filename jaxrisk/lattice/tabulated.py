@@ -19,7 +19,7 @@ from jaxrisk.lattice.stitch import visit_windows
 from jaxrisk.lattice.table import Plan
 from jaxrisk.lattice.tabulated_total import TabulatedTotal
 from jaxrisk.models.total import Total
-from jaxrisk.models.totals_within import flatten_to_totals
+from jaxrisk.models.totals_within import flatten_to_totals, needs_tabulating
 
 MAX_TABULATED_LINES = 512
 # A table is as fine as the lattice that reads it, within these sizes and these points in all.
@@ -149,9 +149,9 @@ def _tabulate_total(total: Total, size: int, rtol: Any) -> tuple[Any, Any]:
 
 def tabulate_totals(model: Any, size: int, rtol: Any) -> tuple[Any, Any]:
     """The model with each `Total` tabulated, and again more roughly; or itself and None."""
-    nodes, structure = flatten_to_totals(model)
-    if not any(isinstance(node, Total) for node in nodes):
+    if not needs_tabulating(model):
         return model, None
+    nodes, structure = flatten_to_totals(model)
     lines = sum(node._line_count for node in nodes if isinstance(node, Total))
     if lines > MAX_TABULATED_LINES:
         raise ValueError(

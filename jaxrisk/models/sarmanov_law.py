@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
+from jaxrisk.core.module import Module
 from jaxrisk.dependence import sarmanov_polynomial as polynomial
 from jaxrisk.dependence.sarmanov_integrals import expectation, survival_around
 from jaxrisk.dependence.sarmanov_kernels import Kernel
@@ -23,7 +24,7 @@ SLACK = 1e-11
 _BLOCK_VALUES = 1 << 17
 
 
-class SarmanovLaw(eqx.Module):
+class SarmanovLaw(Module):
     """The parts of a `Sarmanov`, its margins packed. Points have the lines on the last axis."""
 
     margins: Lines

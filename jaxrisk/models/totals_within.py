@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxrisk.core.memory import remembered
 from jaxrisk.models.total import Total
 
 
@@ -29,5 +30,6 @@ def flatten_to_totals(model: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(with_totals(model), is_leaf=_is_total)
 
 
+@remembered
 def needs_tabulating(model: Any) -> bool:
     return any(map(_is_total, flatten_to_totals(model)[0]))

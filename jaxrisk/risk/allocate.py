@@ -6,7 +6,9 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
+from jaxrisk.core.module import assemble
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import Solution
 from jaxrisk.lattice.verdict import Verdict
@@ -33,18 +35,24 @@ def _fields(verdict: Verdict, rtol: float, scalar: bool) -> tuple[Array, ...]:
     return tuple(field[0] for field in fields) if scalar else fields
 
 
+@remembered
+def _remarks(model: Model) -> str:
+    remarks = dict.fromkeys(getattr(module, "_remark", "") for module in model._walk())
+    return " ".join(filter(None, remarks))
+
+
 def as_allocation(
     model: Model, method: tuple[Any, ...], solution: Solution, rtol: float
 ) -> Allocation:
     """`method` starts with the measure."""
-    remarks = dict.fromkeys(getattr(module, "_remark", "") for module in model._walk())
-    return Allocation(
+    return assemble(
+        Allocation,
         *_fields(solution.verdict, rtol, not method[0]._batch_shape),
-        method,  # pyright: ignore[reportCallIssue]
+        method,
         model._given_names,
         rtol,
         solution.size,
-        " ".join(filter(None, remarks)),
+        _remarks(model),
     )
 
 

@@ -2,17 +2,20 @@
 
 import abc
 import inspect
+import itertools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.model import Model
+from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, is_traced
+from jaxrisk.lattice.settings import first_size
+from jaxrisk.lattice.tabulated import tabulate_totals
 from jaxrisk.lattice.verdict import CAUSES, INVALID
 from jaxrisk.risk.display import html_table, text_table
 
@@ -20,7 +23,7 @@ Table = tuple[str, Sequence[str], Sequence[Sequence[str]], str]
 _PACKAGE = str(Path(__file__).parents[1])
 
 
-class Result(eqx.Module):
+class Result(Module):
     @abc.abstractmethod
     def _table(self) -> Table:
         """A title, a header, rows and a footer."""
@@ -77,7 +80,9 @@ def report(errors: Any, rtol: float, *inputs: Checked) -> None:
     if errors[..., INVALID].any():
         if is_traced(inputs):
             return
-        problems = (module._problem() for module in inputs)
+        # Some conditions can be checked only once the compound lines have been tabulated.
+        tabulated = (tabulate_totals(module, first_size(rtol), rtol)[0] for module in inputs)
+        problems = (module._problem() for module in itertools.chain(inputs, tabulated))
         raise ValueError(next(filter(None, problems), "A parameter is invalid."))
     if reason := reason_for(errors, rtol):
         error = errors.sum(axis=-1).max()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import LEVEL, NONNEGATIVE, REAL
+from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import parameter
 from jaxrisk.lattice.law import Law
 from jaxrisk.lattice.moments import Moments, Rows
@@ -33,7 +34,7 @@ class TailMeasure(Measure):
         return law.quantile(self.level)
 
     def _question(self, lines: bool) -> Question:
-        return _TailQuestion(self, lines)
+        return assemble(_TailQuestion, self, lines)
 
     def _weights(self, cells: Cells) -> Array:
         """The share of each cell that lies in the worst `1 - level` of outcomes."""
