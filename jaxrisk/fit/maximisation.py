@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
-from jaxrisk.fit.expectation import Mixture, Statistics
+from jaxrisk.fit.expectation import Estimate, Statistics
 
 _SCALE_TRIALS = np.exp(np.linspace(-0.5, 0.5, 41))
 
@@ -29,7 +29,7 @@ def _mean_logs(statistics: Statistics) -> Array:
 
 
 @jax.jit
-def maximise(statistics: Statistics, least_scales: Array) -> Mixture:
+def maximise(statistics: Statistics, least_scales: Array) -> Estimate:
     """Shapes solve `digamma(shape) = mean log - log scale`, and scales match each line's mean."""
     zeros, positives, _, totals = statistics
     logs = _mean_logs(statistics)
@@ -47,13 +47,13 @@ def maximise(statistics: Statistics, least_scales: Array) -> Mixture:
     _, scales, shapes = jax.lax.fori_loop(0, 7, newton, (start, start, logs))
     rows = zeros + positives
     zero = jnp.where(rows > 0, zeros / rows, 0.0)
-    return Mixture(shapes, scales, rows[:, 0] / rows[:, 0].sum(), zero)
+    return Estimate(shapes, scales, rows[:, 0] / rows[:, 0].sum(), zero)
 
 
 @jax.jit
 def round_shapes(
-    best: Mixture, statistics: Statistics, least_scales: Array, shapes: Array
-) -> Mixture:
+    best: Estimate, statistics: Statistics, least_scales: Array, shapes: Array
+) -> Estimate:
     """The best whole shapes near `best`. The present `shapes` compete, so no step loses ground."""
     positives, logs, totals = statistics.positives, _mean_logs(statistics), statistics.totals
     tried = jnp.maximum(best.scales * _SCALE_TRIALS[:, None], least_scales)
