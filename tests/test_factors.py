@@ -151,8 +151,8 @@ def test_example_2_against_every_matrix():
         return sum(each)
 
     capital = assert_tvar(example_2(), 0.99, tail_at, 1e-4, slack=1e-5)
-    # The paper's Table 4, with its standard errors of 0.03 taken six times over.
-    np.testing.assert_allclose(100 * capital.shares, [24.38, 31.07, 44.55], atol=0.18)
+    # The paper's Table 4 has 10,000 draws in this tail, which leave its shares uncertain by 0.3.
+    np.testing.assert_allclose(100 * capital.shares, [24.38, 31.07, 44.55], atol=3 * 0.3)
     on_zero = rk.allocate(example_2(), rk.TVaR(0.8), rtol=1e-4)
     np.testing.assert_allclose(on_zero.by_line, example_2().mean() / 0.2, 1e-6)
 
@@ -164,12 +164,15 @@ def test_table_3_and_convex_order_with_triggers():
     assert np.all(found.ok)
     assert np.all(np.array([0, -1, 1]) == np.sign(found.tvar_deviation[:, 1:]).T)
     np.testing.assert_allclose(found.tvar_deviation[:, 0], 0, atol=1e-6)
+    simulated = rows("zhou_table_3", "true law")[0]["recomputed"]
+    assert found.var[0, 0] == simulated[0] == 0
     # A simulated quantile's own level is off by a binomial error.
-    simulated = np.array(rows("zhou_table_3", "true law")[0]["recomputed"])
-    tails = [rk.tail_moments(example_2(), above=x, rtol=1e-4).probability for x in simulated[1:]]
-    noise = np.sqrt(levels * (1 - levels) / 2**22)[1:]
-    np.testing.assert_array_less(np.abs(np.array(tails) - (1 - levels[1:])), 3 * noise)
-    np.testing.assert_allclose(found.var[0], simulated[[0, 2, 3, 4, 5]], 4e-3)
+    for level, amount in zip(levels[1:], simulated[1:], strict=True):
+        noise = 3 * np.sqrt(level * (1 - level) / 2**22)
+        low, high = (
+            rk.allocate(example_2(), rk.VaR(p), rtol=1e-4) for p in (level - noise, level + noise)
+        )
+        assert low.total < amount < high.total
 
 
 @pytest.mark.slow

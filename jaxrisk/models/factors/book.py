@@ -142,3 +142,15 @@ def sum_over(term: Any, items: Any, shape: tuple[int, ...], values_each: int) ->
     count = len(jax.tree.leaves(items)[0])
     start = jnp.zeros(shape, complex)
     return fold_blocks(add, start, items, jnp.ones(count), 2 * block_length(values_each))
+
+
+def map_over(function: Any, items: np.ndarray, values_each: int) -> Any:
+    """`vmap` a block at a time. The blocks are equal, so that the function is compiled once."""
+    count = len(items)
+    blocks = -(-count // (2 * block_length(values_each)))
+    if blocks == 1:
+        return jax.vmap(function)(items)
+    index = np.arange(blocks * -(-count // blocks)).clip(max=count - 1).reshape(blocks, -1)
+    recomputed = jax.checkpoint(jax.vmap(function), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    found = jax.lax.map(recomputed, items[index])
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], found)

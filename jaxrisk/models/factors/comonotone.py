@@ -86,8 +86,47 @@ class PowerSum(Comonotone):
         )
         return logs + exponents * log
 
+    @jax.jit
+    def log_driver(self, log_amount: Array) -> Array:
+        exponents = along_lines(self.exponents, log_amount)
+        offsets = along_lines(log_or_none(self.coefficients), log_amount) - log_amount
+        return _log_root(offsets, exponents)
+
+    @jax.jit(static_argnums=1)
+    def _around(self, order: float, log: Array) -> tuple[Array, Array]:
+        if order != 1:
+            return super()._around(order, log)
+        means = self.coefficients * jnp.exp(log_rising(self.shape, self.exponents))
+        below, above = gamma_tails_at_log(self.shape + self.exponents, log[..., None])
+        return below @ means, above @ means
+
     def parts_above(self, log: Array) -> Array:
         return self.coefficients * moment_above(self.shape, self.exponents, log)
+
+
+@jax.custom_jvp
+def _log_root(offsets: Array, exponents: Array) -> Array:
+    """The v at which `exp(offsets + exponents * v)` sums to 1 over the first axis.
+
+    The log of the sum is convex, so Newton's method from the right needs no safeguard.
+    """
+
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        terms = jnp.exp(offsets + exponents * state[0])
+        total = terms.sum(axis=0)
+        move = jnp.log(total) * total / jnp.sum(exponents * terms, axis=0)
+        return state[0] - move, jnp.any(move > 1e-8 + 1e-13 * jnp.abs(state[0]))
+
+    start = jnp.min(-offsets / exponents, axis=0), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[1], improve, start)[0]
+
+
+@_log_root.defjvp
+def _log_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    (offsets, exponents), root = primals, _log_root(*primals)
+    terms = jnp.exp(offsets + exponents * root)
+    change = jnp.sum(terms * (tangents[0] + tangents[1] * root), axis=0)
+    return root, -change / jnp.sum(terms * exponents, axis=0)
 
 
 class GivenFactor(Comonotone):

@@ -67,7 +67,7 @@ class GeneralLowerBound(ConvexBound):
             return None
         book = self.model._structure()
         each = book.line_count * book.triggers.pattern_count(Group.by_line(book.loadings))
-        return routes.largest_size(lambda size: each * nodes.node_count(1, size))
+        return routes.largest_size(lambda size: each * nodes.node_count(1, size, book.line_count))
 
     def _log_transform(self, basis: Basis) -> Array:
         if self._can_list(_MAX_LISTED):
@@ -83,7 +83,7 @@ class GeneralLowerBound(ConvexBound):
             return nodes.log_product(jnp.sum(chances * fixed[:, :, None], axis=1))
 
         states = book.triggers.state_count
-        rule = nodes.gamma_nodes(book.shapes.sum()[None], basis.size)
+        rule = nodes.gamma_nodes(book.shapes.sum()[None], basis.size, book.line_count)
         work = coefficients.size * max(states // 2, 2)
         return routes.over_states(book, nodes.over_nodes(given, rule, basis, states, work))
 

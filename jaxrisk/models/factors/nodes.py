@@ -15,7 +15,7 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
 from jaxrisk.dependence import factor_rule
 from jaxrisk.models.factors import spline
-from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, OwnFactors
+from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, OwnFactors, map_over
 from jaxrisk.models.factors.claims import amounts_at, fixed_amounts
 from jaxrisk.models.factors.driver import LOG_ZERO, log_quantile
 
@@ -23,42 +23,63 @@ from jaxrisk.models.factors.driver import LOG_ZERO, log_quantile
 _MAX_PRODUCT = 64
 
 
-def _rule_arguments(factors: int, size: int) -> tuple[int, int, float]:
-    """A line may be an atom given the factors, so nodes must be about as dense as the lattice."""
+def _rule_arguments(factors: int, size: int, lines: int) -> tuple[int, int, float]:
+    """A line may be an atom given the factors, so nodes must be about as dense as the lattice.
+
+    Many lines smooth each other, and make each node dearer.
+    """
+    density = min(1.0, max(12 / lines, 0.25))
     if factors == 1:
-        return 1, size, 8 * math.sqrt(size / 512)
-    return factors, 4 * size, 1.0
+        return 1, size, 8 * density * math.sqrt(size / 512)
+    return factors, int(4 * density * size), 1.0
 
 
-def node_count(factors: int, size: int) -> int:
-    return factor_rule.node_count(*_rule_arguments(factors, size))
+def node_count(factors: int, size: int, lines: int) -> int:
+    return factor_rule.node_count(*_rule_arguments(factors, size, lines))
 
 
 def check_count(factors: int) -> int:
     return spline.SPLINE_CHECK + factor_rule.check_count(factors)
 
 
-def hazard_nodes(factors: int, size: int) -> tuple[np.ndarray, Array]:
+def hazard_nodes(factors: int, size: int, lines: int = 1) -> tuple[np.ndarray, Array]:
     """Logs of independent unit exponential variables, and the versions of their weights."""
-    rule = factor_rule.normal_rule(*_rule_arguments(factors, size))
+    rule = factor_rule.normal_rule(*_rule_arguments(factors, size, lines))
     versions = rule.versions()
     versions = jnp.concatenate([versions[:, :1]] * spline.SPLINE_CHECK + [versions], axis=1)
     return np.log(-log_ndtr(-rule.flat_nodes())), versions
 
 
-def gamma_nodes(shapes: Array, size: int) -> tuple[Array, Array]:
+def gamma_nodes(shapes: Array, size: int, lines: int) -> tuple[Array, Array]:
     """Logs of independent gamma factors, with shape `(nodes, factors)`, and their weights."""
-    hazards, versions = hazard_nodes(len(shapes), size)
-    place = jax.checkpoint(lambda row: log_quantile(shapes[:, None], jnp.ones(1), row))  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.map(place, hazards, batch_size=block_length(32 * len(shapes))), versions
+    hazards, versions = hazard_nodes(len(shapes), size, lines)
+
+    def place(row: Array) -> Array:
+        return log_quantile(shapes[:, None], jnp.ones(1), row)
+
+    return map_over(place, hazards, 32 * len(shapes)), versions
 
 
+def _factors(less_one: Array) -> Array:
+    """Transforms, kept off zero so that their logs have derivatives."""
+    factors = 1 + less_one
+    return jnp.where(jnp.real(factors) ** 2 + jnp.imag(factors) ** 2 < 1e-40, 1e-20, factors)
+
+
+@jax.custom_jvp
 def log_product(less_one: Array) -> Array:
     """The log of the product of transforms over the first axis."""
     if len(less_one) > _MAX_PRODUCT:
         return log1p(less_one).sum(axis=0)
-    product = jnp.prod(1 + less_one, axis=0)
+    product = jnp.prod(_factors(less_one), axis=0)
     return log_either(product - 1, product)
+
+
+@log_product.defjvp
+def _log_product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factors = _factors(primals[0])
+    inverses = jnp.conj(factors) * (1 / (jnp.real(factors) ** 2 + jnp.imag(factors) ** 2))
+    return log_product(primals[0]), jnp.sum(tangents[0] * inverses, axis=0)
 
 
 def each_amount(basis: Basis, amounts: Array) -> Array:
@@ -105,11 +126,7 @@ def log_transform(book: Book, basis: Basis) -> Array:
         return jax.vmap(lambda s: spline.coefficients(s, basis))(samples), found[-1]
 
     work = shapes.shape[1] * max(1, own.shapes.shape[1]) * intervals * VALUES_PER_POINT
-    tables, alone = jax.lax.map(
-        jax.checkpoint(tabulate),  # pyright: ignore[reportPrivateImportUsage]
-        lines,
-        batch_size=min(len(lines), block_length(work * basis.size)),
-    )
+    tables, alone = map_over(tabulate, lines, work * basis.size)
 
     def added(line: Array, shape: Array, log_base: Array, table: Array) -> Array:
         weights = spline.bell(grid(line, shape).place(log_base) - spline.centres(intervals))
@@ -128,5 +145,5 @@ def log_transform(book: Book, basis: Basis) -> Array:
         return log_product(unreached + jnp.sum(chances * change, axis=1))
 
     states = book.triggers.state_count
-    rule = gamma_nodes(book.shapes[factors], basis.size)
+    rule = gamma_nodes(book.shapes[factors], basis.size, book.line_count)
     return over_nodes(given, rule, basis, states, shapes.size * max(states // 2, 2))

@@ -93,5 +93,5 @@ def choose(book: Book, is_linear: bool) -> Route:
         )
     patterns = book.triggers.pattern_count(Group.by_line(book.shared))
     each = lines * patterns if book.is_contingent else 1 + lines // 4
-    size = largest_size(lambda n: each * nodes.node_count(factors, n))
+    size = largest_size(lambda n: each * nodes.node_count(factors, n, lines))
     return Route(nodes.log_transform, nodes.check_count(factors), size, factors, merged)
