@@ -8,10 +8,18 @@ import pytest
 import jaxrisk as rk
 
 rk.enable_x64()
-# Compiling takes most of the suite's time, so compiled code is kept between runs.
+# Compiling takes most of the suite's time, so it is done hastily and kept between runs.
+if not os.environ.get("JAXRISK_TEST_OPTIMISED"):
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 CACHE = os.environ.get("JAXRISK_TEST_CACHE", Path(tempfile.gettempdir()) / "jaxrisk-test-cache")
-jax.config.update("jax_compilation_cache_dir", str(CACHE))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+for option, value in {
+    "compilation_cache_dir": str(CACHE),
+    "persistent_cache_min_compile_time_secs": 0.05,
+}.items():
+    jax.config.update(f"jax_{option}", value)
+    os.environ[f"JAX_{option.upper()}"] = str(value)
 
 
 @pytest.fixture

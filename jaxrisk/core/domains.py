@@ -35,3 +35,10 @@ WHOLE = Domain(
     "a whole number, zero or more",
     _whole_hint,
 )
+NAMED = {
+    "real": REAL,
+    "positive": POSITIVE,
+    "nonnegative": NONNEGATIVE,
+    "probability": PROBABILITY,
+    "whole": WHOLE,
+}

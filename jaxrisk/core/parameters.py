@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxrisk.core.domains import Domain
+from jaxrisk.core.domains import NAMED, Domain
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.module import Module, assemble
 from jaxrisk.core.precision import require_x64
@@ -54,11 +54,15 @@ def is_staging() -> bool:
 _identity = jax.jit(lambda x: x)
 
 
-def parameter(domain: Domain, *, rank: int = 0, **field: Any) -> Any:
-    """Declare a float parameter.
+def parameter(domain: Domain | str, *, rank: int = 0, **field: Any) -> Any:
+    """Declare a float parameter: "real", "positive", "nonnegative", "probability" or "whole".
 
     `rank` is its number of axes for one line. One more axis in front stands for many lines.
     """
+    if isinstance(domain, str):
+        if domain not in NAMED:
+            raise ValueError(f"domain must be one of {', '.join(NAMED)}, but is {domain!r}.")
+        domain = NAMED[domain]
     return eqx.field(converter=as_float_array, metadata={"domain": domain, "rank": rank}, **field)
 
 

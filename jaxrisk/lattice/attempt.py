@@ -33,9 +33,12 @@ class Setup(NamedTuple):
     unit: Any = None
 
 
-def site_of(model: Model, question: Question, rtol: float, zoom: float = 0.0) -> Site:
+def site_of(
+    model: Model, question: Question, rtol: float, zoom: float = 0.0, care: float = 1.0
+) -> Site:
+    """A `care` above 1 gives up resolution for less round-off and wrap-around."""
     frozen = stop_gradient(model) if is_traced(model) else model
-    return locate(tabulate_totals(frozen, first_size(rtol), rtol)[0], question, rtol, zoom)
+    return locate(tabulate_totals(frozen, first_size(rtol), rtol)[0], question, rtol / care, zoom)
 
 
 def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:
@@ -44,7 +47,9 @@ def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:
     size = max(256, -(-lattice.size * PADDING // 8) * 8)
     step, origin = stop_gradient((lattice.step, lattice.origin))
     tilt, never, one = (jnp.array(x) for x in (_FIXED_TILT, -jnp.inf, 1.0))
-    region = Region(origin, (lattice.size - 1) * step, size * step, tilt, never, 0 * one, one)
+    region = Region(
+        origin, (lattice.size - 1) * step, size * step, tilt, never, 0 * one, one, 0 * one
+    )
     plan = Plan(size, plan.layout, plan.atoms or lattice.scheme != "cubic", lattice.scheme)
     return Setup(site._replace(place=region), plan, unit=step)
 

@@ -58,11 +58,12 @@ def _noise(scaled: Array, size: int) -> Array:
 
 
 def invert(
-    log: Array, factors: Array, sizes: list[int], tilt: Any, shift: Any, step: Any
+    log: Array, factors: Array, sizes: list[int], tilt: Any, shift: Any, step: Any, local: Any = 0.0
 ) -> Inverse:
     """Invert blocks of the given sizes. The first is the finest, and starts `shift` steps above 0.
 
-    Tail sums have the transform `(G(1) - G(z)) / (1 - z)`, so no cumulative sum is needed.
+    Tail sums have the transform `(G(1) - G(z)) / (1 - z)`, so no cumulative sum is needed. See
+    `Region` for `local`.
     """
     stops = np.cumsum([size // 2 + 1 + POINT_COLUMNS for size in sizes])
     ends = stops[:, None] + np.arange(-POINT_COLUMNS, 0)
@@ -75,8 +76,12 @@ def invert(
     rows = jnp.where(is_first, less_one, transform * factors)
     whole, kept = jnp.real(rows[:, ends[:, 0]]), jnp.real(rows[:, ends[:, 1]])
     # Tilting up, the sums converge only for the outcomes in which no claim was dropped.
+    relative = (local > 0) & ~is_first
+    whole = jnp.where(relative, kept, whole)
     start = jnp.where(tilt < 0, kept, whole)
-    lost = computed_once(jnp.where(tilt < 0, _lost_rows(log[ends], rows[:, ends]), 0.0))
+    lost = computed_once(
+        jnp.where((tilt < 0) & ~relative, _lost_rows(log[ends], rows[:, ends]), 0.0)
+    )
     summing = {size: -1 / z_less_one(size, frequencies(size), tilt) for size in sizes}
     spectra = [
         rows[:, end - size // 2 - 1 : end] for size, end in zip(sizes, ends[:, 0], strict=True)

@@ -52,6 +52,10 @@ class Question(Broadcastable):
         """Whether part k depends linearly on line k's moments, and on no other line's."""
         return self.layout.lines and self.layout.second != "pairs"
 
+    def strictness(self, lines: int) -> float:
+        """The share of the tolerance left for round-off, if the answer magnifies it."""
+        return 1.0 if self.layout.second == "none" else 0.01
+
     @abc.abstractmethod
     def needed_moment(self) -> Any:
         """A line without a moment of this order makes the answer infinite. 0 for none."""

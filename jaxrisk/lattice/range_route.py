@@ -109,7 +109,7 @@ def _verdict(
 def value_over_range(model: Model, question: RangeQuestion, site: Site, plan: Plan) -> Verdict:
     def answers_for(probe: Array | None) -> tuple[Answer, Any]:
         visit = functools.partial(_window_sums, question)
-        return _answers(question, visit_windows(model, site, plan, visit, probe))
+        return _answers(question, visit_windows(model, site, plan, visit, probe, local=True))
 
     wide = is_wide(model, question, 8 * plan.size)
     found = by_reverse_pass(answers_for, model._line_count) if wide else answers_for(None)

@@ -22,7 +22,17 @@ from jaxrisk.lattice.region import Region
 from jaxrisk.lattice.settings import MAX_SIZE, size_for
 from jaxrisk.lattice.site import Site
 from jaxrisk.lattice.table import Plan
-from jaxrisk.lattice.verdict import INVALID, LATTICE, QUADRATURE, ROUND_OFF, UNREACHED, Verdict
+from jaxrisk.lattice.verdict import (
+    ATOMS,
+    INVALID,
+    LATTICE,
+    QUADRATURE,
+    ROUND_OFF,
+    UNREACHED,
+    Verdict,
+)
+
+_MOST_CARE = 1e4
 
 
 class Trial(NamedTuple):
@@ -75,15 +85,20 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
     for setup in first_setups(model, question, rtol, site):
         if (last := run(setup)).error <= rtol or last.cause == INVALID:
             return last
-    limit, moves = refinement_limit(model, question), 0
+    limit, zoom, moves, care = refinement_limit(model, question), 0.0, 0, 1.0
     while (last := tried[-1]).error > rtol:
-        if moves < 4 and (zoom := _better_zoom(last)):
-            moves += 1
-            run(last.setup._replace(site=site_of(model, question, rtol, zoom)))
+        setup = last.setup
+        if moves < 4 and (better := _better_zoom(last)):
+            zoom, moves = better, moves + 1
+        elif care < _MOST_CARE and site.place is not None and _is_noisy(tried):
+            care *= 100
         elif size := _finer_size(tried, rtol, limit):
-            run(last.setup._replace(plan=last.setup.plan._replace(size=size)))
+            run(setup._replace(plan=setup.plan._replace(size=size)))
+            continue
         else:
             break
+        moved = site_of(model, question, rtol, zoom, care)
+        run(setup._replace(site=moved._replace(atoms_matter=site.atoms_matter)))
     return min(reversed(tried), key=lambda trial: trial.error)
 
 
@@ -100,14 +115,25 @@ def _better_zoom(trial: Trial) -> float:
     return 0.0
 
 
+def _gain(tried: list[Trial]) -> float | None:
+    """How many times smaller the last error is than the best on a coarser lattice, if any."""
+    size = tried[-1].setup.plan.size
+    coarser = [t.error for t in tried if t.setup.plan.size < size and not t.setup.erlang]
+    return min(coarser) / tried[-1].error if coarser else None
+
+
+def _is_noisy(tried: list[Trial]) -> bool:
+    """Round-off can also pass for coarseness that more points do not cure."""
+    cause, gain = tried[-1].cause, _gain(tried)
+    return cause in (ROUND_OFF, ATOMS) or (cause == LATTICE and gain is not None and gain < 1)
+
+
 def _finer_size(tried: list[Trial], rtol: float, limit: int) -> int:
     """The next size to try, or 0 if none would help."""
     last, size = tried[-1], tried[-1].setup.plan.size
-    if 4 * size > limit:
+    if 4 * size > limit or (last.setup.site.place is None and last.cause != QUADRATURE):
         return 0
-    coarser = [t for t in tried if t.setup.plan.size < size and not t.setup.erlang]
-    if coarser:
-        gain = coarser[-1].error / last.error
+    if (gain := _gain(tried)) is not None:
         if last.cause in (ROUND_OFF, UNREACHED) and not gain > 1.5:
             return 0
         # Stop if the remaining sizes would fall short even gaining twice as fast as the last did.

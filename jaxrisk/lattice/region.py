@@ -25,6 +25,9 @@ class Region(NamedTuple):
     It is damped by `exp(-tilt)` over its length. A negative tilt lifts the far tail above
     round-off; mass wrapped onto x is then below `exp(wrap_log - wrap_rate * x)`. `rarity` is about
     the smaller of the probabilities above and below the point of interest.
+
+    Where `local` is 1, moments leave out the outcomes with a dropped claim. Their differences are
+    unchanged, and keep their digits however near zero the region is.
     """
 
     low: Array
@@ -34,6 +37,7 @@ class Region(NamedTuple):
     wrap_log: Array
     wrap_rate: Array
     rarity: Array
+    local: Any
 
 
 class Focus(NamedTuple):
@@ -162,4 +166,5 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
         jnp.where(rise, wraps[best, bound], -jnp.inf),
         rates[bound],
         rarity,
+        jnp.zeros(()),
     )

@@ -84,7 +84,7 @@ def _site(look: _Look, place: Any, rarity: Any, rtol: Any) -> Site:
 
 
 def _tolerance(look: _Look, rtol: Any) -> Array:
-    return jnp.where(look.discrete, _EXACT_TOLERANCE, rtol / 30)
+    return jnp.where(look.discrete, _EXACT_TOLERANCE, jnp.maximum(rtol / 30, 1e-15))
 
 
 @jax.jit
@@ -113,7 +113,7 @@ def _range_site(median: _Look, deepest: _Look, rtol: Any) -> Site:
 
 def locate(model: Model, question: Question, rtol: Any, zoom: Any = 0.0) -> Site:
     """A positive `zoom` is the highest amount to be read, in place of the question's own focus."""
-    brief = _brief(question, zoom)
+    brief, rtol = _brief(question, zoom), rtol * question.strictness(model._line_count)
     if not isinstance(question, RangeQuestion):
         return _point_site(_look(model, brief), brief.focus, rtol)
 

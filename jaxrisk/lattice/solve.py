@@ -15,12 +15,14 @@ from jaxrisk.lattice.attempt import Setup, attempt, fixed_setup, site_of
 from jaxrisk.lattice.granularity import may_have_atoms
 from jaxrisk.lattice.limits import check_size, layout_for, static_size
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
-from jaxrisk.lattice.refine import refine
+from jaxrisk.lattice.refine import Trial, refine
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.lattice.table import Plan
 from jaxrisk.lattice.verdict import INVALID, LATTICE, UNREACHED, Verdict
 
 _MOST_LATTICES = 48
+# A discrete model's answers are exact, so a shared lattice serves them only if it is this good.
+_EXACT = 1e-10
 
 
 class Solution(NamedTuple):
@@ -68,12 +70,11 @@ def _against_automatic(model: Model, question: Question, rtol: float, lattice: L
     return verdict._replace(errors=errors).plus(LATTICE, gap)
 
 
-def _refined(model: Model, question: Question, rtol: float, lead: int | None = None) -> Solution:
+def _refined(model: Model, question: Question, rtol: float, lead: int | None = None) -> Trial:
     if not is_traced((model, question)):
-        trial = refine(model, question, rtol, lead)
-        return Solution(trial.verdict, trial.setup.plan.size)
-    setup = refine(*stop_gradient((model, question)), rtol, lead).setup
-    return Solution(attempt(model, question, rtol, setup), setup.plan.size)
+        return refine(model, question, rtol, lead)
+    trial = refine(*stop_gradient((model, question)), rtol, lead)
+    return trial._replace(verdict=attempt(model, question, rtol, trial.setup))
 
 
 @jax.jit
@@ -88,7 +89,8 @@ def _take(question: Question, index: Any) -> Any:
 
 
 @jax.jit
-def _merge(take: Any, new: Verdict, old: Verdict) -> Verdict:
+def _merge(pending: Any, new: Verdict, old: Verdict) -> Verdict:
+    take = pending & (new.error <= old.error)
     return jax.tree.map(lambda a, b: jnp.where(take, a.T, b.T).T, new, old)
 
 
@@ -100,10 +102,11 @@ def _in_groups(model: Model, question: PointQuestion, rtol: float) -> Solution:
     for _ in range(_MOST_LATTICES):
         lead = int(everyone[pending][ranks[pending].argmax()])
         asked = _take(question, np.where(pending, everyone, lead))
-        verdict, size = _refined(model, asked, rtol, lead)
+        error, _, _, verdict, setup = _refined(model, asked, rtol, lead)
         merged = verdict if merged is None else _merge(pending, verdict, merged)
         errors, at = (np.asarray(stop_gradient(x)) for x in (verdict.errors, verdict.at))
-        settled, largest = errors.sum(axis=1) <= rtol, max(largest, size)
+        wanted = min(rtol, max(_EXACT, 3 * error)) if setup.site.discrete else rtol
+        settled, largest = errors.sum(axis=1) <= wanted, max(largest, setup.plan.size)
         # What defeats the lead would defeat its close neighbours too.
         hopeless = ~settled[lead] & (np.abs(at - at[lead]) <= 0.01 * at[lead])
         pending &= ~(settled | hopeless | (ranks == ranks[lead]) | (errors[:, INVALID] > 0))
@@ -129,4 +132,5 @@ def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None
         return Solution(value_statically(model, question, rtol, size, atoms), size)
     if question._batch_shape and isinstance(question, PointQuestion):
         return _in_groups(model, question, rtol)
-    return _refined(model, question, rtol)
+    trial = _refined(model, question, rtol)
+    return Solution(trial.verdict, trial.setup.plan.size)

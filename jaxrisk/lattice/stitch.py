@@ -76,8 +76,12 @@ def visit_windows(
     plan: Plan,
     visit: Callable[[MoneyLaw, Array, Array], Any],
     probe: Any = None,
+    local: bool = False,
 ) -> Visits:
-    """`visit(versions of the law, low, high)` for each window that holds any mass."""
+    """`visit(versions of the law, low, high)` for each window that holds any mass.
+
+    With `local`, the laws below the median give only differences of moments, as in `Region`.
+    """
     if isinstance(site.place, Region):
         low, high = site.place.low, site.place.low + site.place.width
         unit = site.place.span / plan.size
@@ -87,8 +91,11 @@ def visit_windows(
     assert isinstance(site.place, Windows)
     frozen = stop_gradient(model) if is_traced(model) else model
 
+    median = (site.place.highs if is_traced(site) else np.asarray(site.place.highs))[0]
+
     def value(low: Any, high: Any) -> tuple[Any, Any, Array]:
         region = window_region(frozen, site, low, high)
+        region = region._replace(local=(local & (high <= median)).astype(float))
         law, stair = _window_law(model, region, low, high, plan, probe)
         return visit(law, low, high), stair, _has_mass_below(law, low, site)
 

@@ -94,7 +94,9 @@ def tabulate(model: Model, region: Region, unit: Any, plan: Plan, probe: Any = N
 def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     log, factors, columns, shift, parts, unit = spectrum
     size, step, tilt, blocks = columns.size, columns.step, columns.tilt, columns.blocks
-    found = invert(log, factors, [size >> block.level for block in blocks], tilt, shift, step)
+    found = invert(
+        log, factors, [size >> block.level for block in blocks], tilt, shift, step, region.local
+    )
     tails = dict(zip(blocks, found.tails, strict=True))
     points = (shift + jnp.arange(size)) / parts * unit
     growth = untilt(size, tilt)
@@ -103,6 +105,13 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     shared = found.shared_noise[:, None] * growth
     relative = jnp.where(tilt > 0, jnp.exp(-jnp.abs(tilt)), 0.0) + 1e-14
     noise = row_signs(len(own), layout) * (own + relative * jnp.abs(found.tails[0])) + shared
+    # Part of the round-off changes from point to point, and a density magnifies that part.
+    noise += (
+        found.own_noise[:, None]
+        * growth
+        * ((jnp.arange(size) + np.arange(len(own))[:, None]) % 3 - 1)
+        / 4
+    )
     own, shared, noise = stop_gradient((own, shared, noise))
 
     versions = [Block("full", level) for level in (0, 1, 2, 0)]

@@ -72,7 +72,8 @@ def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Arra
     values, scale = stop_gradient((values, scale))
     changes = jnp.where(values == values[0], 0.0, (values - values[0]) / scale)
     if not on_lattice:
-        return jnp.stack([0 * scale, 0 * scale + 1e-15, jnp.sqrt(jnp.sum(changes**2, axis=0))])
+        none = jnp.zeros_like(scale)
+        return jnp.stack([none, none + 1e-15, jnp.sqrt(jnp.sum(changes**2, axis=0))])
     checks = jnp.sqrt(jnp.sum((changes[4:] - changes[2]) ** 2, axis=0))
     return jnp.stack([lattice_error(changes), jnp.abs(changes[3]) + 1e-15, checks])
 

@@ -46,6 +46,11 @@ class _Cumulants(DirectQuestion):
     def needed_moment(self) -> Any:
         return float(self.order)
 
+    def infinite(self, heavy: Array, meanless: Array) -> tuple[Array, Array]:
+        return jnp.array(False), heavy.any() & (
+            np.arange(self.order) == self.order - 1
+        ) | meanless.any()
+
     def versions(self, model: Model, size: int) -> Answer:
         cumulants = exact_cumulants(model, self.order, size)
         spread = jnp.abs(cumulants[0, min(1, self.order - 1)]) ** (1 / min(2, self.order))
@@ -123,7 +128,7 @@ class Aggregate(TotalLaw):
         cumulants, raw = self._cumulants(int(order)), [jnp.ones(())]
         for n in range(int(order)):
             raw.append(sum(math.comb(n, k) * cumulants[k] * raw[n - k] for k in range(n + 1)))  # pyright: ignore
-        return raw[-1]
+        return jnp.where(jnp.isinf(cumulants[-1]), jnp.inf, raw[-1])
 
     def moment_checks(self) -> dict[str, tuple[float, float]]:
         """The exact mean and standard deviation, each beside the one summed over the lattice."""

@@ -87,4 +87,4 @@ class _ShareQuestion(RangeQuestion):
 
     def finish(self, sums: Array) -> Answer:
         # Dividing by the shares' own sum conditions on S > 0.
-        return Answer.of(jnp.ones(()), sums[1:] / jnp.where(sums[0] > 0, sums[0], 1.0))
+        return Answer.of(jnp.ones(()), sums[1:] / jnp.where(sums[0] > 0, sums[1:].sum(), 1.0))

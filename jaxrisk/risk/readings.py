@@ -25,7 +25,7 @@ MAX_POINTS = 1 << 20
 # Lists of points are padded to one of these lengths, so that few are ever compiled.
 _LENGTHS = (1, 64, 1024)
 # Smaller probabilities are judged against these, in the upper tail and in the lower.
-_UPPER_FLOOR, _LOWER_FLOOR = 1e-9, 1e-5
+_UPPER_FLOOR, _LOWER_FLOOR = 1e-13, 1e-5
 
 
 class Kind(enum.IntEnum):
@@ -38,6 +38,9 @@ class Kind(enum.IntEnum):
 
 class _AtAmount(PointQuestion):
     amount: Array = parameter(REAL)
+
+    def strictness(self, lines: int) -> float:
+        return 0.01
 
     def focus(self) -> Focus:
         return Focus(0.5, self.amount)
@@ -75,7 +78,13 @@ class Reading(_AtAmount):
         )
         floor = jnp.where(sf > 0.5, _LOWER_FLOOR, _UPPER_FLOOR)
         spread = jnp.where(sf > 0.5, jnp.minimum(x, jnp.abs(excess)) / 100, x)
-        floors = [floor, _LOWER_FLOOR, 100 * floor, floor / jnp.abs(spread), floor * jnp.abs(x)]
+        floors = [
+            floor,
+            _LOWER_FLOOR,
+            jnp.maximum(10 * floor, 1e-4 * sf),
+            floor / jnp.abs(spread),
+            floor * jnp.abs(x),
+        ]
         return values, jax.lax.stop_gradient(jnp.maximum(jnp.array(floors), jnp.abs(values)))
 
     def _own(self, values: Array) -> Array:

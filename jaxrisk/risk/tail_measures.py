@@ -57,6 +57,12 @@ class _TailQuestion(PointQuestion):
     def needed_moment(self) -> Any:
         return self.measure._needed_moment()
 
+    def strictness(self, lines: int) -> float:
+        reads_density = (
+            self.lines and lines > 1 and isinstance(self.measure, VaR | ConstantCostOfCapital)
+        )
+        return 0.03 if reads_density else super().strictness(lines)
+
     def focus(self) -> Focus:
         return self.measure._focus()
 
