@@ -119,6 +119,7 @@ def unequal_model():
     return rk.GammaFactors(LOADINGS, SHAPES, SCALES, POWERS, own_triggers=UNEQUAL)
 
 
+@pytest.mark.slow
 def test_upper_bound_with_lines_that_set_in_at_different_levels():
     def quantile(level, k):
         shared, own = UNEQUAL[k, 0], UNEQUAL[k, k + 1]
@@ -142,7 +143,6 @@ BOUNDS = {
     "CgLB": lambda: rk.GeneralLowerBound(example_2((0.5, 0.5, 0.5, 0.3))),
     "upper with triggers": lambda: rk.ComonotonicUpperBound(unequal_model()),
 }
-CASES = [pytest.param(name, marks=[pytest.mark.slow] * (name != "gLB")) for name in BOUNDS]
 
 
 @pytest.mark.slow
@@ -155,7 +155,8 @@ def test_lattice_and_draws_agree_with_the_closed_forms(name):
     assert_matches_draws(bound, var[3], parts[3], 50_000)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BOUNDS)
 def test_gradients_of_the_closed_forms(name):
     def value(bound):
         var, parts, _ = bound._tail(0.95)

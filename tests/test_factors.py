@@ -80,6 +80,7 @@ def test_example_1_agrees_with_the_simulated_shares():
         np.testing.assert_allclose(100 * capital.shares, row["recomputed"], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_conditioning_meets_the_series_as_the_powers_near_1(seed):
     random = np.random.default_rng(seed)
@@ -105,6 +106,7 @@ def test_convex_order():
         assert np.all(true < found[2][2:])
 
 
+@pytest.mark.slow
 def test_powers_of_1_are_exact_for_any_loadings():
     shapes, scales = [0.7, 1.3, 0.4, 2.5, 0.2, 9.0], [1.0, 2.0, 0.5, 3.0]
     model = rk.GammaFactors(OVERLAPPING, shapes, scales, np.ones(4), names=list("abcd"))

@@ -327,7 +327,23 @@ def test_bad_input_is_refused(arguments, message):
 
 
 def test_margins_and_kernel_must_fit():
-    with pytest.raises(ValueError, match="must be a claim size"):
-        Sarmanov([rk.Compound(rk.Poisson(1), rk.Exponential(1)), rk.Exponential(1)], 0.1)
+    with pytest.raises(ValueError, match="must be one line"):
+        Sarmanov([paper(), rk.Exponential(1)], {(0, 1): 0.1})
     with pytest.raises(ValueError, match="kernel has 3 lines"):
         Sarmanov(rk.Exponential([1.0, 2.0]), 0.1, ExponentialKernel([1, 2, 3]))
+
+
+@pytest.mark.slow
+def test_compound_margins():
+    """A geometric sum of exponential claims is exponential, with a mass at zero."""
+
+    def compound(alpha):
+        return Sarmanov(rk.Compound(rk.Geometric([3.0, 1.0]), rk.Exponential([0.5, 2.0])), alpha)
+
+    plain = Sarmanov(rk.MixedErlang([[0.75], [0.5]], [0.5, 0.25], zero=[0.25, 0.5]), 2.0)
+    found, wanted = (rk.allocate(m, rk.TVaR(0.99), rtol=1e-5) for m in (compound(2.0), plain))
+    np.testing.assert_allclose(found.by_line, wanted.by_line, 1e-5)
+    with pytest.raises(ValueError, match=f"admissible from .* to {plain.alpha_range()[1]:.4g}"):
+        rk.allocate(compound(9.0), rk.TVaR(0.99), rtol=1e-5)
+    with pytest.raises(ValueError, match="known only on a lattice"):
+        compound(2.0).correlation()

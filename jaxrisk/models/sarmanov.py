@@ -13,7 +13,14 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Margins, Model
-from jaxrisk.core.parameters import Condition, as_float_array, is_traced, on_host, parameter
+from jaxrisk.core.parameters import (
+    Condition,
+    as_float_array,
+    is_traced,
+    on_host,
+    parameter,
+    replace,
+)
 from jaxrisk.dependence.sarmanov_kernels import ExponentialKernel, Kernel
 from jaxrisk.dependence.sarmanov_polynomial import Terms
 from jaxrisk.dependence.sarmanov_range import MAX_EXACT_LINES, is_exact
@@ -21,6 +28,8 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.sarmanov_law import SLACK, SarmanovLaw
 from jaxrisk.models.sarmanov_terms import read_alpha, read_term
+from jaxrisk.models.total import Total
+from jaxrisk.models.totals_within import needs_tabulating
 
 # A refusal looks through this many terms for one whose own range would mend it.
 _TERMS_EXPLAINED = 32
@@ -29,7 +38,7 @@ _TERMS_EXPLAINED = 32
 class Sarmanov(Model):
     """Lines with density `prod f_k(x_k) * (1 + sum over terms T of alpha_T prod_T phi_k(x_k))`.
 
-    `margins` is a list or a dict of claim sizes. `alpha` maps each term, two or more lines by
+    `margins` is a list or a dict of single lines. `alpha` maps each term, two or more lines by
     position or name, to its coefficient: `{(0, 1): 2.87}`. It may also be a matrix of pairs, or a
     vector for the given `terms`, which is how it is kept: `alpha[i]` belongs to `terms[i]`.
 
@@ -59,10 +68,10 @@ class Sarmanov(Model):
 
     def _check_shapes(self) -> None:
         for label, margin in self.margins._children():
-            if not isinstance(margin, Severity):
+            if not margin._stacks and margin._line_count > 1:
                 raise ValueError(
-                    f"Sarmanov: {label} must be a claim size, but is a {type(margin).__name__}. "
-                    "To join a model's total, wrap it: Total(model)."
+                    f"Sarmanov: {label} must be one line, but is a {type(margin).__name__} of "
+                    f"{margin._line_count}. To join their sum, wrap it: Total(model)."
                 )
         if self.alpha.shape != (len(self.terms),):
             raise ValueError(
@@ -83,7 +92,8 @@ class Sarmanov(Model):
     def _conditions(self) -> Iterator[Condition]:
         # No kernel passes 1 in size, so small coefficients need no search and no compiling.
         small = not is_traced(self.alpha) and abs(on_host(self.alpha)).sum() <= 1
-        if not (small or self.allow_negative_density):
+        # Compound margins are checked when the engine has tabulated them.
+        if not (small or self.allow_negative_density or needs_tabulating(self)):
             yield Condition(on_host(self._law.least_factor()) >= -SLACK, self._refusal)
 
     def _refusal(self) -> str:
@@ -109,8 +119,19 @@ class Sarmanov(Model):
             text += f" Multiplying every alpha by less than {1 / (1 - least):.6g} would pass."
         return text + " To value it anyway, pass allow_negative_density=True."
 
+    def _with_totals(self) -> "Sarmanov":
+        members = tuple(
+            line if isinstance(line, Severity) else Total(line) for line in self.margins
+        )
+        return replace(self, margins=replace(self.margins, members=members))
+
     @property
     def _law(self) -> SarmanovLaw:
+        if needs_tabulating(self):
+            raise ValueError(
+                "Sarmanov: closed forms and draws need claim sizes as margins. The law of a "
+                "compound margin is known only on a lattice, as in rk.allocate and rk.aggregate."
+            )
         return SarmanovLaw(self.margins.packed(), self.kernel, self.alpha, self.terms)
 
     @property
@@ -128,7 +149,8 @@ class Sarmanov(Model):
 
     def _claim_sizes(self) -> Iterator[Any]:
         yield from self.margins._claim_sizes()
-        yield from (claim for claim in self._law.tilted_claims() if claim is not None)
+        if not needs_tabulating(self):
+            yield from (claim for claim in self._law.tilted_claims() if claim is not None)
 
     def _margins(self) -> list[Margins]:
         return self.margins.margins()
