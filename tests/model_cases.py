@@ -6,7 +6,6 @@ from scipy import stats
 import jaxrisk as rk
 from jaxrisk.distributions.count import FactorialMomentTransform
 from jaxrisk.distributions.moment_transform import MomentTransform
-from jaxrisk.models.total import Total
 
 
 def claim_sizes():
@@ -85,15 +84,18 @@ def dependent_lines():
         "joint table": rk.JointTable([[0.1, 0.2], [0.3, 0.4]], names=["a", "b"]),
     } | {name: rk.CopulaCounts(copula, pair) for name, copula in copulas().items()}
     events = rk.MixedGamma([[1, 2], [3, 4]], [1, 2], [0.4, 0.6], zero=[[0, 0.5], [0.1, 0]])
+    year = rk.Compound(rk.Poisson(2), rk.Pareto(3, 10))
     factors = rk.GammaFactors([[1, 1, 0], [1, 0, 1]], [1, 2, 3], [1, 2], powers=[2, 3])
     return {name: rk.MultiCompound(counts, sizes) for name, counts in joint.items()} | {
         "compound": rk.Compound(rk.Poisson(3), events),
         "listed": rk.Portfolio([rk.Compound(pair, rk.Exponential([1, 2])), rk.Constant(1)]),
         "sarmanov": rk.Sarmanov(sizes, {("a", "b"): 0.5}, rk.ExponentialKernel(2)),
         "sarmanov fgm": rk.Sarmanov(sizes, 3, rk.FGMKernel(), allow_negative_density=True),
-        "total": Total(rk.Portfolio(sizes)),
+        "total": rk.Total(rk.Portfolio(sizes)),
         "copula portfolio": rk.CopulaPortfolio(rk.ComonotoneCopula(), sizes),
         "factors": factors,
+        "net": rk.Reinsured(year, rk.Treaty(attachment=5, limit=10, share=0.5)).net,
+        "ceded year": rk.Reinsured(year, rk.Treaty(limit=10, aggregate_deductible=3)).ceded,
         "switched factors": rk.GammaFactors(
             [[1, 1], [1, 0]],
             [2, 3],
@@ -115,12 +117,17 @@ def models():
 
 def others():
     """What can be saved without being a model."""
+    year, stop_loss = rk.Compound(rk.Poisson(2), rk.Pareto(3, 10)), rk.Treaty(aggregate_limit=50)
+    layer = rk.Treaty(attachment=10, limit=10, reinstatements=2, reinstatement_rates=[1, 0.5])
     return [
         *(rk.VaR(0.9), rk.TVaR([0.9, 0.99]), rk.CTE(threshold=5), rk.TailVariance(0.9)),
         *(rk.TailStandardDeviation(0.9, loading=2), rk.ConstantCostOfCapital(0.1, 0.99)),
         *(rk.Wang(0.5), rk.ProportionalHazard(0.5), rk.DualPower(2), rk.Esscher(0.1)),
         *(rk.Mean(), rk.StandardDeviation(), rk.Lattice(256, 0.5, scheme="rounding")),
         *(rk.Euler(), rk.Covariance(), rk.Haircut(0.9), rk.Compositional(), rk.Proportional()),
+        rk.Reinsured(year, rk.Treaty(share=0.5)),
+        rk.Reinsured(year, [layer, rk.Treaty(attachment=20)]),
+        rk.Reinsured(rk.Portfolio({"b": year, "a": year}), {"b": [layer], "a": stop_loss}),
         rk.MixedScaledDirichlet(rk.MixedGamma([[1, 2]], [1, 2], [1])),
         rk.Reinsured(
             rk.Portfolio({"b": rk.Pareto(3, 10), "a": rk.Exponential(1)}),

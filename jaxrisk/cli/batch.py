@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.batch.value import value_batch
+from jaxrisk.cli.arguments import table_options
 from jaxrisk.cli.console import NOT_OK, OK, tell, wants_progress
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver
-from jaxrisk.cli.parser import table_options
 from jaxrisk.cli.valuing import fields, load_model
 from jaxrisk.core.labels import parameter_leaves, with_parameters
 from jaxrisk.files.columns import is_identifier, named_columns, naming
@@ -27,7 +27,7 @@ _MOST_LINES_SHOWN = 4
 
 def run_batch(options: argparse.Namespace) -> int:
     check_result_files(options, options.model, options.scenarios)
-    model, (measure, rule) = load_model(options.model), read_method(options)
+    model, (measure, rule) = load_model(options), read_method(options)
     with naming(options.scenarios):
         table = Table(options.scenarios, table_options(options))
         labels = _match(table, _labels(model), options.columns)

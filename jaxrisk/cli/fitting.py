@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from jaxrisk.cli.arguments import table_options
 from jaxrisk.cli.console import NOT_OK, OK, say, tell, wants_progress
 from jaxrisk.cli.output import (
     as_csv,
@@ -15,8 +16,8 @@ from jaxrisk.cli.output import (
     check_report_name,
     refuse_to_replace,
     save,
+    save_page,
 )
-from jaxrisk.cli.parser import table_options
 from jaxrisk.distributions.counts.negative_binomial import NegativeBinomial
 from jaxrisk.distributions.counts.poisson import Poisson
 from jaxrisk.files.losses import LossTable, read_losses
@@ -60,7 +61,7 @@ def run_fit(options: argparse.Namespace) -> int:
     save(options, target, to_text(model, comment))
     sys.stdout.write(_summary(options, fit, losses, count, target))
     if options.report:
-        save(options, options.report, fit_page(fit, losses, model, notes, f"Fit to {source.name}"))
+        save_page(options, fit_page(fit, losses, model, notes, f"Fit to {source.name}"))
     return OK if fit.converged else NOT_OK
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxrisk.cli.console import say, tell
 from jaxrisk.files.disk import as_path, check_writable, write_text
+from jaxrisk.report.page import has_gaps
 from jaxrisk.report.sheets import Column, Sheet, printable
 
 _FORMATS = {".json": "json", ".csv": "csv"}
@@ -151,3 +152,9 @@ def save(options: argparse.Namespace, path: Any, text: str, encoding: str = "utf
         sys.stdout.write(text)
         raise
     tell(options, f"Wrote {path}.")
+
+
+def save_page(options: argparse.Namespace, page: str) -> None:
+    save(options, options.report, page)
+    if has_gaps(page):
+        say("Parts of the report could not be computed. It says why in their place.", "warning")

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.cli.console import NOT_OK, OK, working
+from jaxrisk.cli.console import NOT_OK, OK, tell, working
 from jaxrisk.cli.methods import read_method
-from jaxrisk.cli.output import check_result_files, deliver, save
+from jaxrisk.cli.output import check_result_files, deliver, save_page
 from jaxrisk.core.model import Model
 from jaxrisk.files.model_file import load
+from jaxrisk.models.reinsured import Reinsured
 from jaxrisk.report.capital_report import capital_page, check_report
 from jaxrisk.report.sheets import Column, Sheet, allocation_sheet, method_text, sensitivity_sheet
 from jaxrisk.risk.allocate import allocate
@@ -19,12 +20,19 @@ from jaxrisk.risk.result import describe
 from jaxrisk.risk.sensitivities import sensitivities
 
 
-def load_model(path: str) -> Model:
+def load_model(options: argparse.Namespace) -> Model:
+    path = options.model
     if Path(path).suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
         raise ValueError(
             f"{path} is a table, not a model file. `jaxrisk fit` makes one from losses."
         )
-    if not isinstance(model := load(path), Model):
+    if isinstance(model := load(path), Reinsured):
+        view = options.view or "net"
+        tell(options, f"Valuing the {view} losses. --view chooses gross, ceded or net.")
+        return getattr(model, view)
+    if options.view:
+        raise ValueError(f"--view needs a model of type Reinsured, and {path} has no treaties.")
+    if not isinstance(model, Model):
         raise ValueError(f"{path} holds a {type(model).__name__}, which is not a model of losses.")
     return model
 
@@ -47,7 +55,7 @@ def with_verdict(sheet: Sheet, error: Any, ok: Any) -> Sheet:
 
 def run_allocate(options: argparse.Namespace) -> int:
     check_result_files(options, options.model)
-    return value(options, load_model(options.model), f"Capital report: {Path(options.model).stem}")
+    return value(options, load_model(options), f"Capital report: {Path(options.model).stem}")
 
 
 def value(options: argparse.Namespace, model: Model, title: str) -> int:
@@ -70,15 +78,16 @@ def value(options: argparse.Namespace, model: Model, title: str) -> int:
     sheet = allocation_sheet(capital, spread)
     deliver(options, sheet, with_verdict(sheet, capital.error, capital.ok), document)
     if options.report:
+        tell(options, "Writing the report. For a new kind of model, compiling can take minutes.")
         with working(options, "Report") as announce:
             page = capital_page(model, capital, options.title or title, announce)
-        save(options, options.report, page)
+        save_page(options, page)
     return OK if np.all(capital.ok) else NOT_OK
 
 
 def run_sensitivities(options: argparse.Namespace) -> int:
     check_result_files(options, options.model)
-    model, (measure, rule) = load_model(options.model), read_method(options)
+    model, (measure, rule) = load_model(options), read_method(options)
     with working(options, "Compiling and differentiating"):
         slopes = sensitivities(model, measure, rule, rtol=options.rtol, by_line=options.by_line)
     sheet = sensitivity_sheet(slopes, method_text(measure, rule), options.by_line)

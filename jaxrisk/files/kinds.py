@@ -13,11 +13,10 @@ from jaxrisk.distributions.count import FactorialMomentTransform
 from jaxrisk.distributions.moment_transform import MomentTransform
 from jaxrisk.distributions.scipy_laws import from_scipy
 from jaxrisk.files.spelling import nearest
-from jaxrisk.models.total import Total
 
 SCIPY = "scipy.stats."
 # Public methods return these, so they must be saved although they are not exported.
-_RETURNED = (FactorialMomentTransform, MomentTransform, Total)
+_RETURNED = (FactorialMomentTransform, MomentTransform)
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 

@@ -83,3 +83,8 @@ def render(title: str, figures: dict[str, str], sections: list[Section]) -> str:
         version=importlib.import_module("jaxrisk").__version__,
         date=datetime.date.today().isoformat(),
     )
+
+
+def has_gaps(page: str) -> bool:
+    """Whether some part failed. Users' text is escaped, so it cannot spell this tag."""
+    return '<p class="problem">' in page

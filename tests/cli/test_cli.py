@@ -84,6 +84,14 @@ def test_a_result_that_is_not_ok_is_given_with_its_own_code(run, monkeypatch):
     assert messages.startswith("warning: The estimated error")
 
 
+def test_a_reinsured_model_is_valued_in_the_chosen_view(run):
+    rk.save(rk.Reinsured(rk.load("book.toml"), rk.Treaty(share=0.25)), "re.toml")
+    gross = json.loads(run("allocate re.toml --view gross -f json")[1])["total"]
+    assert gross == pytest.approx(gamma_tvar(5), rel=1e-6)
+    net = valuing.load_model(make_parser().parse_args(["allocate", "re.toml"]))
+    assert net["b"].mean() == pytest.approx(0.75 * 3)
+
+
 def test_sensitivities(run):
     code, text, _ = run("sensitivities book.toml -f csv --by-line")
     rows = {row["parameter"]: row for row in rows_of(text)}
@@ -195,6 +203,7 @@ def test_the_danish_route(run, data_file):
         ("allocate book.toml --measure wang(1) --level 0.9", "no effect"),
         ("allocate book.toml --rule __import__('os')", "there is no"),
         ("allocate book.toml --rtol 0", "positive"),
+        ("allocate book.toml --view net", "no treaties"),
         ("allocate book.toml --bogus", "--help"),
         ("allocate book.toml -o ./book.toml", "is an input"),
         ("allocate book.toml -o link.txt", "is an input"),

@@ -79,11 +79,19 @@ def test_every_built_in_kind_makes_the_round_trip(models, path):
 
 def test_the_kept_file_of_format_1_still_means_the_same(models):
     kept = rk.load(KEPT)
-    assert len(kept.lines) >= 57
+    assert len(kept.lines) >= 65
     for name in kept.lines.keys:
         if name != "scipy":
             assert_same(kept[name], models[name])
     assert kept["scipy"].sf(2000) == pytest.approx(1 / 9, rel=1e-7)
+
+
+def test_the_kept_treaties_of_format_1():
+    layer = rk.Treaty(attachment=10, limit=10, reinstatements=2, reinstatement_rates=[1, 0.5])
+    cover = rk.Treaty(aggregate_deductible=5, aggregate_limit=50, share=0.5)
+    lines = rk.Portfolio({"a": rk.Exponential.from_mean(2), "b": rk.Gamma.from_mean(3, 0.5)})
+    kept = rk.load(KEPT.with_name("format_1_treaties.toml"))
+    assert_same(kept, rk.Reinsured(lines, {"a": [layer], "b": cover}))
 
 
 def test_a_hand_written_file(path):
@@ -198,6 +206,7 @@ class Mine(rk.Model):
     ("make", "message"),
     [
         (lambda: rk.Distortion(lambda s: s), "Python function"),
+        (lambda: rk.Conditional(lambda t: rk.Poisson(t), rk.Exponential(1)), "Python function"),
         (lambda: rk.Portfolio({"x": Mine()}), r"lines\.x: Mine is not built into"),
         (lambda: eqx.tree_at(lambda m: m.scale, rk.Exponential(1), np.array(-1.0)), "positive"),
         (lambda: rk.from_scipy(stats.rv_histogram(([1], [0, 1]), density=True)), "named families"),

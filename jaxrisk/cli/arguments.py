@@ -1,0 +1,100 @@
+"""The groups of options that several commands share."""
+
+import argparse
+import math
+from typing import Any
+
+from jaxrisk.files.table import TableOptions
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+    return int(text)
+
+
+def add_model(parser: Any) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a TOML model file")
+    add("--view", choices=("gross", "ceded", "net"), help="of a Reinsured model (default net)")
+
+
+def add_method(parser: Any) -> None:
+    add = parser.add_argument_group("the question").add_argument
+    add(
+        "-m",
+        "--measure",
+        default="TVaR",
+        metavar="NAME",
+        help="TVaR (default), VaR, CTE, TailVariance, or any other with its values, "
+        'as in "Wang(0.5)" or "CTE(threshold=1e6)"',
+    )
+    add("-l", "--level", action="append", metavar="P", help="as 0.995 (default) or 99.5%%")
+    add(
+        "-r",
+        "--rule",
+        default="Euler",
+        metavar="NAME",
+        help="Euler (default), Covariance, Haircut, Proportional or Compositional",
+    )
+    add("--rtol", type=positive, default=1e-6, help="the relative error allowed (default 1e-6)")
+
+
+def add_results(parser: Any, report: bool = False) -> Any:
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-f",
+        "--format",
+        choices=("table", "json", "csv"),
+        type=str.lower,
+        help="by default a table, or as --output's name ends",
+    )
+    add("-o", "--output", metavar="FILE", help="write the result here instead of printing it")
+    if report:
+        add("--stand-alone", action="store_true", help="add each line's capital on its own")
+        add(
+            "--report",
+            metavar="FILE.html",
+            help="also write a web page with plots, sensitivities and accuracy checks",
+        )
+        add("--title", metavar="TEXT", help="the report's heading")
+    return add
+
+
+def add_table(parser: Any, columns: str) -> None:
+    add = parser.add_argument_group(
+        "reading the table", "Needed only when a message asks."
+    ).add_argument
+    add("--columns", nargs="+", action="extend", metavar="NAME", help=columns)
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number")
+    add("--header", type=int, metavar="ROW", help="the row of column names, from 1; 0 for none")
+    add("--rows", type=count, metavar="N", help="read only the first N rows of data")
+    add("--delimiter", metavar="MARK", help="one character, tab or space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="a code page, such as cp1250")
+    add("--blank", type=float, metavar="X", help="read blank cells as X")
+
+
+def table_options(options: argparse.Namespace) -> Any:
+    return {name: getattr(options, name) for name in TableOptions.__annotations__}
+
+
+def add_running(parser: Any) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add("-q", "--quiet", action="store_true", help="no notes or progress; warnings remain")
+    add("--progress", action="store_true", help="show progress even when not on a terminal")
+    add(
+        "--cache",
+        metavar="FOLDER",
+        help="keep compiled code here (default: $JAXRISK_CACHE, or your user cache folder)",
+    )
+    add("--no-cache", action="store_true", help="neither read nor keep compiled code")
