@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import jaxrisk as rk
@@ -52,19 +51,11 @@ def assert_same(ours, theirs):
     assert (ours.names, ours.notes) == (theirs.names, theirs.notes)
 
 
-def child_environment():
-    """Lets another process find this module and the compiled code."""
-    return {
-        "PYTHONPATH": str(Path(__file__).parent),
-        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
-    }
-
-
 def in_a_process(code, **environment):
     start = "import jaxrisk as rk; rk.enable_x64(); from batch_cases import *\n"
     return subprocess.run(
         [sys.executable, "-c", start + code],
-        env=os.environ | child_environment() | environment,
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment,
         capture_output=True,
         text=True,
         timeout=400,

@@ -2,6 +2,7 @@
 
 import collections
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ def choose_devices(wanted: Any) -> Devices:
             return tuple(jax.local_devices(backend=wanted and wanted.lower()))
         except RuntimeError:
             raise ValueError(
-                f"JAX has no {wanted!r} device here, only {describe_devices(choose_devices(None))}. "
+                f"JAX has no {wanted!r} device here, only {describe_devices(jax.local_devices())}. "
                 "For an NVIDIA GPU, install jaxrisk with its 'cuda' extra."
             ) from None
     devices = tuple(wanted) if isinstance(wanted, list | tuple) else (wanted,)
@@ -36,7 +37,7 @@ def choose_devices(wanted: Any) -> Devices:
     return devices
 
 
-def describe_devices(devices: Devices) -> str:
+def describe_devices(devices: Sequence[Any]) -> str:
     """Such as "4 x cpu" or "2 x gpu (NVIDIA H100)"."""
     kinds = collections.Counter(
         d.platform if d.device_kind == d.platform else f"{d.platform} ({d.device_kind})"

@@ -85,7 +85,7 @@ class Kernel:
     def __init__(self, job: Job, rows: Columns, stage: Stage, devices: Devices) -> None:
         leaves, structure = jax.tree.flatten(job)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        columns = tuple((name, values.shape[1:]) for name, values in rows.items())
+        columns = tuple((name, rows[name].shape[1:]) for name in sorted(rows))
         with _COMPILING, jax.transfer_guard("allow"):
             lanes = _first_lanes(job, stage, devices)
             self._call, self.width = _compile(structure, shapes, columns, stage, devices, lanes)

@@ -1,6 +1,7 @@
 """Results as flat, named columns: the same in memory, in a data frame and on disk."""
 
 import collections
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,16 +56,18 @@ class Layout(NamedTuple):
         checks = [*self.field("error"), *self.field("ok"), "note"]
         return [*self.field("total"), *self.by_line(), *slopes, *checks]
 
+    def input_columns(self, names: Iterable[str]) -> list[str]:
+        taken = {"row", *self._results()}
+        columns = (column for name in names for column in _indexed(name, self.inputs[name]))
+        return [f"input[{column}]" if column in taken else column for column in columns]
+
     def columns(self) -> list[str]:
-        results = self._results()
-        taken = {"row", *results}
-        inputs = [column for item in self.inputs.items() for column in _indexed(*item)]
-        return ["row", *(f"input[{x}]" if x in taken else x for x in inputs), *results]
+        return ["row", *self.input_columns(self.inputs), *self._results()]
 
     def flatten(self, rows: slice, inputs: Columns, outcome: Outcome, rtol: float) -> Columns:
         values, error = outcome.values, outcome.values.errors.sum(axis=-1)
         slopes = [values.gradients[name] for name in self.gradients]
-        fields = [np.arange(rows.start, rows.stop), *inputs.values(), values.total, values.by_line]
-        fields += [*slopes, error, error <= rtol, outcome.notes]
+        fields = [np.arange(rows.start, rows.stop), *(inputs[name] for name in self.inputs)]
+        fields += [values.total, values.by_line, *slopes, error, error <= rtol, outcome.notes]
         flat = (column for field in fields for column in field.reshape(len(field), -1).T)
         return dict(zip(self.columns(), flat, strict=True))

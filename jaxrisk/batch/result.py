@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrisk.batch.layout import Layout, Shape
-from jaxrisk.batch.scenarios import Columns
+from jaxrisk.batch.scenarios import Columns, FrameIndex
 from jaxrisk.core.errors import import_optional
 from jaxrisk.risk.display import html_table, number, text_table
 from jaxrisk.risk.result import Table
@@ -29,7 +29,7 @@ class Batch:
     _layout: Layout
     _title: str
     device: str
-    _index: Any = None
+    _index: FrameIndex | None = None
 
     def _field(self, columns: list[str], *shape: int) -> np.ndarray:
         stacked = np.stack(list(self._read(columns).values()), axis=1)
@@ -88,15 +88,10 @@ class Batch:
     def to_pandas(self) -> Any:
         """A row for each scenario: its inputs, and then its results."""
         pandas = import_optional("pandas", "tables")
-        columns = self._read(self._layout.columns()[1:])
-        if self._index is None:
-            return pandas.DataFrame(columns, index=pandas.Index(self.rows, name="row"))
-        # The frame's own index comes back as an index, and not also as the first columns.
-        is_plain = self._index.equals(pandas.RangeIndex(len(self)))
-        skipped = (
-            0 if is_plain and isinstance(self._index, pandas.RangeIndex) else self._index.nlevels
-        )
-        return pandas.DataFrame(dict(list(columns.items())[skipped:]), index=self._index)
+        index, names = self._index or (pandas.Index(self.rows, name="row"), ())
+        skipped = {"row", *self._layout.input_columns(names)}
+        columns = [name for name in self._layout.columns() if name not in skipped]
+        return pandas.DataFrame(self._read(columns), index=index)
 
     def _table(self) -> Table:
         shape = (len(self), len(self._layout.field("total")))

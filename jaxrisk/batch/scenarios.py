@@ -8,13 +8,20 @@ import numpy as np
 Columns = dict[str, np.ndarray]
 
 
+class FrameIndex(NamedTuple):
+    """A data frame's index, and the labels that hold its levels."""
+
+    values: Any
+    names: tuple[str, ...]
+
+
 class Scenarios(NamedTuple):
     """`numbers` go to `build`. `labels` (text, dates, a frame's index) are only carried along."""
 
     numbers: Columns
     labels: Columns
     length: int
-    frame_index: Any = None
+    frame_index: FrameIndex | None
 
     def chunks(self, size: int) -> Iterator[slice]:
         return (slice(at, min(at + size, self.length)) for at in range(0, self.length, size))
@@ -111,9 +118,11 @@ def _index_labels(index: Any, taken: Columns) -> Columns:
 
 def as_scenarios(table: Any) -> Scenarios:
     columns = {name: _as_column(name, column) for name, column in _named_columns(table)}
-    lengths = {len(values): name for name, values in reversed(columns.items())}
+    lengths: dict[int, str] = {}
+    for name, values in columns.items():
+        lengths.setdefault(len(values), name)
     if len(lengths) > 1:
-        listed = ", ".join(f"{name!r} has {length:,}" for length, name in reversed(lengths.items()))
+        listed = ", ".join(f"{name!r} has {length:,}" for length, name in lengths.items())
         raise ValueError(f"The scenario columns differ in length: {listed}.")
     if not any(lengths):
         raise ValueError("There are no scenarios: the table is empty.")
@@ -123,5 +132,6 @@ def as_scenarios(table: Any) -> Scenarios:
         raise ValueError(f"No scenario column holds only numbers. They are {list(columns)}.")
     index = table.index if hasattr(getattr(table, "index", None), "get_level_values") else None
     labels = {} if index is None else _index_labels(index, columns)
+    frame_index = None if index is None else FrameIndex(index, tuple(labels))
     labels |= {name: values for name, values in columns.items() if name not in numbers}
-    return Scenarios(numbers, labels, row_count(columns), index)
+    return Scenarios(numbers, labels, row_count(columns), frame_index)

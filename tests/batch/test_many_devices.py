@@ -6,7 +6,6 @@ import pytest
 from batch_cases import (
     assert_same,
     build,
-    child_environment,
     in_a_process,
     run,
     table,
@@ -33,7 +32,7 @@ def client():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     workers = {"n_workers": 2, "threads_per_worker": 1, "processes": True}
     with (
-        LocalCluster(**loopback, **workers, env=child_environment()) as cluster,
+        LocalCluster(**loopback, **workers) as cluster,
         Client(cluster) as client,
     ):
         yield client

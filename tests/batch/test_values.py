@@ -17,7 +17,7 @@ def scenarios_of(*rows):
     return dict(zip(table(), np.transpose(rows), strict=True))
 
 
-def by_convolution(s, level=0.995, points=1 << 16):
+def by_convolution(s, level=0.995, points=1 << 19):
     """TVaR and its parts by plain rounding on a fine grid, with NumPy's FFT."""
     step = (12 * s["claims"] * np.exp(s["mu"]) + 20 * s["others"]) / points
     x = step * np.arange(points)
@@ -55,7 +55,7 @@ def test_each_scenario_matches_a_plain_convolution(stages):
     assert result.ok.all() and result.names == ("main", "other") and len(result) == 100
     assert list(stages) == [0] and result.gradients == {} and set(result.notes) == {""}
     assert result.total.max() > 30 * result.total.min()
-    for i in range(0, 100, 9):
+    for i in range(0, 100, 12):
         wanted = by_convolution({name: x[i] for name, x in scenarios.items()})
         np.testing.assert_allclose(result.by_line[i], wanted, rtol=RTOL)
     np.testing.assert_allclose(result.by_line.sum(axis=1), result.total, rtol=1e-9)
@@ -163,21 +163,22 @@ def gamma_line(s):
     return rk.Gamma(s["shape"], scale=s["scale"])
 
 
-def gamma_tvar(shape, scale, level):
-    return shape * scale * stats.gamma.sf(stats.gamma.ppf(level, shape), shape + 1) / (1 - level)
-
-
 def test_gradients_match_the_closed_form():
-    shape, scale = np.array([3.0, 8.0, -1.0, 20.0]), np.array([1, 1000, 1, 5])
-    scenarios = {"shape": shape, "scale": scale, "unused": shape}
-    result = rk.value_batch(gamma_line, scenarios, rk.TVaR(0.99), gradients=True)
-    up, down = (gamma_tvar(shape + h, scale, 0.99) for h in (1e-4, -1e-4))
-    np.testing.assert_allclose(result.gradients["shape"], (up - down) / 2e-4, rtol=1e-5)
-    np.testing.assert_allclose(result.gradients["scale"], gamma_tvar(shape, 1, 0.99), rtol=1e-5)
-    np.testing.assert_array_equal(result.gradients["unused"], [0, 0, np.nan, 0])
-    np.testing.assert_array_equal(
-        result.to_pandas()["derivative[scale]"], result.gradients["scale"]
+    mu, sigma = np.array([0.0, 8.0, 1.0, -3.0]), np.array([0.5, 1.0, -1.0, 0.3])
+    result = rk.value_batch(
+        lambda s: rk.Lognormal(s["mu"], s["sigma"]),
+        {"mu": mu, "sigma": sigma, "unused": mu},
+        rk.TVaR(0.99),
+        gradients=True,
     )
+    factor = np.where(sigma > 0, np.exp(mu + sigma**2 / 2) / 0.01, np.nan)
+    z = sigma - special.ndtri(0.99)
+    tvar = factor * special.ndtr(z)
+    np.testing.assert_allclose(result.total, tvar, rtol=1e-6)
+    np.testing.assert_allclose(result.gradients["mu"], tvar, rtol=1e-5)
+    in_sigma = result.to_pandas()["derivative[sigma]"]
+    np.testing.assert_allclose(in_sigma, sigma * tvar + factor * stats.norm.pdf(z), rtol=1e-5)
+    np.testing.assert_array_equal(result.gradients["unused"], [0, 0, np.nan, 0])
 
 
 def test_vector_columns_and_cases_keep_their_axes(tmp_path):

@@ -1,0 +1,94 @@
+"""Lowering for CUDA needs no GPU. Nothing here runs on one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import model_cases
+import numpy as np
+import pytest
+from batch_cases import RTOL, build, table
+from jax import export
+from jax.sharding import AbstractMesh
+
+import jaxrisk as rk
+from jaxrisk.batch.job import Job, record_build
+from jaxrisk.batch.kernel import Stage, block_function
+from jaxrisk.core.parameters import replace
+
+# Markers for the compiler, operations that XLA has on every platform, and NVIDIA's libraries.
+PORTABLE = re.compile(r"Sharding|xla\.sdy\..*|mhlo\.(topk|erf)|cu(solver|blas|sparse|_).*")
+slow = pytest.mark.slow
+
+
+def calls_off_the_gpu(function, *arguments, platform="cuda"):
+    exported = export.export(jax.jit(function), platforms=[platform])(*arguments)
+    assert exported.platforms == (platform,)
+    calls = re.findall(r'custom_call @"?([\w.$]+)', exported.mlir_module())
+    return {call for call in calls if not PORTABLE.fullmatch(call)}
+
+
+def value_and_gradient(model, measure, rule, atoms=False):
+    def total(model):
+        lattice = replace(rk.Lattice(512), _atoms=atoms)
+        capital = rk.allocate(model, measure, rule, rtol=RTOL, lattice=lattice)
+        return capital.total, (capital.by_line, capital.ok)
+
+    return jax.value_and_grad(total, has_aux=True, allow_int=True)(model)
+
+
+def test_the_check_sees_a_cpu_call_and_a_callback():
+    assert calls_off_the_gpu(jnp.linalg.cholesky, np.eye(3), platform="cpu")
+    with pytest.raises(NotImplementedError, match="callback"):
+        calls_off_the_gpu(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3))
+
+
+def test_a_batch_with_gradients_lowers_for_four_gpus():
+    rows = table(8)
+    job = Job(record_build(build, rows), rk.TVaR(0.995), rk.Euler(), RTOL, True)
+    function = block_function(Stage(512, atoms=False), AbstractMesh((4,), ("scenarios",)))
+    leaves, structure = jax.tree.flatten(job)
+    assert not calls_off_the_gpu(lambda x, y: function(structure.unflatten(x), y), leaves, rows)
+
+
+def families():
+    dependent, line = model_cases.dependent_lines(), rk.Compound(rk.Poisson(3), rk.Pareto(3, 1))
+    sizes = [rk.Lognormal(0, 1), rk.Gamma(2, scale=1)]
+    cover = rk.Reinsured(line, rk.Treaty(attachment=1, limit=2, reinstatements=0))
+    return {
+        "claim sizes": rk.Portfolio(model_cases.claim_sizes()),
+        "counts": rk.Portfolio([rk.Compound(n, sizes[0]) for n in model_cases.counts().values()]),
+        **dependent,
+        **{f"{k} lines": rk.CopulaPortfolio(c, sizes) for k, c in model_cases.copulas().items()},
+        "conditional": rk.Conditional(lambda theta: rk.Exponential(theta), sizes[1]),
+        "joint pgf": rk.MultiCompound(rk.JointPGF(lambda z: z.prod() - 1, 2, log=True), sizes),
+        "correlation matrix": rk.CopulaPortfolio(
+            rk.GaussianCopula(correlation=0.7 * np.eye(3) + 0.3), rk.Exponential([1, 2, 3])
+        ),
+        "treaty": cover.ceded,
+    }
+
+
+QUICK = ("sarmanov",)
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=slow) for name in families()]
+)
+def test_each_familys_value_and_gradient_lower(name):
+    assert not calls_off_the_gpu(value_and_gradient, families()[name], rk.TVaR(0.99), rk.Euler())
+
+
+@slow
+@pytest.mark.parametrize(
+    ("measure", "rule"),
+    [
+        (rk.VaR(0.9), rk.Haircut(0.9)),
+        (rk.TailVariance(0.9), rk.Covariance()),
+        (rk.Wang(0.5), rk.Euler()),
+        (rk.Esscher(0.1), rk.Compositional()),
+    ],
+)
+def test_each_route_lowers_with_atoms(measure, rule):
+    model = rk.Compound(rk.Poisson([1, 2]), rk.Layer(rk.Exponential(1), limit=2))
+    assert not calls_off_the_gpu(lambda *x: value_and_gradient(*x, True), model, measure, rule)
