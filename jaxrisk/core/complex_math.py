@@ -18,6 +18,26 @@ def _off_zero(real: Array, imag: Array) -> Array:
     )
 
 
+def reciprocal(z: Array) -> Array:
+    """`1 / z` for complex `z`, finite at 0 as `log1p` is."""
+    a, b = jnp.real(z), jnp.imag(z)
+    a = a + jax.lax.stop_gradient(_off_zero(a, b) - a)
+    inverse = 1 / (a * a + b * b)
+    return jax.lax.complex(a * inverse, -b * inverse)
+
+
+def _angle(a: Array, b: Array, radius: Array) -> Array:
+    """`arctan2(b, a)` in a form that vectorises: three halvings, then a series."""
+    t = b / (jnp.abs(a) + radius)
+    for _ in range(2):
+        t = t / (1 + jnp.sqrt(1 + t * t))
+    series = 0.0
+    for k in range(10, -1, -1):
+        series = 1 / (2 * k + 1) - series * t * t
+    angle = 8 * t * series
+    return jnp.where(a < 0, jnp.copysign(jnp.pi, b) - angle, angle)
+
+
 @jax.custom_jvp
 def log1p(u: Array) -> Array:
     """`log(1 + u)` for complex `u`, finite at `u = -1`."""
@@ -27,16 +47,14 @@ def log1p(u: Array) -> Array:
     squared = real * real + b * b
     # log(squared) loses the digits that `growth` keeps; the second term restores them.
     lost = jnp.where(jnp.abs(growth) < 0.5, (growth - (squared - 1)) / squared, 0.0)
-    return jax.lax.complex(0.5 * (jnp.log(squared) + lost), jnp.arctan2(b, real))
+    size, angle = 0.5 * (jnp.log(squared) + lost), _angle(real, b, jnp.sqrt(squared))
+    return jax.lax.complex(computed_once(size), computed_once(angle))
 
 
 @log1p.defjvp
 def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (u,), (du,) = primals, tangents
-    a, b = jnp.real(u), jnp.imag(u)
-    real = 1 + a + jax.lax.stop_gradient(_off_zero(1 + a, b) - (1 + a))
-    squared = real * real + b * b
-    return log1p(u), du * jax.lax.complex(real / squared, -b / squared)
+    return log1p(u), du * reciprocal(1 + u)
 
 
 @jax.custom_jvp

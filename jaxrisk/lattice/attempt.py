@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
@@ -46,9 +47,9 @@ def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:
     assert lattice.step is not None
     size = max(256, -(-lattice.size * PADDING // 8) * 8)
     step, origin = stop_gradient((lattice.step, lattice.origin))
-    tilt, never, one = (jnp.array(x) for x in (_FIXED_TILT, -jnp.inf, 1.0))
+    tilt, one = np.float64(_FIXED_TILT), np.ones(())
     region = Region(
-        origin, (lattice.size - 1) * step, size * step, tilt, never, 0 * one, one, 0 * one
+        origin, (lattice.size - 1) * step, size * step, tilt, 0 * one, 0 * one, one, 0 * one
     )
     plan = Plan(size, plan.layout, plan.atoms or lattice.scheme != "cubic", lattice.scheme)
     return Setup(site._replace(place=region), plan, unit=step)

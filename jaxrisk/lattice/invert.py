@@ -75,13 +75,10 @@ def invert(
     is_first = np.arange(len(factors))[:, None] == 0
     rows = jnp.where(is_first, less_one, transform * factors)
     whole, kept = jnp.real(rows[:, ends[:, 0]]), jnp.real(rows[:, ends[:, 1]])
-    # Tilting up, the sums converge only for the outcomes in which no claim was dropped.
     relative = (local > 0) & ~is_first
     whole = jnp.where(relative, kept, whole)
-    start = jnp.where(tilt < 0, kept, whole)
-    lost = computed_once(
-        jnp.where((tilt < 0) & ~relative, _lost_rows(log[ends], rows[:, ends]), 0.0)
-    )
+    # Outcomes with a dropped claim bypass the FFT, so that a heavy tail cannot wrap around.
+    lost = computed_once(jnp.where(relative, 0.0, _lost_rows(log[ends], rows[:, ends])))
     summing = {size: -1 / z_less_one(size, frequencies(size), tilt) for size in sizes}
     spectra = [
         rows[:, end - size // 2 - 1 : end] for size, end in zip(sizes, ends[:, 0], strict=True)
@@ -89,7 +86,7 @@ def invert(
     tails = {}
     for size in summing:
         group = [i for i, own in enumerate(sizes) if own == size]
-        stack = jnp.stack([(start[:, i, None] - spectra[i]) * summing[size] for i in group])
+        stack = jnp.stack([(kept[:, i, None] - spectra[i]) * summing[size] for i in group])
         found = jnp.fft.irfft(stack) * untilt(size, tilt)
         tails |= {i: found[row] + lost[:, i, None] for row, i in enumerate(group)}
 
@@ -103,7 +100,7 @@ def invert(
         [tails[i] for i in range(len(sizes))],
         (whole + is_first).T,
         -jnp.expm1(zero),
-        stop_gradient(varying + jnp.abs(start[:, 0]) * _noise(summing[size], size)),
+        stop_gradient(varying + jnp.abs(kept[:, 0]) * _noise(summing[size], size)),
         stop_gradient(full * claims),
         stop_gradient(full / (full[0] + 1e-300)),
     )

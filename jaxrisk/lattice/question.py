@@ -1,7 +1,7 @@
 """What the engine can be asked. Measures and rules are put as one of these."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,9 @@ class Cells(NamedTuple):
 
 class Question(Broadcastable):
     """Written for scalar parameters. Vector parameters ask several questions in one pass."""
+
+    # Whether the parts sum to the total.
+    adds_up: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod

@@ -17,13 +17,16 @@ _SMALLEST_SEEN = 1e-7
 _ROUND_OFF = 3e-16
 # An upward tilt needs room above the region for the sums that would wrap around.
 _RISING_SPAN = 4.0
+_MOST_READ, _LEAST_TILT = 0.8, 9.0
+# The glance's bounds are themselves approximate, and moments wrap more than probabilities do.
+_SAFETY = np.log(1e3)
 
 
 class Region(NamedTuple):
     """The lattice is read from `low` to `low + width`, and is `span` long.
 
     It is damped by `exp(-tilt)` over its length. A negative tilt lifts the far tail above
-    round-off; mass wrapped onto x is then below `exp(wrap_log - wrap_rate * x)`. `rarity` is about
+    round-off. Mass wrapped onto x is below `exp(wrap_log - wrap_rate * x)`. `rarity` is about
     the smaller of the probabilities above and below the point of interest.
 
     Where `local` is 1, moments leave out the outcomes with a dropped claim. Their differences are
@@ -132,14 +135,18 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
     top = jnp.where(focus.amount > 0, focus.amount, view.low + width / 1.1)
     tail = jnp.where(focus.amount > 0, _survival_at(view, top), focus.tail)
     rarity = jnp.minimum(tail, 1 - tail)
-    falling = jnp.clip(jnp.log(tail / rarity / tolerance), 10.0, 34.0)
+    rates, lowest = RISING / view.width, top if floor is None else floor
+    # What wraps onto an amount is the chance that the kept claims sum to a whole span more.
+    past_span = view.cumulants - rates * width / _MOST_READ + _SAFETY
+    steepest = jnp.argmin(past_span - rates * lowest)
+    wrapping = jnp.exp(past_span[steepest] - rates[steepest] * lowest)
+    falling = jnp.clip(jnp.log(jnp.minimum(tail, wrapping) / rarity / tolerance), _LEAST_TILT, 34.0)
     # Far beyond the body the transform stays near 1, and its round-off shrinks with the distance.
     size = jnp.clip(60 * jnp.abs(view.cumulants[0] + view.lost) + view.lost, 1e-100, 1.0)
     noise = _ROUND_OFF * (size + 30 * view.low / width) / rarity
-    share = jnp.clip(jnp.log(tolerance / noise) / falling, 0.2, 0.8)
+    share = jnp.clip(jnp.log(tolerance / noise) / falling, 0.2, _MOST_READ)
     falling_cost = noise * jnp.exp(falling * share)
 
-    rates = RISING / view.width
     # Row: the tilt. Column: the steeper rate at which Chernoff bounds what wraps.
     wraps = view.cumulants - (rates - rates[:, None]) * _RISING_SPAN * width
     wraps = jnp.where(RISING[:, None] < RISING, wraps, jnp.inf)
@@ -157,14 +164,14 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
         costs = jnp.where(at_floor <= jnp.maximum(tolerance, 2 * at_floor.min()), costs, jnp.inf)
     best = jnp.argmin(costs)
     rise = (falling_cost > 3 * tolerance) & (costs[best] < falling_cost)
-    bound = jnp.argmin(wraps[best] - rates * (top if floor is None else floor))
+    bound = jnp.argmin(wraps[best] - rates * lowest)
     return Region(
         view.low,
         width,
         width * jnp.where(rise, _RISING_SPAN, 1 / share),
         jnp.where(rise, -rates[best] * _RISING_SPAN * width, falling),
-        jnp.where(rise, wraps[best, bound], -jnp.inf),
-        rates[bound],
+        jnp.where(rise, wraps[best, bound], past_span[steepest] - falling),
+        rates[jnp.where(rise, bound, steepest)],
         rarity,
         jnp.zeros(()),
     )

@@ -6,7 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
-from jaxrisk.core.parameters import Checked, Condition, parameter
+from jaxrisk.core.parameters import Checked, Condition, on_host, parameter
 from jaxrisk.lattice.schemes import SCHEMES
 
 MAX_SIZE = 1 << 21
@@ -53,6 +53,10 @@ class Lattice(Checked):
     def _conditions(self) -> Iterator[Condition]:
         if self.step is None:
             yield Condition(self.origin == 0, lambda: "an origin needs a step.")
+        else:
+            steps = on_host(self.origin) / on_host(self.step)
+            whole = abs(steps - steps.round()) <= 1e-9 * (1 + steps)
+            yield Condition(whole, lambda: "origin must be a whole number of steps.")
 
 
 def as_lattice(lattice: "Lattice | int | None") -> Lattice | None:

@@ -57,7 +57,11 @@ def value_on_step(model: Model, question: Question, rtol: float, lattice: Lattic
     plan = Plan(lattice.size, layout_for(model, question), may_have_atoms(model))
     setup = fixed_setup(site_of(model, question, rtol), plan, lattice)
     check_size(model, question, setup.plan.size)
-    return attempt(model, question, rtol, setup)
+    verdict = attempt(model, question, rtol, setup)
+    before = (verdict.at > 0) & (verdict.at < lattice.origin * (1 - 1e-12))
+    spoilt = jnp.where(before, jnp.nan, 1.0)
+    verdict = verdict._replace(total=verdict.total * spoilt, parts=verdict.parts * spoilt[:, None])
+    return verdict.plus(UNREACHED, jnp.where(before, jnp.inf, 0.0))
 
 
 def _against_automatic(model: Model, question: Question, rtol: float, lattice: Lattice) -> Verdict:

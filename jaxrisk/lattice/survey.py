@@ -95,7 +95,7 @@ class _MomentColumns(_TotalsOnly):
 
 
 def exact_cumulants(model: Model, order: int, size: int) -> Array:
-    """The total's cumulants from the first to `order`, on the last axis; else as `exact_moments`."""
+    """The total's first cumulants on the last axis, in versions as for `exact_moments`."""
     columns = _MomentColumns(size, check_count(model))
 
     def log_at(e: Array) -> tuple[Array, ...]:

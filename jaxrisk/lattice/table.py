@@ -101,9 +101,10 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     points = (shift + jnp.arange(size)) / parts * unit
     growth = untilt(size, tilt)
     wrapped = jnp.exp(jnp.minimum(region.wrap_log - region.wrap_rate * points, 0.0))
-    own = found.own_noise[:, None] * growth + found.row_sizes[:, None] * wrapped
+    own = found.own_noise[:, None] * growth + found.row_sizes[:, None] * wrapped * (tilt < 0)
     shared = found.shared_noise[:, None] * growth
-    relative = jnp.where(tilt > 0, jnp.exp(-jnp.abs(tilt)), 0.0) + 1e-14
+    relative = jnp.minimum(jnp.exp(-jnp.abs(tilt)), wrapped / (jnp.abs(found.tails[0][0]) + 1e-300))
+    relative = stop_gradient(jnp.where(tilt > 0, relative, 0.0) + 1e-14)
     noise = row_signs(len(own), layout) * (own + relative * jnp.abs(found.tails[0])) + shared
     # Part of the round-off changes from point to point, and a density magnifies that part.
     noise += (

@@ -78,6 +78,15 @@ def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Arra
     return jnp.stack([lattice_error(changes), jnp.abs(changes[3]) + 1e-15, checks])
 
 
+def _reconciled(verdict: Verdict) -> Verdict:
+    """Parts that sum to the total to the last digit. The gap that is closed counts as error."""
+    total, parts = stop_gradient((verdict.total, verdict.parts))
+    usable = jnp.isfinite(total) & (parts.sum() != 0)
+    gap = jnp.where(usable, (total - parts.sum()) / jnp.abs(parts).sum(), 0.0)
+    closed = verdict.parts + jnp.where(usable, gap * jnp.abs(parts), 0.0)
+    return verdict._replace(parts=closed).plus(ROUND_OFF, jnp.abs(gap))
+
+
 def judge(question: Question, answers: Answer, survey: Survey, on_lattice: bool = True) -> Verdict:
     """`answers` has versions on its first axis and questions on its second."""
 
@@ -95,7 +104,8 @@ def judge(question: Question, answers: Answer, survey: Survey, on_lattice: bool 
             [0.0, 0.0, jnp.where(unreached & usable, jnp.inf, 0), jnp.where(usable, 0, jnp.inf)]
         )
         errors = jnp.append(jnp.where(unreached, 0.0, errors), fatal)
-        return Verdict(best[0], best[1:], answer.floor[0], answer.at[0], errors)
+        verdict = Verdict(best[0], best[1:], answer.floor[0], answer.at[0], errors)
+        return _reconciled(verdict) if question.adds_up else verdict
 
     usable = survey.valid & question._is_valid()
     heavy = jnp.broadcast_to(survey.heavy, (answers.total.shape[1], len(survey.meanless)))

@@ -47,7 +47,7 @@ class DistortionMeasure(Measure):
 
 
 class ProportionalHazard(DistortionMeasure):
-    """`g(s) = s^r`. An r below 1 loads the tail; a tail of index `1 / r` or less makes it infinite."""
+    """`g(s) = s^r`. An r below 1 loads the tail. It is infinite if the moment `1 / r` is."""
 
     r: Array = parameter(POSITIVE)
 
@@ -121,7 +121,7 @@ class Distortion(DistortionMeasure):
 
 
 class Weighted(Measure):
-    """`E[S w(S)] / E[w(S)]` for your own JAX function `w`, never negative (Furman and Zitikis 2008)."""
+    """`E[S w(S)] / E[w(S)]` for your own JAX function `w`, which is never negative."""
 
     w: Callable[[Array], Array] = eqx.field(static=True)
 

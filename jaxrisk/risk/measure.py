@@ -42,6 +42,8 @@ class Measure(Broadcastable):
 class WeightQuestion(RangeQuestion):
     """`E[X_k w] / E[w]`. A distortion's weights need no rescaling."""
 
+    adds_up = True
+
     measure: Measure
     lines: bool = eqx.field(static=True)
     rescale: bool = eqx.field(static=True)
@@ -63,10 +65,12 @@ class WeightQuestion(RangeQuestion):
     def finish(self, sums: Array) -> Answer:
         sums = sums / sums[1] if self.rescale else sums
         parts = sums[2:] if self.lines else sums[:1]
-        return Answer.of(parts.sum(), parts)
+        return Answer.of(sums[0], parts)
 
 
 class _ShareQuestion(RangeQuestion):
+    adds_up = True
+
     measure: Measure
 
     @property
@@ -87,4 +91,4 @@ class _ShareQuestion(RangeQuestion):
 
     def finish(self, sums: Array) -> Answer:
         # Dividing by the shares' own sum conditions on S > 0.
-        return Answer.of(jnp.ones(()), sums[1:] / jnp.where(sums[0] > 0, sums[1:].sum(), 1.0))
+        return Answer.of(jnp.ones(()), sums[1:] / jnp.where(sums[0] > 0, sums[0], 1.0))

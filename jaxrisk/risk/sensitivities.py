@@ -72,7 +72,7 @@ class Sensitivities(Result):
         return _elasticity(self.by_line_derivative, self.values[:, None], self.by_line)
 
     def to_pandas(self) -> Any:
-        """A row for each parameter, with each line's derivative and elasticity after the total's."""
+        """A row for each parameter, with the lines' columns after the total's."""
         pandas = import_optional("pandas", "tables")
         columns = {
             "value": self.values,

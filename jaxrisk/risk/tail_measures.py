@@ -47,6 +47,8 @@ class TailMeasure(Measure):
 
 
 class _TailQuestion(PointQuestion):
+    adds_up = True
+
     measure: TailMeasure
     lines: bool = eqx.field(static=True)
 
@@ -196,7 +198,7 @@ class TailVariance(_SecondOrder):
 
 
 class TailStandardDeviation(_SecondOrder):
-    """The premium `CTE + loading * sqrt(TailVariance)` (Furman and Landsman 2006)."""
+    """The premium `CTE + loading * sqrt(TailVariance)`."""
 
     loading: Array = parameter(NONNEGATIVE, default=1.0, kw_only=True)
 

@@ -125,7 +125,8 @@ def allocate_top_down(
     require_method(measure)
     if not isinstance(measure, _WEIGHTED_MEANS) or measure._batch_shape:
         raise ValueError(
-            "The measure must be one weighted mean: TVaR, CTE, Mean, Esscher, Weighted or a distortion."
+            "The measure must be one weighted mean: TVaR, CTE, Mean, Esscher, Weighted or a "
+            "distortion."
         )
     if coupling not in ("comonotone", "independent"):
         raise ValueError(f"coupling must be 'comonotone' or 'independent', but is {coupling!r}.")

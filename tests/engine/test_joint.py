@@ -90,7 +90,8 @@ def shocked_moment(thresholds, powers):
         a = (shocks + own) * shape + 1e-300
         rising = np.prod([(a + i) * scale for i in range(r)], axis=0)
         terms = terms * (
-            (rising * stats.gamma.sf(s, a + r, scale=scale)) @ stats.poisson.pmf(own, rate)
+            (rising * stats.gamma.sf(s or 1e-200, a + r, scale=scale))
+            @ stats.poisson.pmf(own, rate)
         )
     return terms.sum()
 

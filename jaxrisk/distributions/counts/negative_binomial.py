@@ -1,15 +1,17 @@
 """The negative binomial count."""
 
 import abc
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.complex_math import log1p, reciprocal
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
 from jaxrisk.core.parameters import parameter
 from jaxrisk.distributions.counts.panjer import PanjerCount
@@ -21,15 +23,29 @@ from jaxrisk.distributions.special import beta_tails
 _LEAST_VARIANCE = 1e-24
 
 
+@jax.custom_jvp
 def gamma_mixed(w: Array, variance: Array) -> Array:
     """`log E[exp(w G)] = -log(1 - variance w) / variance` for a gamma G of mean 1."""
+    variance = jnp.maximum(variance, 1e-60)
+    return log1p(-variance * w) * (-1 / variance)
+
+
+def _slope_in_variance(w: Array, variance: Array) -> Array:
     z = variance * w
     small = jnp.real(z) ** 2 + jnp.imag(z) ** 2 < 2.0**-14
-    near, series = jnp.where(small, z, 0.0), 1 / 8
-    for power in range(7, 0, -1):
-        series = series * near + 1 / power
-    shape = 1 / jnp.where(variance > 1e-60, variance, 1.0)
-    return jnp.where(small, w * series, -shape * log1p(-z))
+    near, series = jnp.where(small, z, 0.0), 8 / 9
+    for power in range(8, 1, -1):
+        series = series * near + (power - 1) / power
+    far, safe = jnp.where(small, 0.5, z), jnp.where(small, 1.0, variance)
+    return jnp.where(small, w * w * series, (far * reciprocal(1 - far) + log1p(-far)) / safe**2)
+
+
+@functools.partial(gamma_mixed.defjvp, symbolic_zeros=True)
+def _gamma_mixed_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
+    slopes = (lambda w, variance: reciprocal(1 - variance * w), _slope_in_variance)
+    pairs = zip(tangents, slopes, strict=True)
+    terms = [t * slope(*primals) for t, slope in pairs if not isinstance(t, SymbolicZero)]
+    return gamma_mixed(*primals), sum(terms[1:], terms[0])
 
 
 class GammaPoisson(PanjerCount):

@@ -1,0 +1,1 @@
+"""Awkward models, and their answers computed without a lattice."""
