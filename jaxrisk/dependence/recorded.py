@@ -64,12 +64,14 @@ def record(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recorded:
         if isinstance(value, Tracer):
             constants[var] = value
         else:
-            (constants if value.dtype.kind == "f" else fixed)[var] = np.array(value)
+            (constants if jnp.issubdtype(value.dtype, jnp.inexact) else fixed)[var] = np.array(
+                value
+            )
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.dtype != np.float64:  # pyright: ignore[reportAttributeAccessIssue]
+        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):  # pyright: ignore[reportAttributeAccessIssue]
             return atom
-        constants[var := Var(atom.aval)] = np.array(atom.val, float)
+        constants[var := Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
         return var
 
     equations = [step.replace(invars=list(map(lifted, step.invars))) for step in closed.jaxpr.eqns]
