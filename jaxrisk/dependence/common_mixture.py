@@ -27,7 +27,7 @@ class CommonMixture(JointCount):
     mixing: Lines
     slopes: Array = parameter(NONNEGATIVE, rank=1)
     intercepts: Array = parameter(NONNEGATIVE)
-    names: tuple[str, ...] | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)  # pyright: ignore
 
     def __init__(
         self, mixing: Any, slopes: Any, intercepts: Any = 0.0, *, names: Any = None

@@ -108,7 +108,7 @@ class ComonotoneSum(Severity):
     def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         whole = self._partial(order, jnp.arange(len(self.stops)), 0.0, 1.0)
         index, t = self._place(x)
-        intervals = np.arange(len(whole))
+        intervals = jnp.arange(len(whole))
         below = (intervals < index[..., None]) @ whole + self._partial(order, index, 0.0, t)
         above = (intervals > index[..., None]) @ whole + self._partial(order, index, t, 1.0)
         mass, means, square = self.table.beyond()

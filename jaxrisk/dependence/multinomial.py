@@ -22,7 +22,7 @@ class Multinomial(JointCount):
 
     total: Count
     probs: Array = parameter(PROBABILITY, rank=1)
-    names: tuple[str, ...] | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)  # pyright: ignore
 
     def __init__(self, total: Count, probs: Any, *, names: Any = None) -> None:
         self.total = total

@@ -156,7 +156,8 @@ class Conditional(Model):
         columns = basis.column_count
         block = max(block_length(self._line_count * max(columns, 4 * basis.size)), 4)
         terms = jax.vmap(lambda theta: pack(self._given(theta))._log_transform(basis))
-        log = log_mixture(terms, *self._rule(basis.size), (columns,), block, basis.pick)
+        nodes, versions = self._rule(basis.size)
+        log = log_mixture(terms, nodes, versions, (columns,), block, basis.pick)
         return log + sum(mark._log_transform(basis) for mark in self._tail_marks())
 
     def _sample(self, key: Array, n: int) -> Array:

@@ -32,7 +32,7 @@ def _absolute_tails(df: Array, t: Array) -> tuple[Array, Array]:
 def _quantile_series(df: Array) -> Array:
     levels = jnp.asarray(erf(_SCORES / np.sqrt(2))), jnp.asarray(erfc(_SCORES / np.sqrt(2)))
     values = jnp.arcsinh(solve_quantile(lambda t: _absolute_tails(df, t), *levels)) / _SCORES
-    return np.cos(np.arange(_TERMS)[:, None] * _ANGLES) @ values * (2 / _TERMS)
+    return jnp.matmul(np.cos(np.arange(_TERMS)[:, None] * _ANGLES), values) * (2 / _TERMS)
 
 
 class _StudentFactors(EllipticalFactors):

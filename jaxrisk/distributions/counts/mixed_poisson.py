@@ -33,7 +33,7 @@ class MixedPoisson(Count):
     """
 
     rate: Array = parameter(NONNEGATIVE)
-    mixing: Severity
+    mixing: Severity  # pyright: ignore[reportGeneralTypeIssues]
 
     def _check_shapes(self) -> None:
         require_laplace("MixedPoisson", self.mixing)
