@@ -75,8 +75,7 @@ def _atoms(law: Any, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     before = np.append(1.0, above[:-1])
     levels = 1 - ((before + above) / 2)[before - above > _LEAST_ATOM]
     places = np.unique(_read(law.quantile, levels))
-    masses = _read(law.pmf, places)
-    return places[masses > _LEAST_ATOM], masses[masses > _LEAST_ATOM]
+    return places, _read(law.pmf, places)
 
 
 def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
@@ -86,9 +85,13 @@ def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """
     law = _law(source)
     ax, amounts = _frame(law, level, ax, 0.2)
-    heights = _read(law.pdf, amounts)
     atoms, masses = _atoms(law, amounts)
-    smooth = bool(np.nanmax(heights) > 0)
+    rest = 1 - masses.sum() - _read(law.sf, amounts[-1:])[0]
+    heights = _read(law.pdf, amounts) if rest > 10 * _LEAST_ATOM else np.zeros(_POINTS)
+    # The density of a discrete total is round-off, and each of its many atoms may be tiny.
+    smooth = np.nansum(heights) * (amounts[1] - amounts[0]) > _LEAST_ATOM
+    shown = masses > (_LEAST_ATOM if smooth else 0)
+    atoms, masses = atoms[shown], masses[shown]
     if smooth:
         heights = np.where(np.isfinite(heights), heights, np.nan)
         ax.plot(amounts, heights, color=BLUE)
