@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxrisk.batch.job import Job
 from jaxrisk.batch.scenarios import Columns, Scenarios, take
-from jaxrisk.dependence.recorded import Recorded
+from jaxrisk.dependence.recorded import Recorded, record
 
 # These are part of the stored format.
 _BLOCK_ROWS, _BLOCK_VALUES, _SUM_TOLERANCE = 4096, 1 << 20, 1e-9
@@ -27,7 +27,8 @@ def _outline(node: Any, numbers: bool) -> Any:
     """Classes and settings as plain data, with each array's numbers or only its shape."""
     if isinstance(node, Recorded):
         program = re.sub(r"0x[0-9a-f]+", "", node.program.text[0])
-        return [program, [x.tolist() for x in node.program.fixed]]
+        fixed = [x.tolist() for x in node.program.fixed]
+        return digest([program, fixed, _outline(node.constants, numbers)])
     if dataclasses.is_dataclass(node):
         fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
         given = {name: value for name, value in fields.items() if value is not None}
@@ -38,6 +39,10 @@ def _outline(node: Any, numbers: bool) -> Any:
         return [_outline(item, numbers) for item in node]
     if hasattr(node, "shape"):
         return repr(jax.device_get(node).tolist()) if numbers else list(node.shape)
+    if callable(node):
+        # A measure's own function is known by what it computes, since any lambda has one name.
+        with jax.transfer_guard("allow"):
+            return _outline(record(node, np.full(1, 0.5)), True)
     return re.sub(r" at 0x[0-9a-f]+", "", repr(node))
 
 
@@ -108,7 +113,7 @@ def difference(stored: dict[str, Any], ours: dict[str, Any]) -> str | None:
         return "another set of scenarios"
     for key in ("measure", "rule"):
         if stored[key] != ours[key]:
-            settings = ", ".join(f"{k}={v}" for k, v in stored[key].items() if k != "type")
+            settings = ", ".join(f"{k}={v!s:.40}" for k, v in stored[key].items() if k != "type")
             return f"another {key}, {stored[key]['type']}({settings})"
     for key in ("rtol", "gradients"):
         if stored[key] != ours[key]:

@@ -60,9 +60,14 @@ def _side(model: Model, tower: Tower, side: type[Ceded] | type[Retained]) -> Mod
             "The ceded law of a tower with aggregate terms is not available: it needs the joint "
             f"law of the layers' sums. Each layer alone has one. {_STILL_GIVEN}"
         )
-    attachment, limit = tower[0]._claim_layer
-    in_layer = functools.partial(Layer, attachment=attachment, limit=limit)
-    return terms(True)(cession.total_of(cession.on_each_claim(model, in_layer)))
+    return terms(True)(cession.total_of(_in_layer(model, tower[0])))
+
+
+def _in_layer(model: Model, treaty: Treaty) -> Model:
+    attachment, limit = treaty._claim_layer
+    return cession.on_each_claim(
+        model, functools.partial(Layer, attachment=attachment, limit=limit)
+    )
 
 
 class Reinsured(Checked):
@@ -124,15 +129,17 @@ class Reinsured(Checked):
                 place = f"[{index}]" if len(tower) > 1 else ""
                 yield f"{'treaty' if line is None else line}{place}", line, treaty
 
-    def _ceded_to(self, line: str | None, treaty: Treaty) -> Model:
-        """A model whose total is what one treaty pays. Other lines' dependence has no say."""
-        if line is None:
-            return _side(self.model, (treaty,), Ceded)
-        lines = cession.named_lines(self.model)
-        if not isinstance(self.model, MultiCompound):
-            return _side(lines[line], (treaty,), Ceded)
-        claims = [x if name == line else cession.nothing_like(x) for name, x in lines.items()]
-        return _side(cession.with_lines(self.model, claims), (treaty,), Ceded)
+    def _claims_ceded_to(self, line: str | None, treaty: Treaty) -> Model:
+        """A model whose total one treaty pays, or to which its aggregate terms apply."""
+        model = self.model
+        if line is not None:
+            lines = cession.named_lines(model)
+            alone = [x if name == line else cession.nothing_like(x) for name, x in lines.items()]
+            joint = isinstance(model, MultiCompound)
+            model = cession.with_lines(model, alone) if joint else lines[line]
+        if not treaty._has_annual_terms:
+            return _side(model, (treaty,), Ceded)
+        return _in_layer(model, treaty) if treaty._has_claim_terms else model
 
     def _view(self, side: type[Ceded] | type[Retained]) -> Model:
         towers = self._towers()

@@ -4,14 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_traced, replace
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.solve import is_concrete
+from jaxrisk.lattice.solve import solve
 from jaxrisk.lattice.verdict import INVALID, UNREACHED
 from jaxrisk.models.cession import NoSuchLaw
 from jaxrisk.models.reinsured import Reinsured
@@ -22,12 +21,12 @@ from jaxrisk.risk.measure import Measure
 from jaxrisk.risk.moment_measures import Mean
 from jaxrisk.risk.result import report
 from jaxrisk.risk.rules import EULER, Rule
-from jaxrisk.risk.tail_measures import ConstantCostOfCapital, TVaR, VaR
+from jaxrisk.risk.treaty_question import PremiumQuestion
 from jaxrisk.risk.treaty_results import CapitalSaved, TreatyMeans, TreatyPremium
 
 _MEAN = Mean()
 # These add up over layers of one loss, which the premium's equation needs.
-_ADDITIVE = (Mean, DistortionMeasure, TVaR, VaR, ConstantCostOfCapital)
+_ADDITIVE = (Mean, DistortionMeasure)
 
 
 def _require_cover(cover: Any) -> None:
@@ -66,12 +65,24 @@ def _worst(errors: list[Array]) -> Array:
     return stacked[stacked.sum(axis=1).argmax()]
 
 
+def _price(
+    cover: Reinsured, line: str | None, treaty: Treaty, measure: Measure, rtol: float
+) -> tuple[Array, Array, Array]:
+    """The base premium, the value of what the treaty pays, and their errors."""
+    if not treaty._has_annual_terms:
+        total, errors = _value(cover._claims_ceded_to(line, treaty), measure, rtol)
+        return total, total, errors
+    question = PremiumQuestion(measure, treaty)
+    verdict = solve(cover._claims_ceded_to(line, treaty), question, rtol, None).verdict
+    return verdict.parts[0, 0], verdict.total[0], verdict.errors[0]
+
+
 def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
     """The mean gross, ceded and net loss, also where the ceded or the net law is refused."""
     _require_cover(cover)
     rtol = check_rtol(rtol)
     gross, gross_errors = _value(cover.gross, _MEAN, rtol)
-    each = [_value(cover._ceded_to(*place), _MEAN, rtol) for _, *place in cover._each()]
+    each = [_price(cover, line, treaty, _MEAN, rtol)[1:] for _, line, treaty in cover._each()]
     paid, errors = (jnp.stack(column) for column in zip(*each, strict=True))
     ceded = paid.sum()
     ceded_errors = _rescaled(errors, paid, ceded).sum(axis=0)
@@ -86,38 +97,6 @@ def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
     return TreatyMeans(*_finish(cover, (gross, ceded, net), errors, rtol))
 
 
-def _limited(
-    cover: Reinsured, line: str | None, treaty: Treaty, measure: Measure, rtol: float
-) -> tuple[Array, Array]:
-    """The measure of the treaty's loss at a share of 1, limited to 1, 2, ... times its limit."""
-    assert treaty.reinstatements is not None
-
-    def up_to(covers: Any) -> tuple[Array, Array]:
-        terms = {"aggregate_limit": covers * treaty.limit, "share": jnp.ones(())}
-        plain = replace(treaty, reinstatements=None, reinstatement_rates=None, **terms)
-        return _value(cover._ceded_to(line, plain), measure, rtol)
-
-    covers = np.arange(1.0, treaty.reinstatements + 2)
-    if is_concrete(cover, measure):
-        return jax.tree.map(lambda *rows: jnp.stack(rows), *map(up_to, covers))
-    return jax.lax.map(up_to, covers)
-
-
-def _price(
-    cover: Reinsured, line: str | None, treaty: Treaty, measure: Measure, rtol: float
-) -> tuple[Array, Array, Array]:
-    """The base premium, the whole premium, and their errors."""
-    if not treaty.reinstatements:
-        total, errors = _value(cover._ceded_to(line, treaty), measure, rtol)
-        return total, total, errors
-    limited, errors = _limited(cover, line, treaty, measure, rtol / 2)
-    rates = jnp.broadcast_to(treaty.reinstatement_rates, (treaty.reinstatements,))
-    # Summing by parts weighs the limited values, so that no remote layer is needed alone.
-    terms = -jnp.diff(jnp.append(rates, 0.0)) * limited[:-1] / treaty.limit
-    total, income = treaty.share * limited[-1], 1 + terms.sum()
-    return total / income, total, errors[-1] + _rescaled(errors[:-1], terms, income).sum(axis=0)
-
-
 def treaty_premium(
     cover: Reinsured, measure: Measure = _MEAN, *, rtol: float = 1e-6
 ) -> TreatyPremium:
@@ -129,7 +108,7 @@ def treaty_premium(
     require_method(measure)
     if not isinstance(measure, _ADDITIVE) or measure._batch_shape:
         raise ValueError(
-            "A treaty is priced by one measure that adds up over layers: Mean(), TVaR, VaR or a "
+            "A treaty is priced by one measure that adds up over layers: Mean(), or a "
             f"distortion such as ProportionalHazard, with plain numbers. It got {measure!r:.80}."
         )
     rtol, treaties = check_rtol(rtol), list(cover._each())

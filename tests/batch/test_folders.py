@@ -11,7 +11,7 @@ import pytest
 from batch_cases import RTOL, assert_same, build, in_a_process, run, table, with_a_bad_row
 
 import jaxrisk as rk
-from jaxrisk.batch import store
+from jaxrisk.batch import fingerprint, store
 from jaxrisk.batch.valuer import Valuer
 
 FORMAT_1 = Path(__file__).with_name("format_1")
@@ -150,6 +150,13 @@ def test_another_run_is_refused_and_nothing_is_lost(folder, change, message):
     with pytest.raises(ValueError, match=message):
         rk.value_batch(**arguments | {"rtol": RTOL} | change, output=folder)
     assert contents(folder) == before
+
+
+def test_a_measures_own_function_is_compared_by_what_it_computes():
+    def outline(power):
+        return fingerprint._outline(rk.Distortion(lambda s: s**power), True)
+
+    assert outline(0.5) == outline(0.5) != outline(0.6)
 
 
 def test_files_of_other_origin_are_refused(folder, tmp_path):
