@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,8 @@ from jaxrisk.lattice.spectrum import RESIDUAL_TILT
 
 # Rounding each claim may move a sum of them by this many points before it is lost from view.
 _DRIFT = 4
+# The coarsest version rings over this many of the finest points on each side of an atom.
+_CLEARANCE = 20
 _NEIGHBOURS = np.arange(-_DRIFT - 1, _DRIFT + 2)
 
 
@@ -19,7 +22,7 @@ class Atoms(NamedTuple):
 
     `tails[:, j]` are the rows above point j - 1, and point j stands for the amount `amounts[j]`,
     known to within `slack[j]`. `blur[j]` is 0 if the point holds one amount, and rises to 1 as it
-    mixes different ones.
+    mixes different ones. `landmark[j]` is the point of a large, lone atom near j, or else -1.
     """
 
     tails: Array
@@ -27,6 +30,7 @@ class Atoms(NamedTuple):
     slack: Array
     present: Array
     blur: Array
+    landmark: Array
     strayed: Array
     noise: Array
     origin: Array
@@ -58,6 +62,11 @@ class Atoms(NamedTuple):
         index, chosen = self._at(x)
         return chosen.any(), self.amounts[index[jnp.argmax(chosen)]]
 
+    def landmark_near(self, x: Any) -> tuple[Array, Array]:
+        """Whether a large, lone atom lies near x, and its amount."""
+        index = self.landmark[self._near(x)[0][_DRIFT + 1]]
+        return (index >= 0) & self.present[index], stop_gradient(self.amounts[index])
+
     def noise_at(self, x: Any) -> Array:
         return self.noise[self._near(x)[0][-1]]
 
@@ -71,11 +80,26 @@ class Atoms(NamedTuple):
         drowned = jnp.where(self.noise_at(x) > 1e-3 * rarity, self.noise_at(x), 0.0)
         return jnp.sum(close * self.blur[index] * weight) + (self.strayed + drowned) / rarity
 
+    def spike(self, x: Any) -> Array:
+        """The mass of the largest atom near x that stands out from its neighbours."""
+        index, _ = self._near(x)
+        mass = self.tails[0, index] - self.tails[0, index + 1]
+        return jnp.abs(jnp.diff(mass, 4)).max() / 4
+
     def blurred_share(self, low: Any, high: Any) -> Array:
         """The share of the atoms between two amounts that cannot be told apart."""
         inside = self.present & (self.amounts >= low) & (self.amounts <= high)
         mass = jnp.where(inside, -jnp.diff(self.tails[0]), 0.0)
         return (jnp.sum(mass * self.blur) + self.strayed) / jnp.maximum(mass.sum(), 1e-300)
+
+
+def _landmarks(mass: Array) -> Array:
+    def around(values: Array, start: Any, combine: Any, reach: int) -> Array:
+        return jax.lax.reduce_window(values, start, combine, (2 * reach + 1,), (1,), "SAME")
+
+    points = jnp.arange(len(mass))
+    lone = (mass > 0.9 * around(mass, 0.0, jax.lax.add, 2 * _CLEARANCE)) & (points > 2 * _CLEARANCE)
+    return around(jnp.where(lone, points, -1), -1, jax.lax.max, _CLEARANCE)
 
 
 def locate_atoms(
@@ -105,5 +129,6 @@ def locate_atoms(
     amounts = points + jnp.where(lost, 0.0, offset) * step
     slack = jnp.where(located, jnp.minimum(fuzz, 0.25), 0.0) * step + 1e-14 * points
     strayed = jnp.sum(jnp.where(lost, mass, 0.0))
+    landmark = _landmarks(stop_gradient(jnp.where(present, mass, 0.0)))
     blur, slack, strayed = stop_gradient((blur, slack, strayed))
-    return Atoms(tails, amounts, slack, present, blur, strayed, noise, points[0], step)
+    return Atoms(tails, amounts, slack, present, blur, landmark, strayed, noise, points[0], step)

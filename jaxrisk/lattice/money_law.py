@@ -14,8 +14,8 @@ from jaxrisk.lattice.law import Law, bisect, polish
 from jaxrisk.lattice.moments import Rows
 
 STENCIL = np.arange(-2, 4)
-# The density jumps at an atom, and rings this many points to its left.
-_RINGING = 6
+# Tail sums ring over this many points on each side of a jump in the density.
+_RINGING = 4
 # Round-off up to this share of a probability is ignored, so that a level can lie on a jump.
 FORGIVEN = 1e-8
 
@@ -33,7 +33,8 @@ def _reading_matrix(nodes: np.ndarray) -> np.ndarray:
     return matrix
 
 
-CENTRED, _FROM_LEFT = _reading_matrix(STENCIL), _reading_matrix(STENCIL[2:])
+CENTRED = _reading_matrix(STENCIL)
+_FROM_LEFT, _FROM_RIGHT = _reading_matrix(STENCIL[:4]), _reading_matrix(STENCIL[2:])
 
 
 def stencil_weights(matrix: Any, t: Array, slope: bool = False) -> Array:
@@ -58,24 +59,27 @@ class MoneyLaw(Law):
     atoms: Atoms | None
     layout: Rows = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    def _cell(self, x: Any, shift: Any = 0) -> tuple[Array, Array]:
-        """The stencil's points around x, moved left by `shift`, and x's place among them."""
+    def _stencil(self, x: Any) -> tuple[Array, Array, Any]:
+        """The points to read for x, its place among them, and the matrix to read them with."""
         place = jnp.maximum((x - self.origin) / self.step - 0.5, 0.0)
-        cell = jnp.floor(stop_gradient(jnp.nan_to_num(place))) - shift
-        cell = jnp.clip(cell, -STENCIL[0], self.tails.shape[1] - 1 - STENCIL[-1])
-        return cell.astype(int) + STENCIL, place - cell
+        cell, matrix = jnp.floor(stop_gradient(jnp.nan_to_num(place))), CENTRED
+        if self.atoms is not None:
+            # The density jumps at an atom and rings around it, so it is read from one side.
+            exists, amount = self.atoms.landmark_near(x)
+            point = jnp.round((amount - self.origin) / self.step)
+            beside = exists & (jnp.abs(place + 0.5 - point) < _RINGING + 1)
+            right = x >= amount * (1 - 1e-13)
+            cell = jnp.where(beside, point + jnp.where(right, _RINGING - 1, -_RINGING - 2), cell)
+            matrix = jnp.where(beside, jnp.where(right, _FROM_RIGHT, _FROM_LEFT), matrix)
+        cell = jnp.clip(stop_gradient(cell), -STENCIL[0], self.tails.shape[1] - 1 - STENCIL[-1])
+        return cell.astype(int) + STENCIL, place - cell, matrix
 
     def _smooth(self, x: Any, slope: bool = False) -> Array:
-        index, t = self._cell(x)
-        return jnp.sum(self.tails[:, index] * stencil_weights(CENTRED, t, slope), axis=1)
+        index, t, matrix = self._stencil(x)
+        return jnp.sum(self.tails[:, index] * stencil_weights(matrix, t, slope), axis=1)
 
     def _rows_above(self, x: Array) -> Array:
-        if self.atoms is None:
-            return self._smooth(x)
-        on_atom, _ = self.atoms.snap(x)
-        index, t = self._cell(x, on_atom * _RINGING)
-        weights = stencil_weights(jnp.where(on_atom, _FROM_LEFT, CENTRED), t)
-        return jnp.sum(self.tails[:, index] * weights, axis=1) + self.atoms.rows_above(x)
+        return self._smooth(x) + (0.0 if self.atoms is None else self.atoms.rows_above(x))
 
     def density_rows(self, x: Array) -> Array:
         return -self._smooth(x, slope=True) / self.step

@@ -75,7 +75,7 @@ class Glance(NamedTuple):
     """The total, with claims over `width` dropped.
 
     The other claims almost surely sum to more than `low`. `survival[j]` is `P(S > x)` at
-    `x = low + (j + 1/2) * width / CELLS`, good to about 1e-10 unless the law is concentrated.
+    `x = low + (j + 1/2) * width / CELLS`, where it `resolves` so small a probability.
     `cumulants` is `log E[exp(t S); no claim dropped]` at `t = RISING / width`.
     """
 
@@ -88,6 +88,14 @@ class Glance(NamedTuple):
     @property
     def concentrated(self) -> Array:
         return self.low > 2 * self.width
+
+    @property
+    def amplitude(self) -> Array:
+        """About how far the transform strays from 1. Round-off is in proportion to it."""
+        return jnp.clip(60 * jnp.abs(self.cumulants[0] + self.lost) + self.lost, 1e-100, 1.0)
+
+    def resolves(self, probability: Any) -> Array:
+        return (probability > 3e-9 * self.amplitude) & ~self.concentrated
 
     def chernoff_survival(self, x: Any) -> Array:
         return jnp.exp(jnp.minimum(jnp.min(self.cumulants - RISING * x / self.width), 0.0))

@@ -56,7 +56,13 @@ def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answ
         return blurred + one.atom_error(parted, atoms.noise_at(at))
 
     stair = grain.hidden_stair(fine.step)
-    stairs = question.each(lambda one, at: one.stair_error(fine, at, stair), answers.at[1, 0])
+
+    def smoothing(one: PointQuestion, at: Array) -> Array:
+        chance = jnp.abs(fine.above(at).probability) + 1e-13
+        split = jnp.where(one.jumps_at_atoms & (at > 0), atoms.spike(at) / chance, 0.0)
+        return one.stair_error(fine, at, stair) + split
+
+    stairs = question.each(smoothing, answers.at[1, 0])
     return answers, jax.lax.stop_gradient((question.each(doubt, answers.at[0, 0]), stairs))
 
 

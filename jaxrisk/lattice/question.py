@@ -86,6 +86,11 @@ class PointQuestion(Question):
     @abc.abstractmethod
     def read(self, law: Law) -> Answer: ...
 
+    @property
+    def jumps_at_atoms(self) -> bool:
+        """Whether it matters on which side of the point an atom falls."""
+        return True
+
     def stair_error(self, law: Law, at: Array, stair: Array) -> Array:
         """The relative error from smoothing over stairs that move the law by `stair`."""
         return jnp.where(at > 0, stair / at, 0.0)

@@ -15,10 +15,8 @@ from jaxrisk.lattice.point_route import by_reverse_pass, is_wide
 from jaxrisk.lattice.question import SMALL_PART, Answer, RangeQuestion
 from jaxrisk.lattice.site import WINDOWS_BELOW, Site
 from jaxrisk.lattice.stitch import Visits, visit_windows
-from jaxrisk.lattice.table import Plan
+from jaxrisk.lattice.table import NOISE_VERSION, Plan
 from jaxrisk.lattice.verdict import ATOMS, ROUND_OFF, Verdict, judge
-
-_NOISE_VERSION = 3
 
 
 def coarseness(laws: MoneyLaw) -> Array:
@@ -55,7 +53,7 @@ def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
     estimates = partial + upper * ratio / (1 - ratio)
 
     whole = jax.lax.stop_gradient(estimates + rest)
-    best, noisy = whole[:, 0], whole[:, _NOISE_VERSION]
+    best, noisy = whole[:, 0], whole[:, NOISE_VERSION]
     scale = jnp.maximum(jnp.abs(best), SMALL_PART * jnp.abs(best[..., :1])) + 1e-300
     # A window that does not decay may stand for any amount beyond it.
     rising = jnp.where(decays[:, 0], 0.0, 1e3 * jnp.abs(jax.lax.stop_gradient(upper[:, 0])))
@@ -82,7 +80,7 @@ def _add_up(visits: Visits) -> tuple[Array, Any]:
     if len(inside) == 1:
         return zero + lump + inside[0] + ends[0, ..., 2], 0.0
     # The lowest lump is one crude cell, so all of it counts as error.
-    kept = (np.arange(inside.shape[1]) != _NOISE_VERSION)[:, None, None]
+    kept = (np.arange(inside.shape[1]) != NOISE_VERSION)[:, None, None]
     lower = zero + kept * lump + inside[:WINDOWS_BELOW].sum(axis=0)
     upper, error = _upper_sums(inside[WINDOWS_BELOW:], visits.highest - WINDOWS_BELOW, lower)
     return lower + upper, error

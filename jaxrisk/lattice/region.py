@@ -12,8 +12,6 @@ from jaxrisk.lattice.pilot import CELLS, RISING, Glance, glance
 from jaxrisk.lattice.survey import Survey
 
 _MAX_GLANCES = 60
-# The pilot's FFT resolves no smaller probability; Chernoff's bound takes over.
-_SMALLEST_SEEN = 1e-7
 _ROUND_OFF = 3e-16
 # An upward tilt needs room above the region for the sums that would wrap around.
 _RISING_SPAN = 4.0
@@ -58,9 +56,8 @@ def _needed_width(view: Glance, focus: Focus) -> Array:
     above = jnp.where(view.survival > focus.tail, np.arange(CELLS), -1).max()
     seen = jnp.where(above < CELLS - 2, (above + 2.5) / CELLS * view.width, jnp.inf)
     bound = view.chernoff_quantile(focus.tail) - view.low
-    blind = view.concentrated | (focus.tail < _SMALLEST_SEEN)
     # Many claims far smaller than a cell make the FFT ring, and there the bound is the tighter.
-    quantile = jnp.where(blind, bound, jnp.minimum(seen, bound))
+    quantile = jnp.where(view.resolves(focus.tail), jnp.minimum(seen, bound), bound)
     return jnp.where(focus.amount > 0, 1.03 * (focus.amount - view.low), quantile)
 
 
@@ -119,7 +116,7 @@ def _survival_at(view: Glance, x: Any) -> Array:
     cell = jnp.clip((x - view.low) / view.width * CELLS, 0, CELLS - 1).astype(int)
     seen = view.survival[cell]
     bound = view.chernoff_survival(x)
-    trusted = (seen > _SMALLEST_SEEN) & (seen < view.lost + bound) & ~view.concentrated
+    trusted = view.resolves(seen) & (seen < view.lost + bound)
     guess = jnp.where(trusted, seen, view.lost + bound / 30)
     # The glance cannot tell how thin a lower tail is, so it is taken to be very thin.
     return jnp.where(
@@ -141,9 +138,7 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
     steepest = jnp.argmin(past_span - rates * lowest)
     wrapping = jnp.exp(past_span[steepest] - rates[steepest] * lowest)
     falling = jnp.clip(jnp.log(jnp.minimum(tail, wrapping) / rarity / tolerance), _LEAST_TILT, 34.0)
-    # Far beyond the body the transform stays near 1, and its round-off shrinks with the distance.
-    size = jnp.clip(60 * jnp.abs(view.cumulants[0] + view.lost) + view.lost, 1e-100, 1.0)
-    noise = _ROUND_OFF * (size + 30 * view.low / width) / rarity
+    noise = _ROUND_OFF * (view.amplitude + 30 * view.low / width) / rarity
     share = jnp.clip(jnp.log(tolerance / noise) / falling, 0.2, _MOST_READ)
     falling_cost = noise * jnp.exp(falling * share)
 
@@ -152,7 +147,7 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
     wraps = jnp.where(RISING[:, None] < RISING, wraps, jnp.inf)
 
     log_size = jnp.maximum(view.cumulants, rates * view.low)
-    log_size = jnp.where(log_size < 1, jnp.log(size + log_size), log_size)
+    log_size = jnp.where(log_size < 1, jnp.log(view.amplitude + log_size), log_size)
 
     def cost(x: Any, survival: Any) -> Array:
         round_off = _ROUND_OFF * jnp.exp(log_size - rates * x)

@@ -19,7 +19,7 @@ from jaxrisk.lattice.granularity import Granularity, granularity
 from jaxrisk.lattice.money_law import MoneyLaw
 from jaxrisk.lattice.region import Region
 from jaxrisk.lattice.site import WINDOWS_BELOW, Site, Windows, window_region
-from jaxrisk.lattice.table import Plan, Table, tabulate
+from jaxrisk.lattice.table import NOISE_VERSION, Plan, Table, tabulate
 
 
 class Visits(NamedTuple):
@@ -65,9 +65,10 @@ def _window_law(
 
 @jax.jit
 def _has_mass_below(laws: MoneyLaw, low: Any, site: Site) -> Array:
-    law = stop_gradient(laws).version(0)
+    law, noisy = (stop_gradient(laws).version(index) for index in (0, NOISE_VERSION))
+    above, noise = law.above(low).probability, noisy.above(low).probability
     negligible = jnp.maximum(site.tolerance / 10, 1e-12) * site.survey.positive
-    return jnp.abs(law.positive - law.above(low).probability) > negligible
+    return jnp.abs(law.positive - above) > negligible + 2 * jnp.abs(noise - above)
 
 
 def visit_windows(

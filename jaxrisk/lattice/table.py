@@ -21,7 +21,8 @@ from jaxrisk.lattice.spectrum import Block, MoneyColumns, covered_cells
 from jaxrisk.lattice.survey import check_count
 
 # Cells kept past the region, so that the coarsest version's stencil sees no dropped claim.
-_MARGIN = 24
+_MARGIN = 32
+NOISE_VERSION = 3
 
 
 class Plan(NamedTuple):
@@ -57,7 +58,8 @@ def _align(region: Region, size: int, unit: Any) -> tuple[Array, Array]:
     wanted = region.span / size
     divides = (unit >= wanted * (1 - 1e-9)) & (unit < 2 * region.span)
     parts = jnp.where(divides, jnp.floor(unit / wanted + 1e-9), 1.0)
-    return jnp.where(divides, unit, wanted), parts
+    # The coarser versions should fall on the atoms too.
+    return jnp.where(divides, unit, wanted), jnp.where(parts >= 16, parts - parts % 4, parts)
 
 
 class _Spectrum(NamedTuple):
@@ -120,7 +122,7 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     chosen = np.array([blocks.index(block) for block in versions])
 
     def stacked(rows: list[Array], atoms: Atoms | None, noisy: Any = True) -> MoneyLaw:
-        rows[3] = rows[3] + noise * noisy
+        rows[NOISE_VERSION] += noise * noisy
         return MoneyLaw(
             jnp.stack([jnp.pad(tail, ((0, 0), (0, size - tail.shape[1]))) for tail in rows]),
             jnp.full(len(versions), points[0]),
@@ -147,7 +149,7 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
         _cleaned(tails[b] - tails[Block("atomic", b.level)], floor[:: 2**b.level]) for b in versions
     ]
     jumps = rounded[0, 1:]
-    noisy = (rest[3][0] != 0) | ((jumps != 0) & (4 * atom_noise > FORGIVEN * jumps))
+    noisy = (rest[0][0] != 0) | ((jumps != 0) & (4 * atom_noise > FORGIVEN * jumps))
     return Table(smooth, stacked(rest, atoms, noisy))
 
 

@@ -59,6 +59,10 @@ class _TailQuestion(PointQuestion):
     def needed_moment(self) -> Any:
         return self.measure._needed_moment()
 
+    @property
+    def jumps_at_atoms(self) -> bool:
+        return isinstance(self.measure, Conditioned)
+
     def strictness(self, lines: int) -> float:
         reads_density = (
             self.lines and lines > 1 and isinstance(self.measure, VaR | ConstantCostOfCapital)

@@ -9,6 +9,7 @@ from books import BOOK, BOOK_PARTS, book, close
 
 import jaxrisk as rk
 
+pytestmark = pytest.mark.newest
 TVAR = rk.TVaR(BOOK["level"])
 WANTED = np.array([BOOK["tvar"], *BOOK_PARTS])
 

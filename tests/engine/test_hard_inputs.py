@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from books import close, equally_likely
+from scipy import stats
 
 import jaxrisk as rk
 
@@ -54,6 +55,14 @@ def test_atoms_at_a_policy_limit():
     check(rare, rk.TVaR(0.995), 2348680.30)
     check(common, rk.VaR(0.995), 7547359.8)
     check(common, rk.TVaR(0.995), 8493938.36)
+
+
+def test_a_var_just_beside_a_policy_limit():
+    claim = rk.Layer(rk.Lognormal(13.5, 1.2), limit=2e6)
+    model = rk.Compound(rk.Poisson(1e-7), claim)
+    for amount in (1.9999e6, 1.99e6):
+        tail = 1e-7 * stats.norm.sf((np.log(amount) - 13.5) / 1.2)
+        check(model, rk.VaR(1 - tail), amount)
 
 
 def test_the_var_on_the_atom_at_zero():

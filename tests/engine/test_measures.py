@@ -94,7 +94,15 @@ def test_proportional_hazard_of_a_pareto_claim(shape, r, wanted):
     check(rk.ProportionalHazard(r), [wanted], model=rk.Pareto(shape, 1000))
 
 
-def test_wangs_transform_of_a_lognormal_compound_with_one_rare_claim():
+@pytest.mark.slow
+@pytest.mark.parametrize(("limit", "r"), [(20, 0.5), (20, 0.2), (0.5, 0.7), (3000, 0.5)])
+def test_a_distortion_of_a_capped_claim(limit, r):
+    wanted = 10 / (3 * r - 1) * (1 - (1 + limit / 10) ** (1 - 3 * r))
+    check(rk.ProportionalHazard(r), [wanted], model=rk.Layer(rk.Pareto(3, 10), limit=limit))
+
+
+@pytest.mark.slow
+def test_a_distortion_of_one_rare_lognormal_claim():
     model = rk.Compound(rk.Poisson(1e-9), rk.Lognormal(0, 2))
     scores = np.linspace(-12, 25, 20001)
     terms = (1e-9 * stats.norm.sf(scores)) ** 0.5 * 2 * np.exp(2 * scores)
