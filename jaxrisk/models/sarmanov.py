@@ -67,7 +67,7 @@ class Sarmanov(Model):
         self.allow_negative_density = bool(allow_negative_density)
 
     def _check_shapes(self) -> None:
-        for label, margin in self.margins._children():
+        for label, margin in zip(self.margins._labels(), self.margins, strict=True):
             if not margin._stacks and margin._line_count > 1:
                 raise ValueError(
                     f"Sarmanov: {label} must be one line, but is a {type(margin).__name__} of "

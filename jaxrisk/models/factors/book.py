@@ -75,7 +75,7 @@ class Book(NamedTuple):
     def draw_sums(self, key: Array, factors: Array) -> Array:
         """Draw the triggers, and add up each line's factors. `factors` has a row for each draw."""
         if not self.is_contingent:
-            return factors @ self.loadings.T.astype(float)
+            return jnp.dot(factors, self.loadings.T.astype(float))
         needs, common, own = self.triggers
         lines, columns = np.nonzero(self.loadings)
 
@@ -117,7 +117,7 @@ class OwnFactors(NamedTuple):
             return jnp.zeros((len(log_bases), 0, basis.column_count), complex)
         return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(log_bases, self.shapes[line])
 
-    def mixed(self, line: Array, transforms: Array) -> Array:
+    def mixed(self, line: Any, transforms: Array) -> Array:
         """Turn the last axis but one from patterns into states."""
         return jnp.sum(self.chances[:, line, :, None] * transforms[..., None, :, :], axis=-2)
 

@@ -33,7 +33,8 @@ class BoundLaw(Model):
 
     @classmethod
     def of_one(cls, chance: Any, claim: Any, floors: Array | None = None) -> "BoundLaw":
-        return cls(*jax.tree.map(lambda x: jnp.asarray(x, float)[None], (chance, claim)), floors)
+        chances, claims = jax.tree.map(lambda x: jnp.asarray(x, float)[None], (chance, claim))
+        return cls(chances, claims, floors)
 
     def _children(self) -> Iterator[Any]:
         yield from ()

@@ -1,6 +1,7 @@
 """The claim sizes that a factor model hands to the lattice."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -154,9 +155,10 @@ def fixed_amounts(basis: Basis, amounts: Array) -> Array:
 
 def continuous_law() -> GeneralizedGamma:
     """Among a model's claim sizes, it says that the model is not discrete or mixed Erlang."""
-    return GeneralizedGamma(1.0, 1.0, 1.0)
+    one: Any = 1.0
+    return GeneralizedGamma(one, one, one)
 
 
-def amounts_at(scales: Array, log_powers: Array) -> Array:
+def amounts_at(scales: Any, log_powers: Array) -> Array:
     """`scales * exp(log_powers)`, never so small that the lattice's arithmetic would overflow."""
     return scales * jnp.exp(at_least(log_powers, _LEAST_LOG))

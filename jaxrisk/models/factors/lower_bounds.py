@@ -121,7 +121,7 @@ class CommonFactorLowerBound(ConvexBound):
         reached = book.loadings[:, book.loadings.sum(axis=0).argmax()]
         common = (book.loadings == reached[:, None]).all(axis=0)
         rests = (book.loadings & ~common) @ book.shapes
-        claim = GivenFactor(common @ book.shapes, reached * book.scales, book.exponents, rests)
+        claim = GivenFactor(common @ book.shapes, book.scales * reached, book.exponents, rests)
         return claim, _line_means(book, rests)
 
     def _law(self) -> BoundLaw:

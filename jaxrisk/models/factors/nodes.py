@@ -85,7 +85,7 @@ def _log_product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 def each_amount(basis: Basis, amounts: Array) -> Array:
     """The transform, less one, of each `amounts[line, i]` on its line."""
 
-    def on_line(line: Array, row: Array) -> Array:
+    def on_line(line: Any, row: Array) -> Array:
         return jax.vmap(lambda x: fixed_amounts(basis.select(line[None]), x[None]))(row)
 
     return jax.vmap(on_line)(np.arange(len(amounts)), amounts)
@@ -128,7 +128,7 @@ def log_transform(book: Book, basis: Basis) -> Array:
     work = shapes.shape[1] * max(1, own.shapes.shape[1]) * intervals * VALUES_PER_POINT
     tables, alone = map_over(tabulate, lines, work * basis.size)
 
-    def added(line: Array, shape: Array, log_base: Array, table: Array) -> Array:
+    def added(line: Any, shape: Array, log_base: Array, table: Array) -> Array:
         weights = spline.bell(grid(line, shape).place(log_base) - spline.centres(intervals))
         return own.mixed(line, spline.combine(weights, table))
 

@@ -81,7 +81,8 @@ def _along_ray(book: Book, own: OwnFactors, basis: Basis, shape: Array, log_shar
 
     items = spline.centres(intervals), grid.masses(shape), spline.coefficients(samples, basis)
     work = book.line_count * VALUES_PER_POINT * basis.size
-    return log_either(*sum_over(term, items, samples.shape[1:], work), top)
+    less_one, scaled = sum_over(term, items, samples.shape[1:], work)
+    return log_either(less_one, scaled, top)
 
 
 def log_transform(book: Book, basis: Basis) -> Array:
