@@ -90,10 +90,12 @@ def gradient_cost() -> None:
     def total(model: rk.Portfolio) -> jax.Array:
         return rk.allocate(model, measure, rtol=RTOL).total
 
+    def finished(function: Callable[[rk.Portfolio], Any]) -> Callable[[], Any]:
+        return lambda: jax.block_until_ready(function(model))
+
     rows = []
     for name, wrap in (("eager", lambda f: f), ("under jit", jax.jit)):
-        jobs = [lambda f=wrap(f): jax.block_until_ready(f(model)) for f in (total, jax.grad(total))]
-        value, gradient = side_by_side(jobs)
+        value, gradient = side_by_side([finished(wrap(f)) for f in (total, jax.grad(total))])
         rows.append(
             [name, f"{1e3 * value:.2f}", f"{1e3 * gradient:.2f}", f"{gradient / value:.1f}"]
         )

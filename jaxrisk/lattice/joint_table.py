@@ -80,12 +80,15 @@ def finest_axes(extents: Extents, size: int) -> Axes:
     return _axes(extents, size, 1.0, 0.0)
 
 
-def each_version(model: Model, extents: Extents, size: int, function: Any) -> Any:
+def each_version(
+    model: Model, extents: Extents, size: int, function: Any, every: bool = True
+) -> Any:
     """`function(axes, check)` for versions in the order of a `Table`, the fourth with less tilt."""
     rows = [(1, 0, 0), (2, 0, 0), (4, 0, 0), (1, -1, 0)]
     rows += [(4, 0, check) for check in range(1, check_count(model) + 1)]
     return jax.lax.map(
-        lambda row: function(_axes(extents, size, row[0], row[1]), row[2]), np.array(rows)
+        lambda row: function(_axes(extents, size, row[0], row[1]), row[2]),
+        np.array(rows if every else rows[:1]),
     )
 
 

@@ -18,9 +18,19 @@ from jaxrisk.lattice.verdict import LATTICE, ROUND_OFF, Verdict, judge
 from jaxrisk.risk.joint_axes import Groups, Placement, place, sizes_to_try
 from jaxrisk.risk.readings import Kind, Reading
 
+# Past this many points, the lattice before stands in for the coarser versions.
+_DEAR_POINTS = 1 << 22
 
-@functools.partial(jax.jit, static_argnums=3)
-def _raw_moments(found: Placement, tags: Array, thresholds: Array, size: int) -> tuple[Array, ...]:
+
+def _on_top(finest: Array, old: Array) -> Array:
+    """Versions for a lattice twice as fine, with the noise and checks of the old one."""
+    return jnp.concatenate([finest, old[:2], finest + old[3] - old[0], old[1] + old[4:] - old[2]])
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _raw_moments(
+    found: Placement, tags: Array, thresholds: Array, size: int, every: bool
+) -> tuple[Array, ...]:
     """For each version: the three moments, and each axis's own chance of passing its threshold."""
     count = tags.shape[1]
     first, second = np.triu_indices(count)
@@ -46,7 +56,7 @@ def _raw_moments(found: Placement, tags: Array, thresholds: Array, size: int) ->
         chance, means, alone, products = jax.lax.map(pair, (units[first], units[second]))
         return chance[0], means[np.diag(pair_of)], products[pair_of], alone[0]
 
-    return each_version(found.model, found.extents, size, version)
+    return each_version(found.model, found.extents, size, version, every)
 
 
 @jax.jit
@@ -80,17 +90,19 @@ def each_above(
         for margin, amount in zip(margins, fixed, strict=True)
     )
     alone, found, best = jnp.array(list(checks)), found._replace(margins=[]), None
+    raw = None
     for size in sizes:
-        verdict = _judged(
-            question, _raw_moments(found, groups.tags, thresholds, size), found, alone
-        )
+        reuse = raw is not None and size ** len(groups.places) > _DEAR_POINTS
+        new = _raw_moments(found, groups.tags, thresholds, size, not reuse)
+        raw = jax.tree.map(_on_top, new, raw) if reuse else new
+        verdict = _judged(question, raw, found, alone)
         if not is_concrete(verdict.errors):
             return verdict
         error, cause = stop_gradient((verdict.error[0], verdict.cause[0]))
         best = (error, verdict) if best is None or error < best[0] else best
         if error <= rtol or not found.valid:
             break
-        if cause == ROUND_OFF:
+        if cause == ROUND_OFF and (2 * size) ** len(groups.places) <= _DEAR_POINTS:
             # The next lattice is longer rather than finer.
             found = found._replace(extents=found.extents._replace(room=found.extents.room * 2))
     assert best is not None
