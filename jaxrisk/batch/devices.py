@@ -10,7 +10,7 @@ import jax
 Devices = tuple[Any, ...]
 
 # Lattice points in flight at once. A CPU is quickest within its cache, and a GPU when it is full.
-_CPU_POINTS, _ACCELERATOR_POINTS = 1 << 16, 1 << 24
+_CPU_POINTS, _ACCELERATOR_POINTS = 1 << 17, 1 << 24
 _CPU_BYTES, _ACCELERATOR_BYTES = 1 << 28, 1 << 30
 
 

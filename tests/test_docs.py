@@ -1,0 +1,57 @@
+"""The examples in the README and the docs, and the notebooks."""
+
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from books import close
+from scipy import stats
+
+import jaxrisk as rk
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def run(page):
+    names = {"__name__": "example"}
+    for block in examples(page):
+        exec(compile(block, str(page), "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run(page)["rk"] is rk
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text())
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_the_extensions_in_the_docs_are_right():
+    names = run(ROOT / "docs" / "extending.md")
+    claim, exact = names["LogLogistic"](3, 1000), stats.fisk(3, scale=1000)
+    close(claim.limited_moment(1e30), exact.mean())
+    close(names["Hermite"](2, 0.5).pmf(2), stats.poisson.pmf(0, 2.5) * (2**2 / 2 + 0.5))
+    close(rk.allocate(names["line"], rk.TVaR(1e-3)).total, 3 * exact.mean() / 0.999)
+    with pytest.raises(ValueError, match="LogLogistic: shape must be positive"):
+        names["LogLogistic"](-1, 1)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_the_notebooks_run(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    assert any(cell.get("outputs") for cell in notebook.cells), "it is stored without its outputs"
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    shown = [out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", ())]
+    assert not [text for text in shown if "AccuracyWarning" in text]

@@ -1,0 +1,17 @@
+"""A quick part of benchmarks/trust.py: awkward models against independent answers."""
+
+import pytest
+from awkward.families import FAMILIES
+from trust import try_case
+
+QUICK = {"rare and huge counts": 12, "independent compounds": 10, "policy limits": 8}
+
+
+@pytest.mark.parametrize(
+    "family",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES],
+)
+def test_no_result_is_ok_and_wrong(family):
+    outcomes = [try_case(family, seed) for seed in range(QUICK.get(family, 4))]
+    assert not [outcome.story for outcome in outcomes if outcome.misleads]
+    assert sum(not outcome.ok for outcome in outcomes) <= 1
