@@ -50,9 +50,8 @@ def main(families: list[str], share: float = 1.0, first_seed: int = 0) -> None:
             outcomes.append(last := try_case(family, seed))
             if last.misleads or not last.ok:
                 label = "WRONG" if last.ok else "not ok"
-                print(
-                    f"{label}, true {last.true_error:.1e}, estimated {last.estimate:.1e}: {last.story}"
-                )
+                errors = f"true {last.true_error:.1e}, estimated {last.estimate:.1e}"
+                print(f"{label}, {errors}: {last.story}", flush=True)
         passed = [outcome.true_error for outcome in outcomes if outcome.ok]
         wrong = sum(outcome.misleads for outcome in outcomes)
         rows.append([family, len(outcomes), len(passed), wrong, max(passed, default=0.0)])

@@ -68,14 +68,14 @@ def describe(name, thing):
     if not inspect.isclass(thing):
         yield name + signature(thing)
         return
-    built = not issubclass(thing, Warning) and "(_" not in signature(thing).replace(", _", "(_")
-    yield name + signature(thing) * built
+    arguments = "" if issubclass(thing, Warning) else signature(thing)
+    yield name + ("" if re.search(r"[( ]_", arguments) else arguments)
     for member in sorted(
         {*dir(thing), *getattr(thing, "__dataclass_fields__", ())} - set(dir(Warning))
     ):
         if not member.startswith("_"):
             value = getattr(thing, member, None)
-            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+            yield f"{name}.{member}{signature(value) if callable(value) and not inspect.isclass(value) else ''}"
 
 
 def public_interface():

@@ -17,7 +17,7 @@ from jaxrisk.lattice.settings import Lattice
 
 _EVERYWHERE, _BY_SCENARIO = PartitionSpec(), PartitionSpec("scenarios")
 # An FFT that waits for XLA's thread pool from inside it can deadlock when several run at once.
-_CPU_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
+_CPU_OPTIONS: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
 _MOST_CPU_LANES = 16
 _COMPILING = threading.Lock()
 
@@ -71,7 +71,7 @@ def _compile(
     while True:
         width = lanes * len(devices)
         rows = {name: blank((width, *shape), np.float64, _BY_SCENARIO) for name, shape in columns}
-        lowered = flat.lower([blank(*leaf, _EVERYWHERE) for leaf in leaves], rows)
+        lowered = flat.lower([blank(shape, dtype, _EVERYWHERE) for shape, dtype in leaves], rows)
         compiled = lowered.compile(_CPU_OPTIONS if is_cpu(devices) else None)
         needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
         if lanes == 1 or needed <= memory_budget(devices):

@@ -91,7 +91,7 @@ def _as_column(name: Any, column: Any) -> np.ndarray:
     if not isinstance(name, str):
         raise ValueError(f"Scenario columns must be named by strings, but one is named {name!r}.")
     if isinstance(column, np.ma.MaskedArray):
-        column = column.astype(float).filled(np.nan)
+        column = np.ma.filled(column.astype(float), np.nan)
     try:
         values = np.asarray(column)
     except ValueError:

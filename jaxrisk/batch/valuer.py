@@ -61,7 +61,7 @@ class Valuer:
                 advance(int(np.sum(stages[block] == _SETTLED)))
         for index in np.flatnonzero(stages == _ALONE):
             try:
-                _keep_better(best, index[None], self._alone(take(rows, index)))
+                _keep_better(best, np.array([index]), self._alone(take(rows, index)))
             except ValueError as error:
                 refusals[int(index)] = str(error)
             advance(1)

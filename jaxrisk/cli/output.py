@@ -93,7 +93,7 @@ def _csv_cell(value: Any) -> Any:
 
 
 def as_csv(sheet: Sheet) -> str:
-    rows = [[column.name for column in sheet.columns]]
+    rows: list[Any] = [[column.name for column in sheet.columns]]
     rows += zip(*(column.values for column in sheet.columns), strict=True)
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     for row in rows:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,6 +19,9 @@ from jaxrisk.core.precision import require_x64
 
 # Loose enough for a central difference in one weight; users of the weights rescale them.
 SUM_TOLERANCE = 1e-4
+
+# A constructor takes a number, a list, an array or a pandas column, and stores a JAX array.
+Parameter: TypeAlias = Any
 
 
 def as_float_array(value: Any) -> Any:

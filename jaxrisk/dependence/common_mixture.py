@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.lines import Lines
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.joint_count import ClaimTransforms, JointCount, split_names
 from jaxrisk.distributions.counts.mixed_poisson import require_laplace
 from jaxrisk.distributions.counts.poisson import draw_poisson
@@ -25,8 +25,8 @@ class CommonMixture(JointCount):
     """
 
     mixing: Lines
-    slopes: Array = parameter(NONNEGATIVE, rank=1)
-    intercepts: Array = parameter(NONNEGATIVE)
+    slopes: Parameter = parameter(NONNEGATIVE, rank=1)
+    intercepts: Parameter = parameter(NONNEGATIVE)
     names: tuple[str, ...] | None = eqx.field(static=True)  # pyright: ignore
 
     def __init__(

@@ -12,7 +12,7 @@ from jaxrisk.core.complex_math import expm1, log1p
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import default_names
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.joint_count import ClaimTransforms, JointCount, lines_of_counts
 
 
@@ -61,7 +61,7 @@ class CommonShock(JointCount):
 
     shared: Lines
     own: Lines
-    loadings: Any = parameter(PROBABILITY, rank=2)
+    loadings: Parameter = parameter(PROBABILITY, rank=2)
 
     def __init__(self, shared: Any, own: Any, *, hits: Any = None, loadings: Any = None) -> None:
         if hits is not None and loadings is not None:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxrisk.core.complex_math import expm1, log1p
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.mixing import log_either
-from jaxrisk.core.parameters import Condition, on_host, parameter, sums_to_one
+from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter, sums_to_one
 from jaxrisk.dependence.joint_count import ClaimTransforms, JointCount
 
 # The table is folded into a matrix as square as its axes allow, with sides of at most this.
@@ -39,7 +39,7 @@ def draw_cells(key: Array, probs: Array, n: int) -> Array:
 class JointTable(JointCount):
     """`P(N_1 = i, N_2 = j, ...) = probs[i, j, ...]`, with an axis for each line."""
 
-    probs: Array = parameter(PROBABILITY)
+    probs: Parameter = parameter(PROBABILITY)
     names: Any = eqx.field(
         static=True, default=None, kw_only=True, converter=lambda x: x and tuple(map(str, x))
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import PROBABILITY
-from jaxrisk.core.parameters import Condition, parameter, sums_to_one
+from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
 from jaxrisk.dependence.joint_count import ClaimTransforms, JointCount, split_names
 from jaxrisk.distributions.count import Count, require_count
 
@@ -21,7 +21,7 @@ class Multinomial(JointCount):
     """
 
     total: Count
-    probs: Array = parameter(PROBABILITY, rank=1)
+    probs: Parameter = parameter(PROBABILITY, rank=1)
     names: tuple[str, ...] | None = eqx.field(static=True)  # pyright: ignore
 
     def __init__(self, total: Count, probs: Any, *, names: Any = None) -> None:

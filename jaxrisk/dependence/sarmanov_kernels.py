@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import Broadcastable, parameter
+from jaxrisk.core.parameters import Broadcastable, Parameter, parameter
 from jaxrisk.dependence.sarmanov_integrals import (
     expectation,
     expectation_below,
@@ -76,7 +76,7 @@ class ExponentialKernel(Kernel):
     `t` is in units of one over money. The dependence can be strongest when it is near `1 / E[X]`.
     """
 
-    t: Array = parameter(POSITIVE, default=1.0)
+    t: Parameter = parameter(POSITIVE, default=1.0)
 
     def _falling(self, claim: Severity, x: Array) -> Array:
         finite = x < jnp.inf

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import log_rising
@@ -24,9 +24,9 @@ _ROOM = POSITIVE._replace(
 class Beta(ContinuousSeverity):
     """Density proportional to `x^(a - 1) (scale - x)^(b - 1)` on `(0, scale)`."""
 
-    a: Array = parameter(POSITIVE)
-    b: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE, default=1.0)
+    a: Parameter = parameter(POSITIVE)
+    b: Parameter = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE, default=1.0)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any, scale: Any = 1.0) -> Self:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import at_most, cumulative_hazard, hazard_tails, log_rising
 
@@ -12,9 +12,9 @@ from jaxrisk.distributions.elementary import at_most, cumulative_hazard, hazard_
 class Burr(ContinuousSeverity):
     """Type XII: survival `(1 + (x / scale)^power)^-shape`. A shape of 1 is the log-logistic law."""
 
-    shape: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE)
-    power: Array = parameter(POSITIVE)
+    shape: Parameter = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE)
+    power: Parameter = parameter(POSITIVE)
 
     def _log_odds(self, x: Array) -> Array:
         return self.power * jnp.log(x / self.scale)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log_mix
 from jaxrisk.core.domains import NONNEGATIVE, PROBABILITY
-from jaxrisk.core.parameters import Condition, parameter, sums_to_one
+from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.elementary import ROUND_OFF, power
 from jaxrisk.distributions.severity import Severity
@@ -115,8 +115,8 @@ class _Finite(Severity):
 class Discrete(_Finite):
     """`P(X = values[i]) = probs[i]`. Values may repeat and come in any order."""
 
-    values: Array = parameter(NONNEGATIVE, rank=1)
-    probs: Array = parameter(PROBABILITY, rank=1)
+    values: Parameter = parameter(NONNEGATIVE, rank=1)
+    probs: Parameter = parameter(PROBABILITY, rank=1)
 
     def _check_shapes(self) -> None:
         super()._check_shapes()
@@ -136,7 +136,7 @@ class Discrete(_Finite):
 class Empirical(_Finite):
     """Each of the observed `values` is equally likely."""
 
-    values: Array = parameter(NONNEGATIVE, rank=1)
+    values: Parameter = parameter(NONNEGATIVE, rank=1)
 
     def _table(self) -> tuple[Array, Array]:
         return self.values, jnp.ones_like(self.values)
@@ -148,7 +148,7 @@ class Empirical(_Finite):
 class Constant(_Finite):
     """`X = value` for certain."""
 
-    value: Array = parameter(NONNEGATIVE)
+    value: Parameter = parameter(NONNEGATIVE)
 
     def _table(self) -> tuple[Array, Array]:
         return self.value[None], jnp.ones(1)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import cumulative_hazard, hazard_tails, past_pole
 from jaxrisk.distributions.gamma import Gamma
@@ -19,7 +19,7 @@ from jaxrisk.distributions.special import gamma_tails
 class Exponential(ContinuousSeverity):
     """Survival `exp(-x / scale)`. The mean is `scale`."""
 
-    scale: Array = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any) -> Self:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import log_rising, past_pole
 from jaxrisk.distributions.matching import mean_and_cv
@@ -21,9 +21,9 @@ class Gamma(ContinuousSeverity):
     The one not given stays None.
     """
 
-    shape: Array = parameter(POSITIVE)
-    scale: Any = parameter(POSITIVE, default=None, kw_only=True)
-    rate: Any = parameter(POSITIVE, default=None, kw_only=True)
+    shape: Parameter = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE, default=None, kw_only=True)
+    rate: Parameter = parameter(POSITIVE, default=None, kw_only=True)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:

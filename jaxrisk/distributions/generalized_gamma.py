@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import at_least, at_most, log_rising
 from jaxrisk.distributions.special import gamma_range, gamma_tails, log_gamma_kernel
@@ -86,9 +86,9 @@ class GeneralizedGamma(PowerOfGamma):
     A power of 1 gives the gamma law, and a shape of 1 the Weibull.
     """
 
-    shape: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE)
-    power: Array = parameter(POSITIVE)
+    shape: Parameter = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE)
+    power: Parameter = parameter(POSITIVE)
 
     def _form(self) -> tuple[Array, Array, Array]:
         return self.shape, self.scale, self.power

@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.elementary import at_most, log_rising, times
 from jaxrisk.distributions.generalized_gamma import PowerOfGamma, gamma_tails_at_log
 from jaxrisk.distributions.matching import mean_and_cv
@@ -18,8 +18,8 @@ from jaxrisk.distributions.special import log_gamma_kernel
 class InverseGamma(PowerOfGamma):
     """The law of `scale / Gamma(shape)`. `InverseGamma(0.5, c / 2)` is Lévy's law of scale c."""
 
-    shape: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE)
+    shape: Parameter = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import at_least, at_most, normal_cdf, polynomial
 from jaxrisk.distributions.matching import mean_and_cv
@@ -25,8 +25,8 @@ class InverseGaussian(ContinuousSeverity):
     The mean is `mu`, and the variance `mu^3 / shape`.
     """
 
-    mu: Array = parameter(POSITIVE)
-    shape: Array = parameter(POSITIVE)
+    mu: Parameter = parameter(POSITIVE)
+    shape: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE
-from jaxrisk.core.parameters import Condition, on_host, parameter
+from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Window
 from jaxrisk.distributions.elementary import ROUND_OFF, TINY, at_least, at_most, finite_or, power
@@ -59,8 +59,8 @@ class Layer(_Deductible):
     """
 
     severity: Severity
-    limit: Array = parameter(LIMIT, default=jnp.inf, kw_only=True)
-    attachment: Array = parameter(NONNEGATIVE, default=0.0, kw_only=True)
+    limit: Parameter = parameter(LIMIT, default=jnp.inf, kw_only=True)
+    attachment: Parameter = parameter(NONNEGATIVE, default=0.0, kw_only=True)
     per_payment: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def _floor(self) -> Array:
@@ -119,7 +119,7 @@ class Franchise(_Deductible):
     """
 
     severity: Severity
-    deductible: Array = parameter(NONNEGATIVE)
+    deductible: Parameter = parameter(NONNEGATIVE)
     per_payment: bool = eqx.field(default=False, static=True)
 
     def _floor(self) -> Array:

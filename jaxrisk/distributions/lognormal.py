@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import POSITIVE, Domain
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import normal_cdf
 from jaxrisk.distributions.matching import mean_and_cv
@@ -24,8 +24,8 @@ _LOG_AMOUNT = Domain(
 class Lognormal(ContinuousSeverity):
     """`log X` is normal with mean `mu` and standard deviation `sigma`."""
 
-    mu: Array = parameter(_LOG_AMOUNT)
-    sigma: Array = parameter(POSITIVE)
+    mu: Parameter = parameter(_LOG_AMOUNT)
+    sigma: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.complex_math import log1p, log_mix
 from jaxrisk.core.domains import POSITIVE, PROBABILITY, REAL
-from jaxrisk.core.parameters import Condition, parameter, sums_to_one
+from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions import erlang_weights
 from jaxrisk.distributions.continuous import ContinuousSeverity
@@ -26,9 +26,9 @@ from jaxrisk.distributions.special import gamma_range, gamma_tails, log_gamma_ke
 class MixedErlang(ContinuousSeverity):
     """`Gamma(k + 1, rate=rate)` with probability `weights[k]`, and 0 with probability `zero`."""
 
-    weights: Array = parameter(PROBABILITY, rank=1)
-    rate: Array = parameter(POSITIVE)
-    zero: Array = parameter(PROBABILITY, default=0.0)
+    weights: Parameter = parameter(PROBABILITY, rank=1)
+    rate: Parameter = parameter(POSITIVE)
+    zero: Parameter = parameter(PROBABILITY, default=0.0)
 
     @classmethod
     def approximating(
@@ -37,7 +37,7 @@ class MixedErlang(ContinuousSeverity):
         """A mixed Erlang law near `severity`, which it approaches as the rate grows.
 
         Shape k stands for the amount `k / rate`. With `method="upper"` it takes the mass of
-        `((k - 1) / rate, k / rate]` (Tijms's approximation; Cossette and others, 2012, section 4.6),
+        `((k - 1) / rate, k / rate]` (Tijms's approximation; Cossette and others, 2012, 4.6),
         with `"lower"` that of the next cell, and with `"mean"` the shares that preserve the mean.
         By default there are enough `shapes` to leave out 1e-12 of the mass and of the mean. If
         their number is given, the last takes the rest of the tail.
@@ -159,7 +159,7 @@ class MixedErlang(ContinuousSeverity):
         return jnp.where(shapes > 0, sizes / self.rate, 0.0)
 
 
-def _rescaled(weights: Array, logs: Array) -> tuple[Array, Array]:
+def _rescaled(weights: Array, logs: Any) -> tuple[Array, Array]:
     """`weights * exp(logs - top)` and `top`, which makes the largest term about 1."""
     sizes = logs + jnp.log(stop_gradient(weights))
     top = stop_gradient(jnp.maximum(sizes.max(axis=-1, keepdims=True), -1e300))

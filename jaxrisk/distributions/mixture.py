@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log_mix
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
-from jaxrisk.core.parameters import Condition, is_traced, on_host, parameter, sums_to_one
+from jaxrisk.core.parameters import Condition, Parameter, is_traced, on_host, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Derived, Window
 from jaxrisk.distributions.elementary import TINY, at_most, past_pole, times
@@ -130,7 +130,7 @@ class Mixture(_Blend):
     """A claim drawn from `components[i]` with probability `weights[i]`."""
 
     components: tuple[Severity, ...] = eqx.field(converter=_as_tuple)
-    weights: Array = parameter(PROBABILITY, rank=1)
+    weights: Parameter = parameter(PROBABILITY, rank=1)
 
     def _laws(self) -> tuple[Severity, ...]:
         return self.components
@@ -165,8 +165,8 @@ class Splice(_Blend):
     """
 
     components: tuple[Severity, ...] = eqx.field(converter=_as_tuple)
-    thresholds: Array = parameter(POSITIVE, rank=1)
-    weights: Array = parameter(PROBABILITY, rank=1)
+    thresholds: Parameter = parameter(POSITIVE, rank=1)
+    weights: Parameter = parameter(PROBABILITY, rank=1)
 
     def _check_shapes(self) -> None:
         super()._check_shapes()

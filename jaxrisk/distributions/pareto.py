@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE, REAL, Domain
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import NEGLIGIBLE, ContinuousSeverity
 from jaxrisk.distributions.elementary import (
@@ -104,8 +104,8 @@ class _ParetoFamily(ContinuousSeverity):
 class Pareto(_ParetoFamily):
     """The Lomax law: survival `(1 + x / scale)^-shape`."""
 
-    shape: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE)
+    shape: Parameter = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
@@ -124,8 +124,8 @@ class Pareto(_ParetoFamily):
 class SingleParameterPareto(_ParetoFamily):
     """Survival `(threshold / x)^shape` from `threshold` up."""
 
-    shape: Array = parameter(POSITIVE)
-    threshold: Array = parameter(POSITIVE)
+    shape: Parameter = parameter(POSITIVE)
+    threshold: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
@@ -150,9 +150,9 @@ class GeneralizedPareto(_ParetoFamily):
     A shape of 0 gives the exponential law, and a negative one ends at `location - scale / shape`.
     """
 
-    shape: Array = parameter(REAL)
-    scale: Array = parameter(POSITIVE)
-    location: Array = parameter(NONNEGATIVE, default=0.0)
+    shape: Parameter = parameter(REAL)
+    scale: Parameter = parameter(POSITIVE)
+    location: Parameter = parameter(NONNEGATIVE, default=0.0)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import POSITIVE, PROBABILITY, Domain
-from jaxrisk.core.parameters import parameter, replace
+from jaxrisk.core.parameters import Parameter, parameter, replace
 from jaxrisk.distributions.elementary import times
 from jaxrisk.distributions.piecewise import Piecewise, Segments
 from jaxrisk.distributions.severity import Severity
@@ -46,7 +46,7 @@ class Scaled(_Multiple):
     """`factor * X`, as for a change of currency."""
 
     severity: Severity
-    factor: Array = parameter(POSITIVE)
+    factor: Parameter = parameter(POSITIVE)
 
     def _factor(self) -> Array:
         return self.factor
@@ -56,7 +56,7 @@ class Share(_Multiple):
     """`share * X`, for a share from 0 to 1: coinsurance or a quota share."""
 
     severity: Severity
-    share: Array = parameter(PROBABILITY)
+    share: Parameter = parameter(PROBABILITY)
 
     def _factor(self) -> Array:
         return self.share
@@ -69,7 +69,7 @@ class Inflated(_Multiple):
     """`(1 + rate) * X`. Five per cent is a rate of 0.05."""
 
     severity: Severity
-    rate: Array = parameter(_GROWTH)
+    rate: Parameter = parameter(_GROWTH)
 
     def _factor(self) -> Array:
         return 1 + self.rate

@@ -67,7 +67,7 @@ class Severity(LineFamily):
     def _moment(self, order: float) -> Array:
         return self._moment_above(order, jnp.zeros(()))
 
-    def _tail_index(self) -> ArrayLike:
+    def _tail_index(self) -> Array | float:
         """Moments of this order and higher are infinite."""
         return jnp.inf
 

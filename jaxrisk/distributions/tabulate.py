@@ -95,7 +95,7 @@ def tabulate(axis: Axis, depth: float) -> Table | None:
             return None
         series, good = _fit(axis, left, right, peak - depth - 50)
         rough = ~good & (right - left > 1e-13 * (1 + np.abs(left)))
-        done.append((left[~rough], series[~rough], np.full(np.sum(~rough), len(done))))
+        done.append((left[~rough], series[~rough], np.full(int(np.sum(~rough)), len(done))))
         middle = (left[rough] + right[rough]) / 2
         left, right = np.append(left[rough], middle), np.append(middle, right[rough])
     starts, series, halvings = (np.concatenate(column) for column in zip(*done, strict=True))
@@ -112,7 +112,7 @@ def _corners(edges: np.ndarray, halvings: np.ndarray, width: float) -> np.ndarra
     found: list[float] = []
     for i in np.argsort(np.diff(edges)):
         if halvings[i] >= 8 and all(abs(edges[i] - z) > 0.005 * width for z in found):
-            found.append((edges[i] + edges[i + 1]) / 2)
+            found.append(float(edges[i] + edges[i + 1]) / 2)
     return np.sort(found)
 
 

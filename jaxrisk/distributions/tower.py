@@ -8,7 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY
-from jaxrisk.core.parameters import Condition, as_float_array, on_host, parameter
+from jaxrisk.core.parameters import Condition, Parameter, as_float_array, on_host, parameter
 from jaxrisk.distributions.elementary import times
 from jaxrisk.distributions.piecewise import Piecewise, Segments
 from jaxrisk.distributions.severity import Severity
@@ -26,9 +26,9 @@ def layers_apart(low: Any, limits: Any) -> Any:
 
 class _Tower(Piecewise):
     severity: Severity
-    attachments: Array = parameter(NONNEGATIVE, rank=1)
-    limits: Array = parameter(LIMIT, rank=1)
-    shares: Array = parameter(PROBABILITY, rank=1)
+    attachments: Parameter = parameter(NONNEGATIVE, rank=1)
+    limits: Parameter = parameter(LIMIT, rank=1)
+    shares: Parameter = parameter(PROBABILITY, rank=1)
 
     def __init__(
         self, severity: Severity, attachments: Any, limits: Any, shares: Any = 1.0

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE, Domain
-from jaxrisk.core.parameters import Condition, on_host, parameter
+from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.elementary import at_least
 from jaxrisk.distributions.matching import mean_and_cv
@@ -22,8 +22,8 @@ _NARROW = Domain(
 class Uniform(ContinuousSeverity):
     """Constant density from `low` to `high`."""
 
-    low: Array = parameter(NONNEGATIVE)
-    high: Array = parameter(POSITIVE)
+    low: Parameter = parameter(NONNEGATIVE)
+    high: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.elementary import at_most, cumulative_hazard, hazard_tails, log_rising
 from jaxrisk.distributions.generalized_gamma import GeneralizedGamma, PowerOfGamma
 from jaxrisk.distributions.matching import mean_and_cv, solve_rising
@@ -16,8 +16,8 @@ from jaxrisk.distributions.matching import mean_and_cv, solve_rising
 class Weibull(PowerOfGamma):
     """Survival `exp(-(x / scale)^shape)`."""
 
-    shape: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE)
+    shape: Parameter = parameter(POSITIVE)
+    scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:

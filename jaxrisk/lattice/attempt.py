@@ -47,7 +47,8 @@ def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:
     assert lattice.step is not None
     size = max(256, -(-lattice.size * PADDING // 8) * 8)
     step, origin = stop_gradient((lattice.step, lattice.origin))
-    tilt, one = np.float64(_FIXED_TILT), np.ones(())
+    one: Any = np.ones(())
+    tilt = _FIXED_TILT * one
     region = Region(
         origin, (lattice.size - 1) * step, size * step, tilt, 0 * one, 0 * one, one, 0 * one
     )

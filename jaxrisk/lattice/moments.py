@@ -39,7 +39,7 @@ class Moments(NamedTuple):
     cross: Any
 
     @classmethod
-    def unpack(cls, rows: Array, layout: Rows) -> "Moments":
+    def unpack(cls, rows: Any, layout: Rows) -> "Moments":
         """Name the first axis of `rows`."""
         if layout.second == "none":
             return cls(rows[0], rows[1], rows[2:], None, None)

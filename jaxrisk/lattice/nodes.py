@@ -99,7 +99,8 @@ def _piece_panels(piece: Piece, grid: Grid) -> list[Panels]:
         Panels(position[:, cells:], mass[:, cells:], home),
     ]
     if piece.lump is not None:
-        panels.append(_point_panels(*map(jnp.atleast_1d, piece.lump), grid, atomic=False))
+        position, mass = map(jnp.atleast_1d, piece.lump)
+        panels.append(_point_panels(position, mass, grid, atomic=False))
     return panels
 
 
@@ -107,7 +108,7 @@ def panels_below(claim: Any, grid: Grid) -> list[Panels]:
     """The claim's mass on `(0, grid.end]`."""
     panels = [panel for piece in claim._pieces() for panel in _piece_panels(piece, grid)]
     if (atoms := claim._atoms(grid.atom_capacity)) is not None:
-        panels.append(_point_panels(*atoms, grid, atomic=True))
+        panels.append(_point_panels(atoms[0], atoms[1], grid, atomic=True))
     return panels
 
 

@@ -44,7 +44,7 @@ def _fourier_matrix() -> np.ndarray:
 
 _LOG_Z = -(_TILT + 2j * np.pi * frequencies(_SIZE)) / _SIZE
 _TAYLOR, _FOURIER = _taylor_matrix(), _fourier_matrix()
-_MATRIX = np.hstack([_FOURIER.real, _TAYLOR, np.zeros((4 * CELLS, 1)), _FOURIER.imag])
+_MATRIX = np.hstack([np.real(_FOURIER), _TAYLOR, np.zeros((4 * CELLS, 1)), np.imag(_FOURIER)])
 # Falling arguments count dropped claims as zero, which bounds the sum of the others.
 _DROPPED = np.repeat([1.0, 0.0, 1.0], [_FREQUENCIES, len(FALLING), len(RISING) + 1])
 

@@ -93,7 +93,8 @@ def _wide(
         table = tabulate(model, site.place, grain.unit if grain else 0.0, plan, probe)  # pyright: ignore
         return _read_table(question, table, grain)
 
-    return _verdict(question, *by_reverse_pass(answers_for, model._line_count), site, rtol)
+    answers, doubts = by_reverse_pass(answers_for, model._line_count)
+    return _verdict(question, answers, doubts, site, rtol)
 
 
 def value_at_point(

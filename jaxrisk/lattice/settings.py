@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 import equinox as eqx
-from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
-from jaxrisk.core.parameters import Checked, Condition, on_host, parameter
+from jaxrisk.core.parameters import Checked, Condition, Parameter, on_host, parameter
 from jaxrisk.lattice.schemes import SCHEMES
 
 MAX_SIZE = 1 << 21
@@ -27,8 +26,8 @@ class Lattice(Checked):
     """
 
     size: int = eqx.field(static=True)
-    step: Array | None = parameter(POSITIVE, default=None)
-    origin: Array = parameter(NONNEGATIVE, default=0.0)
+    step: Parameter = parameter(POSITIVE, default=None)
+    origin: Parameter = parameter(NONNEGATIVE, default=0.0)
     scheme: str = eqx.field(static=True, default="cubic")
     # A batch fixes whether atoms are held apart, so that it compiles one branch and not both.
     _atoms: bool | None = eqx.field(static=True, default=None, init=False, repr=False)

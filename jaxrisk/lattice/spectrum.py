@@ -149,7 +149,7 @@ class MoneyColumns(Columns):
         weights = jnp.concatenate([jnp.zeros(1), *(p.mass[0] for p in atoms)])
         nearest = jnp.round(stop_gradient(position))
 
-        def rounded(sign: Array) -> Array:
+        def rounded(sign: Any) -> Array:
             extra = weights * jnp.expm1(sign * RESIDUAL_TILT * (position - nearest))
             masses = jnp.zeros(self.points - 1).at[nearest.astype(int)].add(weights + extra)
             shares = jnp.pad(masses[None], ((1, 0), (0, 0)))

@@ -124,14 +124,14 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     def stacked(rows: list[Array], atoms: Atoms | None, noisy: Any = True) -> MoneyLaw:
         rows[NOISE_VERSION] += noise * noisy
         return MoneyLaw(
-            jnp.stack([jnp.pad(tail, ((0, 0), (0, size - tail.shape[1]))) for tail in rows]),
-            jnp.full(len(versions), points[0]),
-            step * np.array([2.0**block.level for block in versions]),
-            found.whole[chosen],
-            found.positive[chosen],
-            jnp.full(len(versions), points[0] + columns.end - 4 * step),
-            atoms,
-            layout,
+            tails=jnp.stack([jnp.pad(tail, ((0, 0), (0, size - tail.shape[1]))) for tail in rows]),
+            origin=jnp.full(len(versions), points[0]),
+            step=step * np.array([2.0**block.level for block in versions]),
+            whole=found.whole[chosen],
+            positive=found.positive[chosen],
+            reach=jnp.full(len(versions), points[0] + columns.end - 4 * step),
+            atoms=atoms,
+            layout=layout,
         )
 
     smooth = stacked([tails[block] for block in versions], None)

@@ -1,1 +1,1 @@
-"""Models of several claims or lines. Each supplies claim sizes and a way to combine their transforms."""
+"""Models of several claims or lines. Each supplies claim sizes, and combines their transforms."""

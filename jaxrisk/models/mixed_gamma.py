@@ -16,7 +16,14 @@ from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.lines import sum_lines
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Margins, Model, default_names
-from jaxrisk.core.parameters import Condition, as_float_array, on_host, parameter, sums_to_one
+from jaxrisk.core.parameters import (
+    Condition,
+    Parameter,
+    as_float_array,
+    on_host,
+    parameter,
+    sums_to_one,
+)
 from jaxrisk.distributions.gamma import Gamma
 from jaxrisk.distributions.special import gamma_p
 from jaxrisk.models.line_names import LineFinder
@@ -38,10 +45,10 @@ class MixedGamma(Model):
     one for each line, serves all components. For one line, `shapes` may be a flat list.
     """
 
-    shapes: Array = parameter(_SHAPE, rank=2)
-    scales: Array = parameter(POSITIVE, rank=1)
-    weights: Array = parameter(PROBABILITY, rank=1)
-    zero: Array | None = parameter(PROBABILITY, rank=2, default=None)
+    shapes: Parameter = parameter(_SHAPE, rank=2)
+    scales: Parameter = parameter(POSITIVE, rank=1)
+    weights: Parameter = parameter(PROBABILITY, rank=1)
+    zero: Parameter = parameter(PROBABILITY, rank=2, default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())  # pyright: ignore
 
     def __init__(

@@ -60,7 +60,7 @@ def _side(model: Model, tower: Tower, side: type[Ceded] | type[Retained]) -> Mod
             "The ceded law of a tower with aggregate terms is not available: it needs the joint "
             f"law of the layers' sums. Each layer alone has one. {_STILL_GIVEN}"
         )
-    return terms(True)(cession.total_of(_in_layer(model, tower[0])))
+    return terms(True)(cession.total_of(_in_layer(model, next(iter(tower)))))
 
 
 def _in_layer(model: Model, treaty: Treaty) -> Model:

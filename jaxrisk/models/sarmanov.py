@@ -15,6 +15,7 @@ from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import (
     Condition,
+    Parameter,
     as_float_array,
     is_traced,
     on_host,
@@ -50,7 +51,7 @@ class Sarmanov(Model):
     kernel: Kernel
     terms: Terms = eqx.field(static=True)
     allow_negative_density: bool = eqx.field(static=True)
-    alpha: Array = parameter(REAL, rank=1)
+    alpha: Parameter = parameter(REAL, rank=1)
 
     def __init__(
         self,

@@ -6,10 +6,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY, Domain
-from jaxrisk.core.parameters import Checked, Condition, is_traced, on_host, parameter
+from jaxrisk.core.parameters import Checked, Condition, Parameter, is_traced, on_host, parameter
 
 MAX_REINSTATEMENTS = 100
 _RATE = Domain(
@@ -34,13 +33,13 @@ class Treaty(Checked):
     of `reinstatement_rates` times the base premium, pro rata to the cover that it restores.
     """
 
-    attachment: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
-    limit: Any = parameter(LIMIT, default=None, kw_only=True)
-    share: Array = parameter(PROBABILITY, default=1.0, kw_only=True)
-    aggregate_deductible: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
-    aggregate_limit: Any = parameter(LIMIT, default=None, kw_only=True)
+    attachment: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
+    limit: Parameter = parameter(LIMIT, default=None, kw_only=True)
+    share: Parameter = parameter(PROBABILITY, default=1.0, kw_only=True)
+    aggregate_deductible: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
+    aggregate_limit: Parameter = parameter(LIMIT, default=None, kw_only=True)
     reinstatements: int | None = eqx.field(static=True, default=None, kw_only=True)
-    reinstatement_rates: Any = parameter(_RATE, rank=1, default=None, kw_only=True)
+    reinstatement_rates: Parameter = parameter(_RATE, rank=1, default=None, kw_only=True)
 
     def _check_shapes(self) -> None:
         for name, value, _, rank in self._parameters():

@@ -63,7 +63,7 @@ def largest_lines(names: Sequence[str], most: int, *tables: Any) -> tuple[list[s
         raise ValueError(f"top must be 1 or more, but is {most}.")
     arrays = [np.asarray(table) for table in tables]
     size = np.nansum(np.abs(arrays[0]).reshape(-1, len(names)), axis=0)
-    order = np.argsort(-size, kind="stable")
+    order: list[int] = np.argsort(-size, kind="stable").tolist()
     if len(names) <= most + 1:
         return [names[i] for i in order], [array[..., order] for array in arrays]
     kept, rest = order[:most], order[most:]

@@ -15,7 +15,7 @@ from jaxrisk.core.domains import LEVEL, REAL
 from jaxrisk.core.errors import AccuracyWarning, import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_traced, parameter
+from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.distributions.mixed_erlang import MixedErlang
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.attempt import site_of
@@ -61,8 +61,8 @@ class _Cumulants(DirectQuestion):
 class _LatticeMoment(RangeQuestion):
     """`E[(S - centre)^power]` from the lattice's probabilities alone."""
 
-    power: Array = parameter(REAL)
-    centre: Array = parameter(REAL)
+    power: Parameter = parameter(REAL)
+    centre: Parameter = parameter(REAL)
 
     @property
     def layout(self) -> Rows:

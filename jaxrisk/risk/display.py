@@ -3,11 +3,12 @@
 import html
 import math
 from collections.abc import Sequence
+from typing import Any
 
 _MOST_ROWS = 60
 
 
-def number(value: float) -> str:
+def number(value: Any) -> str:
     """Seven significant digits, without an exponent for amounts that people read."""
     size = abs(value)
     if not math.isfinite(value) or size == 0 or not 1e-4 <= size < 1e15:

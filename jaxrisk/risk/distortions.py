@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxrisk.core.domains import POSITIVE, REAL
-from jaxrisk.core.parameters import is_traced, parameter
+from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.lattice.question import Cells, Question
 from jaxrisk.risk.measure import Measure, WeightQuestion
 
@@ -49,7 +49,7 @@ class DistortionMeasure(Measure):
 class ProportionalHazard(DistortionMeasure):
     """`g(s) = s^r`. An r below 1 loads the tail. It is infinite if the moment `1 / r` is."""
 
-    r: Array = parameter(POSITIVE)
+    r: Parameter = parameter(POSITIVE)
 
     def _distort(self, survival: Array) -> Array:
         return survival**self.r
@@ -61,7 +61,7 @@ class ProportionalHazard(DistortionMeasure):
 class Wang(DistortionMeasure):
     """`g(s) = Phi(Phi^-1(s) + shift)`, where Phi is the normal cdf."""
 
-    shift: Array = parameter(REAL)
+    shift: Parameter = parameter(REAL)
 
     def _distort(self, survival: Array) -> Array:
         return ndtr(ndtri(survival) + self.shift)
@@ -73,7 +73,7 @@ class Wang(DistortionMeasure):
 class DualPower(DistortionMeasure):
     """`g(s) = 1 - (1 - s)^power`: the mean of the worst of `power` independent years."""
 
-    power: Array = parameter(POSITIVE)
+    power: Parameter = parameter(POSITIVE)
 
     def _distort(self, survival: Array) -> Array:
         return -jnp.expm1(self.power * jnp.log1p(-survival))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.lattice.exponential import tilted_means
 from jaxrisk.lattice.moments import Moments, Rows
 from jaxrisk.lattice.question import Answer, Cells, DirectQuestion, Question
@@ -74,7 +74,7 @@ class StandardDeviation(_DirectMeasure):
 class Esscher(_DirectMeasure):
     """`E[S exp(t S)] / E[exp(t S)]`. It is infinite for a tail heavier than `exp(-t x)`."""
 
-    t: Array = parameter(NONNEGATIVE)
+    t: Parameter = parameter(NONNEGATIVE)
 
     def _versions(self, model: Model, lines: bool, size: int) -> Answer:
         means = tilted_means(model, self.t, size)

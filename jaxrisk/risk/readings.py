@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import as_float_array, is_traced, parameter
+from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
 from jaxrisk.lattice.law import Law
 from jaxrisk.lattice.moments import Rows
 from jaxrisk.lattice.question import SMALL_PART, Answer, PointQuestion
@@ -37,7 +37,7 @@ class Kind(enum.IntEnum):
 
 
 class _AtAmount(PointQuestion):
-    amount: Array = parameter(REAL)
+    amount: Parameter = parameter(REAL)
 
     def strictness(self, lines: int) -> float:
         return 0.01
@@ -49,8 +49,8 @@ class _AtAmount(PointQuestion):
 class Reading(_AtAmount):
     """One `Kind` of value. The law is weighted by `row` of the moments: 0 leaves it as it is."""
 
-    kind: Array = parameter(REAL)
-    row: Array = parameter(REAL, default=0)
+    kind: Parameter = parameter(REAL)
+    row: Parameter = parameter(REAL, default=0)
     rows: Rows = eqx.field(static=True, default=Rows(lines=False))
 
     @property

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import Checked, parameter
+from jaxrisk.core.parameters import Checked, Parameter, parameter
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.lattice.solve import Solution, solve
@@ -73,7 +73,7 @@ class _InProportion(Rule):
 class Haircut(_InProportion):
     """In proportion to each line's own VaR at `level`."""
 
-    level: Array = parameter(LEVEL)
+    level: Parameter = parameter(LEVEL)
 
     def _keys(
         self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrisk.core.domains import LEVEL, NONNEGATIVE, REAL
 from jaxrisk.core.module import assemble
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.lattice.law import Law
 from jaxrisk.lattice.moments import Moments, Rows
 from jaxrisk.lattice.question import Answer, Cells, PointQuestion, Question
@@ -81,7 +81,7 @@ class _TailQuestion(PointQuestion):
 class VaR(TailMeasure):
     """The least amount whose cdf reaches `level`. Line k's part is `E[X_k | S = VaR]`."""
 
-    level: Array = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
+    level: Parameter = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def _needed_moment(self) -> float:
         return 0.0
@@ -104,7 +104,7 @@ class TVaR(TailMeasure):
     2012, equations 1 and 15).
     """
 
-    level: Array = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
+    level: Parameter = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
         tail, above = 1 - self.level, law.above(at)
@@ -118,8 +118,8 @@ class ConstantCostOfCapital(TailMeasure):
     It is the distortion `(s + rate * [s > 1 - level]) / (1 + rate)`.
     """
 
-    rate: Array = parameter(NONNEGATIVE)
-    level: Array = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
+    rate: Parameter = parameter(NONNEGATIVE)
+    level: Parameter = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
         mean, cost = law.above(0.0), self.rate * at
@@ -136,8 +136,8 @@ class ConstantCostOfCapital(TailMeasure):
 class Conditioned(TailMeasure):
     """A measure given `S > threshold`, where the threshold may be the VaR at `level`."""
 
-    level: Any = parameter(LEVEL, default=None)  # pyright: ignore
-    threshold: Any = parameter(REAL, default=None, kw_only=True)
+    level: Parameter = parameter(LEVEL, default=None)  # pyright: ignore
+    threshold: Parameter = parameter(REAL, default=None, kw_only=True)
 
     def _check_shapes(self) -> None:
         if (self.level is None) == (self.threshold is None):
@@ -204,7 +204,7 @@ class TailVariance(_SecondOrder):
 class TailStandardDeviation(_SecondOrder):
     """The premium `CTE + loading * sqrt(TailVariance)`."""
 
-    loading: Array = parameter(NONNEGATIVE, default=1.0, kw_only=True)
+    loading: Parameter = parameter(NONNEGATIVE, default=1.0, kw_only=True)
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
         mean, means, variance, covariances = self._mean_and_variance(law, at)

@@ -14,7 +14,7 @@ from jaxrisk.core.domains import REAL
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_traced, parameter
+from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.law import Law
 from jaxrisk.lattice.moments import Rows
@@ -85,7 +85,7 @@ class TailMoments(Result):
 
 
 class _Covariances(PointQuestion):
-    threshold: Array = parameter(REAL)
+    threshold: Parameter = parameter(REAL)
 
     @property
     def layout(self) -> Rows:

@@ -118,7 +118,8 @@ def treaty_premium(
     if isinstance(cover.treaties, Treaty):
         values = [column[0] for column in values]
     names = tuple(label for label, _, _ in treaties)
-    return TreatyPremium(*_finish(cover, values, _worst(list(errors)), rtol, measure), names)
+    fields = (*_finish(cover, values, _worst(list(errors)), rtol, measure), names)
+    return TreatyPremium(*fields)
 
 
 def capital_saved(

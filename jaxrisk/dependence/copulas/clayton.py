@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
 from jaxrisk.dependence.factor_rule import Rule, log_gamma_nodes, normal_rule
 from jaxrisk.distributions.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
@@ -20,7 +20,7 @@ class ClaytonCopula(FrailtyCopula):
     Small losses come together. `theta = 0` is independence.
     """
 
-    theta: Array = parameter(NONNEGATIVE)
+    theta: Parameter = parameter(NONNEGATIVE)
 
     def _strength(self) -> Array:
         return self.theta + _LEAST_THETA

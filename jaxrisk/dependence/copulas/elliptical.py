@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.mixing import block_length, fold_blocks
-from jaxrisk.core.parameters import Condition, on_host, parameter
+from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.dependence.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas import correlation as matrices
 from jaxrisk.dependence.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
@@ -63,8 +63,8 @@ class _GaussianFactors(EllipticalFactors):
 class EllipticalCopula(FactorCopula):
     """A copula built on normal scores, given by `correlation` or by `loadings`."""
 
-    correlation: Any = parameter(_CORRELATION, default=None, kw_only=True)
-    loadings: Any = parameter(_CORRELATION, default=None, kw_only=True)
+    correlation: Parameter = parameter(_CORRELATION, default=None, kw_only=True)
+    loadings: Parameter = parameter(_CORRELATION, default=None, kw_only=True)
 
     @abc.abstractmethod
     def _uniforms(self, key: Array, normals: Array) -> Array: ...

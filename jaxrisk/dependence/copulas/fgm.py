@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.domains import Domain
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copula import FactorCopula, Factors
 from jaxrisk.dependence.factor_rule import Rule
 
@@ -30,7 +30,7 @@ class _CoinFactors(Factors):
 class FGMCopula(FactorCopula):
     """`C(u, v) = u v (1 + theta (1 - u) (1 - v))`, for two lines. `Sarmanov` joins more."""
 
-    theta: Array = parameter(Domain(lambda x: abs(x) <= 1, "between -1 and 1"))
+    theta: Parameter = parameter(Domain(lambda x: abs(x) <= 1, "between -1 and 1"))
 
     @property
     def _fixed_lines(self) -> int:

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from jaxrisk.core.domains import Domain
-from jaxrisk.core.parameters import Condition, on_host, parameter
+from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
 from jaxrisk.dependence.factor_rule import Rule, group_length
 from jaxrisk.distributions.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
@@ -32,7 +32,7 @@ class FrankCopula(FrailtyCopula):
     `theta = 0` is independence. It may be negative for two lines.
     """
 
-    theta: Array = parameter(Domain(lambda x: abs(x) <= 100, "between -100 and 100"))
+    theta: Parameter = parameter(Domain(lambda x: abs(x) <= 100, "between -100 and 100"))
 
     def _strength(self) -> Array:
         return jnp.where(self.theta < 0, -self.theta, self.theta) + _LEAST_THETA

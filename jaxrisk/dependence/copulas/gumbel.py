@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import Domain
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
 from jaxrisk.dependence.factor_rule import Rule, normal_rule
 from jaxrisk.distributions.elementary import cumulative_hazard, normal_cdf
@@ -63,7 +63,7 @@ class GumbelCopula(FrailtyCopula):
     Large losses come together. `theta = 1` is independence.
     """
 
-    theta: Array = parameter(
+    theta: Parameter = parameter(
         Domain(
             lambda x: (x >= 1) & (x <= 50),
             "between 1 and 50",

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.special import erf, erfc
 
 from jaxrisk.core.domains import Domain
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copula import Factors
 from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, EllipticalFactors, normal_score
 from jaxrisk.dependence.factor_rule import log_gamma_nodes, normal_rule
@@ -58,7 +58,7 @@ class StudentCopula(EllipticalCopula):
     `correlation` and `loadings` are as for `GaussianCopula`. Extremes come together in both tails.
     """
 
-    df: Array = parameter(
+    df: Parameter = parameter(
         Domain(
             lambda x: (x >= 1) & (x <= 1e8),
             "between 1 and 1e8",

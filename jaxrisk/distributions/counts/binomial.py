@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import PROBABILITY, WHOLE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.panjer import PanjerCount
 from jaxrisk.distributions.counts.stirling import TINY, log_binomial
 from jaxrisk.distributions.special import beta_tails
@@ -18,8 +18,8 @@ from jaxrisk.distributions.special import beta_tails
 class Binomial(PanjerCount):
     """The number of successes in `n` independent trials, each with probability `p`."""
 
-    n: Array = parameter(WHOLE)
-    p: Array = parameter(PROBABILITY)
+    n: Parameter = parameter(WHOLE)
+    p: Parameter = parameter(PROBABILITY)
 
     def _log_pgf(self, u: Array) -> Array:
         return self.n * log1p(self.p * u)

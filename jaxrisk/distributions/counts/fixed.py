@@ -7,14 +7,14 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import WHOLE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.count import Count
 
 
 class Fixed(Count):
     """Exactly `n` claims."""
 
-    n: Array = parameter(WHOLE)
+    n: Parameter = parameter(WHOLE)
 
     def _log_pgf(self, u: Array) -> Array:
         return self.n * log1p(u)

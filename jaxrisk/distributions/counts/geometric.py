@@ -5,14 +5,14 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import NONNEGATIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.negative_binomial import GammaPoisson
 
 
 class Geometric(GammaPoisson):
     """`P(N = k) = beta^k / (1 + beta)^(k + 1)` from k = 0. The mean is `beta`."""
 
-    beta: Array = parameter(NONNEGATIVE)
+    beta: Parameter = parameter(NONNEGATIVE)
 
     def _log_pgf(self, u: Array) -> Array:
         return -log1p(-self.beta * u)

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import NONNEGATIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.count import Count
 from jaxrisk.distributions.counts.negative_binomial import gamma_mixed
 from jaxrisk.distributions.counts.stirling import TINY
@@ -15,7 +15,7 @@ from jaxrisk.distributions.elementary import log1p_ratio
 class Logarithmic(Count):
     """`P(N = k) = (beta / (1 + beta))^k / (k log(1 + beta))` from k = 1. At `beta = 0`, N is 1."""
 
-    beta: Array = parameter(NONNEGATIVE)
+    beta: Parameter = parameter(NONNEGATIVE)
 
     def _norm(self) -> Array:
         return log1p_ratio(self.beta)

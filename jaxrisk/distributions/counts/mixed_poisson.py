@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.count import Count
 from jaxrisk.distributions.counts.poisson import draw_poisson
 from jaxrisk.distributions.severity import Severity
@@ -32,7 +32,7 @@ class MixedPoisson(Count):
     `mixing` is a claim size with a closed Laplace transform: gamma, inverse Gaussian or discrete.
     """
 
-    rate: Array = parameter(NONNEGATIVE)
+    rate: Parameter = parameter(NONNEGATIVE)
     mixing: Severity  # pyright: ignore[reportGeneralTypeIssues]
 
     def _check_shapes(self) -> None:

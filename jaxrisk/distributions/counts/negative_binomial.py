@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.complex_math import log1p, reciprocal
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.panjer import PanjerCount
 from jaxrisk.distributions.counts.poisson import draw_poisson
 from jaxrisk.distributions.counts.stirling import TINY, log_binomial
@@ -82,10 +82,10 @@ class NegativeBinomial(GammaPoisson):
     One made by `from_mean` holds `rate` and `mixing_cv` instead, and its `r` and `beta` are None.
     """
 
-    r: Any = parameter(POSITIVE, default=None)
-    beta: Any = parameter(NONNEGATIVE, default=None)
-    rate: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
-    mixing_cv: Any = parameter(NONNEGATIVE, default=None, kw_only=True)
+    r: Parameter = parameter(POSITIVE, default=None)
+    beta: Parameter = parameter(NONNEGATIVE, default=None)
+    rate: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
+    mixing_cv: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
 
     @classmethod
     def from_mean(cls, mean: ArrayLike, mixing_cv: ArrayLike) -> "NegativeBinomial":

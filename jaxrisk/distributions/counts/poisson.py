@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
-from jaxrisk.core.parameters import parameter
+from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.panjer import PanjerCount
 from jaxrisk.distributions.counts.stirling import TINY, log_poisson
 from jaxrisk.distributions.special import gamma_tails
@@ -59,7 +59,7 @@ def draw_poisson(key: Array, rate: Array) -> Array:
 class Poisson(PanjerCount):
     """`P(N = k) = exp(-rate) rate^k / k!`."""
 
-    rate: Array = parameter(NONNEGATIVE)
+    rate: Parameter = parameter(NONNEGATIVE)
 
     def _log_pgf(self, u: Array) -> Array:
         return self.rate * u

@@ -9,7 +9,7 @@ from jax import Array
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.mixing import block_length, log_mixture
-from jaxrisk.core.parameters import Condition, parameter, sums_to_one
+from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
 from jaxrisk.distributions.count import Count
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
 
@@ -17,7 +17,7 @@ from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
 class Tabulated(Count):
     """`P(N = k) = probs[k]`, from k = 0."""
 
-    probs: Array = parameter(PROBABILITY, rank=1)
+    probs: Parameter = parameter(PROBABILITY, rank=1)
 
     def _check_shapes(self) -> None:
         super()._check_shapes()

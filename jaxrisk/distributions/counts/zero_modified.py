@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.mixing import log_either, log_mixture, off_axis
-from jaxrisk.core.parameters import Condition, parameter
+from jaxrisk.core.parameters import Condition, Parameter, parameter
 from jaxrisk.distributions.count import Count, require_count
 from jaxrisk.distributions.solve import forgiving
 
@@ -113,7 +113,7 @@ class ZeroTruncated(_ReplacedZero):
 class ZeroModified(_ReplacedZero):
     """0 with probability `zero`, and otherwise `count` given that it is not 0."""
 
-    zero: Array = parameter(PROBABILITY)
+    zero: Parameter = parameter(PROBABILITY)
 
     def _zero(self) -> Array:
         return self.zero

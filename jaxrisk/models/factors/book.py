@@ -70,7 +70,7 @@ class Book(NamedTuple):
         """The chance that each loading is on."""
         needs, common, own = self.triggers
         chances = jnp.where(needs, common[:, None, None], 1.0).prod(axis=0)
-        return self.loadings * chances * (1.0 if own is None else own)
+        return chances * self.loadings * (1.0 if own is None else own)
 
     def draw_sums(self, key: Array, factors: Array) -> Array:
         """Draw the triggers, and add up each line's factors. `factors` has a row for each draw."""

@@ -13,7 +13,7 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.model import Margins, Model, default_names
-from jaxrisk.core.parameters import as_float_array, is_traced, parameter
+from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
 from jaxrisk.dependence.factor_rule import sampling_remark
 from jaxrisk.models.factors import routes
 from jaxrisk.models.factors.book import Book
@@ -38,12 +38,12 @@ class GammaFactors(Model):
     """
 
     loadings: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    shapes: Array = parameter(POSITIVE, rank=1)
-    scales: Array = parameter(POSITIVE, rank=1)
-    powers: Array | None = parameter(POSITIVE, rank=1, default=None)
-    triggers: Array | None = parameter(PROBABILITY, rank=1, default=None)
+    shapes: Parameter = parameter(POSITIVE, rank=1)
+    scales: Parameter = parameter(POSITIVE, rank=1)
+    powers: Parameter = parameter(POSITIVE, rank=1, default=None)
+    triggers: Parameter = parameter(PROBABILITY, rank=1, default=None)
     switches: tuple[Any, ...] | None = eqx.field(static=True, default=None)
-    own_triggers: Array | None = parameter(PROBABILITY, rank=2, default=None)
+    own_triggers: Parameter = parameter(PROBABILITY, rank=2, default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())  # pyright: ignore
 
     def __init__(
