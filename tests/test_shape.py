@@ -75,7 +75,8 @@ def describe(name, thing):
     ):
         if not member.startswith("_"):
             value = getattr(thing, member, None)
-            yield f"{name}.{member}{signature(value) if callable(value) and not inspect.isclass(value) else ''}"
+            is_method = callable(value) and not inspect.isclass(value)
+            yield f"{name}.{member}{signature(value) if is_method else ''}"
 
 
 def public_interface():

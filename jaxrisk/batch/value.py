@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import sys
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -24,6 +23,7 @@ from jaxrisk.batch.store import Store, as_folder
 from jaxrisk.batch.valuer import Outcome, Valuer
 from jaxrisk.core.parameters import is_staging, is_traced
 from jaxrisk.core.precision import require_x64
+from jaxrisk.core.progress import progress_bar
 from jaxrisk.lattice.settings import check_rtol
 from jaxrisk.lattice.verdict import INVALID
 from jaxrisk.risk.allocate import require_method
@@ -134,7 +134,13 @@ def _fill(
     chunks = ((chunk, table.floats(rows)) for chunk, rows in due.items())
     left = sum(rows.stop - rows.start for rows in due.values())
     with (
-        _progress_bar(progress, table.length, table.length - left) as bar,
+        progress_bar(
+            progress,
+            desc="Valuing",
+            total=table.length,
+            initial=table.length - left,
+            unit=" scenarios",
+        ) as bar,
         contextlib.closing(run(chunks, bar.update)) as outcomes,
     ):
         for chunk, outcome in outcomes:
@@ -145,11 +151,3 @@ def _fill(
     if missed:
         warn(f"{missed:,} of {table.length:,} scenarios missed rtol={rtol:g}. See their notes.")
     return store.result(done, table.frame_index)
-
-
-def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:
-    from tqdm import tqdm
-
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(desc="Valuing", total=total, initial=done, unit=" scenarios", disable=not wanted)

@@ -1,10 +1,10 @@
 """Fitting each number of components in turn, and choosing among them by BIC."""
 
-import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrisk.core.progress import progress_bar
 from jaxrisk.fit.em import EM, State
 from jaxrisk.fit.losses import Losses
 from jaxrisk.fit.result import Candidate
@@ -28,15 +28,6 @@ class Plan(NamedTuple):
     max_iterations: int
     seed: int
     progress: bool | None
-
-
-def _progress_bar(progress: bool | None) -> Any:
-    in_notebook = "ipykernel" in sys.modules
-    # tqdm.auto warns in a notebook that lacks widgets; the text bar works everywhere.
-    from tqdm import tqdm
-
-    shown = (in_notebook or sys.stderr.isatty()) if progress is None else progress
-    return tqdm(desc="Fitting", unit="fit", disable=not shown, leave=False, miniters=0)
 
 
 def judge(state: State, losses: Losses) -> Candidate:
@@ -93,7 +84,7 @@ class _Search:
 def select(losses: Losses, least_scales: np.ndarray, plan: Plan) -> tuple[State, list[State]]:
     """The fit with the lowest BIC, and the fit for each count."""
     random = np.random.default_rng(plan.seed)
-    with _progress_bar(plan.progress) as bar:
+    with progress_bar(plan.progress, desc="Fitting", unit="fit", leave=False, miniters=0) as bar:
         em = EM(losses, least_scales, lambda: bar.update(0))
         start = first_state(em, losses, max(12, plan.counts[-1] * 3 // 2 + 2), random)
         if start.count < plan.counts[0]:

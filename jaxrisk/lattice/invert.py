@@ -19,6 +19,8 @@ _NO_FREQUENCY = np.full(POINT_COLUMNS, -1)
 class Inverse(NamedTuple):
     """For each block: rows summed above each point, over all outcomes, and `P(S > 0)`.
 
+    `lost` is the part of every tail that comes from outcomes with a dropped claim.
+
     Round-off at the first block's first point is about `own_noise` in each row apart, and
     `shared_noise` in all of them together. `row_sizes` compares the rows with the first.
     """
@@ -26,6 +28,7 @@ class Inverse(NamedTuple):
     tails: list[Array]
     whole: Array
     positive: Array
+    lost: Array
     own_noise: Array
     shared_noise: Array
     row_sizes: Array
@@ -100,6 +103,7 @@ def invert(
         [tails[i] for i in range(len(sizes))],
         (whole + is_first).T,
         -jnp.expm1(zero),
+        lost.T,
         stop_gradient(varying + jnp.abs(kept[:, 0]) * _noise(summing[size], size)),
         stop_gradient(full * claims),
         stop_gradient(full / (full[0] + 1e-300)),

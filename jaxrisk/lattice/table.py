@@ -145,12 +145,14 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     rounded = _cleaned(rounded, jnp.append(0.0, floor))
     atom_noise = stop_gradient(floor / 4 + relative * jnp.abs(rounded[0, 1:]))
     atoms = locate_atoms(rounded, raised[0], lowered[0], atom_noise, points, step, smooth.reach[0])
+    lost = found.lost[chosen, :, None]
     rest = [
-        _cleaned(tails[b] - tails[Block("atomic", b.level)], floor[:: 2**b.level]) for b in versions
+        _cleaned(tails[b] - tails[Block("atomic", b.level)] - flat, floor[:: 2**b.level])
+        for b, flat in zip(versions, lost, strict=True)
     ]
     jumps = rounded[0, 1:]
-    noisy = (rest[0][0] != 0) | ((jumps != 0) & (4 * atom_noise > FORGIVEN * jumps))
-    return Table(smooth, stacked(rest, atoms, noisy))
+    noisy = (rest[0][0] != 0) | ((jumps != 0) & (4 * atom_noise > FORGIVEN * (jumps + lost[0, 0])))
+    return Table(smooth, stacked(list(map(jnp.add, rest, lost)), atoms, noisy))
 
 
 def _cleaned(tails: Array, floor: Array) -> Array:
