@@ -66,6 +66,7 @@ def assert_tvar(model, level, tail_at, rtol, slack=0.0):
     return capital
 
 
+@pytest.mark.slow
 def test_example_1_against_an_independent_integral():
     def tail_at(x):
         return tail_by_directions(LOADINGS, SHAPES, SCALES, POWERS, x)

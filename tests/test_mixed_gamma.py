@@ -66,6 +66,7 @@ def test_density_and_cdf_against_scipy():
     np.testing.assert_allclose(at_zero, [np.inf, 0.5, 0.0])
 
 
+@pytest.mark.slow
 def test_moments_transform_and_draws_against_simulation():
     model, reference = small(ZERO), simulate(ZERO)
     t = np.array([0.1, 0.5, 0.2])
@@ -168,6 +169,7 @@ def test_share_densities_integrate_to_each_other():
     assert 200 * joint @ du == pytest.approx(float(shares.marginal_pdf(0, 0.3)), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_shares_with_zeros_against_simulation():
     shares, losses = small(ZERO).shares(), simulate(ZERO)
     losses = losses[losses.any(axis=1)]

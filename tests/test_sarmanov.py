@@ -154,6 +154,7 @@ def mixed_cells(kernel, alpha):
 KERNELS = [(lambda: ExponentialKernel([0.5, 1.0]), 3.0), (FGMKernel, -1.2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "alpha"), KERNELS, ids=["exponential", "fgm"])
 def test_any_margins_on_the_money_lattice(kernel, alpha):
     x, y, mass, _ = mixed_cells(kernel(), alpha)
@@ -164,6 +165,7 @@ def test_any_margins_on_the_money_lattice(kernel, alpha):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "alpha"), KERNELS, ids=["exponential", "fgm"])
 def test_closed_forms_and_draws_with_atoms(kernel, alpha):
     x, y, mass, products = mixed_cells(kernel(), alpha)

@@ -46,16 +46,22 @@ def _own_limit(model: Model) -> int:
     return min(getattr(module, "_max_size", None) or MAX_SIZE for module in model._walk())
 
 
-def starting_size(model: Model, question: Question, rtol: float) -> int:
+def _usual_size(model: Model, question: Question, rtol: float) -> int:
     size = first_size(rtol)
     while size > 512 and size > refinement_limit(model, question):
         size //= 4
     return size
 
 
+def starting_size(model: Model, question: Question, rtol: float) -> int:
+    """Dozens of large lattices cost more than a second compilation, so a range starts smaller."""
+    size = _usual_size(model, question, rtol)
+    return min(size, 8192) if isinstance(question, RangeQuestion) else size
+
+
 def static_size(model: Model, question: Question, rtol: float) -> int:
     """Without refinement to fall back on, one lattice starts finer. Many windows need not."""
-    size = starting_size(model, question, rtol)
+    size = _usual_size(model, question, rtol)
     if isinstance(question, RangeQuestion) or 2 * size > refinement_limit(model, question):
         return size
     return 2 * size

@@ -10,11 +10,12 @@ from jax import Array
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.granularity import Granularity
 from jaxrisk.lattice.law import Law
-from jaxrisk.lattice.question import Answer, PointQuestion
+from jaxrisk.lattice.money_law import FORGIVEN
+from jaxrisk.lattice.question import LOWER_FLOOR, Answer, PointQuestion
 from jaxrisk.lattice.region import Region
 from jaxrisk.lattice.site import Site
 from jaxrisk.lattice.table import Plan, Table, tabulate
-from jaxrisk.lattice.verdict import ATOMS, Verdict, better, judge
+from jaxrisk.lattice.verdict import ATOMS, ROUND_OFF, Verdict, better, judge
 
 # Above this many values, lines' moments come from a reverse pass instead of a row for each line.
 _DENSE_VALUES = 1 << 21
@@ -55,6 +56,13 @@ def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answ
         blurred = jnp.where(at > 0, atoms.doubt(at, rarity + 1e-300), 0.0)
         return blurred + one.atom_error(parted, atoms.noise_at(at))
 
+    def forgiven(at: Array) -> Array:
+        """Round-off that the noisy version leaves out, so that a level can lie on a jump."""
+        above = jnp.abs(parted.above(at).probability)
+        noise = jnp.minimum(atoms.noise_at(at) / 2, FORGIVEN * above)
+        rarity = jnp.minimum(above, jnp.maximum(1 - above, LOWER_FLOOR))
+        return jnp.where(at > 0, noise / (rarity + 1e-300), 0.0)
+
     stair = grain.hidden_stair(fine.step)
 
     def smoothing(one: PointQuestion, at: Array) -> Array:
@@ -62,8 +70,9 @@ def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answ
         split = jnp.where(one.jumps_at_atoms & (at > 0), atoms.spike(at) / chance, 0.0)
         return one.stair_error(fine, at, stair) + split
 
-    stairs = question.each(smoothing, answers.at[1, 0])
-    return answers, jax.lax.stop_gradient((question.each(doubt, answers.at[0, 0]), stairs))
+    at, stairs = answers.at[0, 0], question.each(smoothing, answers.at[1, 0])
+    doubts = question.each(doubt, at), jax.vmap(forgiven)(at), stairs
+    return answers, jax.lax.stop_gradient(doubts)
 
 
 def _verdict(
@@ -75,7 +84,9 @@ def _verdict(
         return judge(question, answers, site.survey).plus(ATOMS, ignored)
     both = jax.vmap(lambda reading: judge(question, reading, site.survey))(answers)
     parted, smooth = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
-    return better(parted.plus(ATOMS, doubts[0]), smooth.plus(ATOMS, doubts[1]), rtol)
+    blurred, forgiven, stairs = doubts
+    parted = parted.plus(ATOMS, blurred).plus(ROUND_OFF, forgiven)
+    return better(parted, smooth.plus(ATOMS, stairs), rtol)
 
 
 @jax.jit

@@ -15,6 +15,8 @@ from jaxrisk.lattice.region import Focus
 
 # A part smaller than this share of the total is judged against that share.
 SMALL_PART = 1e-6
+# Smaller probabilities are judged against these, in the upper tail and in the lower.
+UPPER_FLOOR, LOWER_FLOOR = 1e-13, 1e-5
 
 
 class Answer(NamedTuple):

@@ -15,7 +15,11 @@ _MAX_GLANCES = 60
 _ROUND_OFF = 3e-16
 # An upward tilt needs room above the region for the sums that would wrap around.
 _RISING_SPAN = 4.0
-_MOST_READ, _LEAST_TILT = 0.8, 9.0
+_LEAST_TILT = 9.0
+# The region's possible shares of the span. A longer span needs less tilt, and magnifies less noise.
+_SHARES = np.geomspace(0.8, 0.2, 15)
+# The first few cost little resolution, so they are spent on results that are smooth in a parameter.
+_NOISE_ALLOWED = np.where(_SHARES > 0.7, 3e-4, 1.0)
 # The glance's bounds are themselves approximate, and moments wrap more than probabilities do.
 _SAFETY = np.log(1e3)
 
@@ -134,13 +138,15 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
     rarity = jnp.minimum(tail, 1 - tail)
     rates, lowest = RISING / view.width, top if floor is None else floor
     # What wraps onto an amount is the chance that the kept claims sum to a whole span more.
-    past_span = view.cumulants - rates * width / _MOST_READ + _SAFETY
-    steepest = jnp.argmin(past_span - rates * lowest)
-    wrapping = jnp.exp(past_span[steepest] - rates[steepest] * lowest)
-    falling = jnp.clip(jnp.log(jnp.minimum(tail, wrapping) / rarity / tolerance), _LEAST_TILT, 34.0)
+    past_spans = view.cumulants - rates * (width / _SHARES[:, None]) + _SAFETY
+    wrapping = jnp.minimum(jnp.min(past_spans - rates * lowest, axis=1), jnp.log(tail))
+    tilts = jnp.clip(wrapping - jnp.log(rarity * tolerance), _LEAST_TILT, 34.0)
     noise = _ROUND_OFF * (view.amplitude + 30 * view.low / width) / rarity
-    share = jnp.clip(jnp.log(tolerance / noise) / falling, 0.2, _MOST_READ)
-    falling_cost = noise * jnp.exp(falling * share)
+    noise *= jnp.exp(tilts * _SHARES)
+    pick = jnp.argmax((noise <= tolerance * _NOISE_ALLOWED).at[-1].set(True))
+    share, falling, falling_cost = jnp.stack([_SHARES, tilts, noise])[:, pick]
+    past_span = past_spans[pick]
+    steepest = jnp.argmin(past_span - rates * lowest)
 
     # Row: the tilt. Column: the steeper rate at which Chernoff bounds what wraps.
     wraps = view.cumulants - (rates - rates[:, None]) * _RISING_SPAN * width

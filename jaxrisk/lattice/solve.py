@@ -113,7 +113,10 @@ def _in_groups(model: Model, question: PointQuestion, rtol: float) -> Solution:
         settled, largest = errors.sum(axis=1) <= wanted, max(largest, setup.plan.size)
         # What defeats the lead would defeat its close neighbours too.
         hopeless = ~settled[lead] & (np.abs(at - at[lead]) <= 0.01 * at[lead])
-        pending &= ~(settled | hopeless | (ranks == ranks[lead]) | (errors[:, INVALID] > 0))
+        # Not in place: `_merge` may still be reading this array.
+        pending = pending & ~(
+            settled | hopeless | (ranks == ranks[lead]) | (errors[:, INVALID] > 0)
+        )
         if not pending.any():
             break
     assert merged is not None

@@ -15,7 +15,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
 from jaxrisk.lattice.law import Law
 from jaxrisk.lattice.moments import Rows
-from jaxrisk.lattice.question import SMALL_PART, Answer, PointQuestion
+from jaxrisk.lattice.question import LOWER_FLOOR, SMALL_PART, UPPER_FLOOR, Answer, PointQuestion
 from jaxrisk.lattice.region import Focus
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.lattice.solve import is_concrete, solve, value_on_step
@@ -24,8 +24,6 @@ from jaxrisk.lattice.verdict import LATTICE, Verdict
 MAX_POINTS = 1 << 20
 # Lists of points are padded to one of these lengths, so that few are ever compiled.
 _LENGTHS = (1, 64, 1024)
-# Smaller probabilities are judged against these, in the upper tail and in the lower.
-_UPPER_FLOOR, _LOWER_FLOOR = 1e-13, 1e-5
 
 
 class Kind(enum.IntEnum):
@@ -76,11 +74,11 @@ class Reading(_AtAmount):
         values = jnp.array(
             [sf, 1 - sf, law.atom_rows(x)[row] / whole + 0 * sf, density + 0 * sf, excess]
         )
-        floor = jnp.where(sf > 0.5, _LOWER_FLOOR, _UPPER_FLOOR)
+        floor = jnp.where(sf > 0.5, LOWER_FLOOR, UPPER_FLOOR)
         spread = jnp.where(sf > 0.5, jnp.minimum(x, jnp.abs(excess)) / 100, x)
         floors = [
             floor,
-            _LOWER_FLOOR,
+            LOWER_FLOOR,
             jnp.maximum(10 * floor, 1e-4 * sf),
             floor / jnp.abs(spread),
             floor * jnp.abs(x),

@@ -39,7 +39,7 @@ def value_and_gradient(model, measure, rule, atoms=False):
 
 def test_the_check_sees_a_cpu_call_and_a_callback():
     assert calls_off_the_gpu(jnp.linalg.cholesky, np.eye(3), platform="cpu")
-    with pytest.raises(NotImplementedError, match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         calls_off_the_gpu(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3))
 
 

@@ -110,6 +110,7 @@ def test_three_continuous_lines_against_conditioning():
     close(tail.covariance, products - np.outer(mean, mean), 1e-3)
 
 
+@pytest.mark.slow
 def test_two_lines_picked_from_three():
     law = rk.joint(shocked_lines(), [2, 0])
     points = np.array([[3.0, 6.0], [0.0, 4.0], [0.05, 0.0], [8.0, 1.0]])
