@@ -78,7 +78,7 @@ def ladders() -> list[list[Run]]:
             )
             return min(runs, key=lambda run: run.error)
 
-        found.append(until_accurate(map(best_step, range(15, 21))))
+        found.append(until_accurate(map(best_step, range(16, 21))))
     simulations = (functools.partial(peers.simulated, years) for years in (4000, 40_000))
     found.append([peer("NumPy simulation", f"{job.args[0]:,} years", job) for job in simulations])
     return found

@@ -60,7 +60,10 @@ def with_aggregate(size: int, span: float) -> Job:
 
 
 def with_gemact(size: int, span: float) -> Job:
+    import twiggy
     from gemact import Frequency, LossModel, Severity
+
+    twiggy.emitters.clear()
 
     def job() -> float:
         model = LossModel(
@@ -80,7 +83,7 @@ def with_gemact(size: int, span: float) -> Job:
 
 def smallest(make: Callable[[int, float], Job]) -> tuple[str, float, Job]:
     """The smallest lattice that meets the tolerance, or else the largest tried."""
-    for power in range(9, 21):
+    for power in range(11, 21):
         jobs = [make(1 << power, span) for span in (8192.0, 16384.0)]
         error, job = min(((worst_error(job(), VAR), job) for job in jobs), key=lambda pair: pair[0])
         if error <= RTOL:

@@ -16,6 +16,13 @@ def computed_once(x: Any) -> Array:
     return x / jnp.where(jnp.isnan(x), 2.0, 1.0)
 
 
+def sum_rows(x: Array) -> Array:
+    """`x.sum(axis=0)`. XLA would compute complex rows inside the sum's loop, one at a time."""
+    if not jnp.iscomplexobj(x):
+        return x.sum(axis=0)
+    return jax.lax.complex(jnp.real(x).sum(axis=0), jnp.imag(x).sum(axis=0))
+
+
 @jax.custom_batching.custom_vmap
 def in_any_member(flag: Array) -> Array:
     """Under `vmap`, whether any member has the flag, so that a `cond` on it runs one branch."""

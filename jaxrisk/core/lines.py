@@ -11,6 +11,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.compiler import sum_rows
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import MAX_LINES, Margins, Model, default_names
@@ -32,7 +33,7 @@ def sum_lines(function: LineFunction, stack: Any, count: int, basis: Basis, *dat
     mapped = jax.vmap(_on_one_line(function, basis))
 
     def block_sum(block: Any) -> Any:
-        return jax.tree.map(lambda x: x.sum(axis=0), mapped(block))
+        return jax.tree.map(sum_rows, mapped(block))
 
     inputs = (stack._broadcast(count), basis.tags, data)
     width = max(1, _BLOCK_VALUES // max(basis.size, basis.column_count))
@@ -239,8 +240,12 @@ def _single(member: Model, data: Any) -> Any:
 def _stack(rows: list[list[Any]]) -> list[Any]:
     if len(rows) == 1:
         return rows[0]
-    stack = jnp.stack if is_traced(rows) else np.array
-    return [stack(column) for column in zip(*rows, strict=True)]
+    columns = list(zip(*rows, strict=True))
+    return _stack_traced(columns) if is_traced(rows) else list(map(np.array, columns))
+
+
+# Under `grad` alone, one compiled call is far quicker than an operation for each leaf.
+_stack_traced = jax.jit(lambda columns: list(map(jnp.stack, columns)))
 
 
 def pack(model: Any) -> Any:

@@ -27,15 +27,19 @@ _TILT = 32.0
 _READ = 4
 
 
-def common_rate(model: Model) -> Array:
-    """The least rate at which every claim size is mixed Erlang, or NaN."""
+def claim_rates(model: Model) -> list[Any] | None:
+    """Each claim size's least Erlang rate, or None if no values could make the model Erlang."""
     rates = [
         jax.vmap(lambda line: line._erlang_rate())(claim._broadcast(claim._line_count))
         for claim in model._claim_sizes()
     ]
-    if not rates or check_count(model) or any(rate is None for rate in rates):
-        return jnp.array(jnp.nan)
-    return jnp.concatenate(rates).max()
+    return None if not rates or check_count(model) or any(r is None for r in rates) else rates
+
+
+def common_rate(model: Model) -> Array:
+    """The least rate at which every claim size is mixed Erlang, or NaN."""
+    rates = claim_rates(model)
+    return jnp.array(jnp.nan) if rates is None else jnp.concatenate(rates).max()
 
 
 def points_needed(rate: float, top: float) -> float:

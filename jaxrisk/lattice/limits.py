@@ -4,7 +4,7 @@ from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.moments import Rows
 from jaxrisk.lattice.question import Question, RangeQuestion
-from jaxrisk.lattice.settings import MAX_SIZE, first_size
+from jaxrisk.lattice.settings import MAX_SIZE, SMALLEST, first_size
 from jaxrisk.lattice.survey import check_count
 
 _LARGEST_REFINED = 1 << 19
@@ -48,7 +48,7 @@ def _own_limit(model: Model) -> int:
 
 def _usual_size(model: Model, question: Question, rtol: float) -> int:
     size = first_size(rtol)
-    while size > 512 and size > refinement_limit(model, question):
+    while size > SMALLEST and size > refinement_limit(model, question):
         size //= 4
     return size
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.attempt import Setup, attempt, grain_of, site_of
 from jaxrisk.lattice.erlang import points_needed
+from jaxrisk.lattice.first_try import first_try
 from jaxrisk.lattice.limits import (
     MAX_TABLE_VALUES,
     check_size,
@@ -70,19 +71,28 @@ def _exact_size(model: Model, question: Question, setup: Setup) -> int:
     return max(exact, least) if exact <= affordable else setup.plan.size
 
 
+def _trial(setup: Setup, verdict: Verdict, driving: slice) -> Trial:
+    errors, at = np.asarray(verdict.errors)[driving], np.asarray(verdict.at)[driving]
+    worst = errors[errors.sum(axis=1).argmax()]
+    return Trial(float(worst.sum()), int(worst.argmax()), at.max(), verdict, setup)
+
+
 def refine(model: Model, question: Question, rtol: float, lead: int | None = None) -> Trial:
     """The best valuation found. With `lead`, only that one of the questions must meet `rtol`."""
-    site, tried = site_of(model, question, rtol), []
-    driving = slice(None) if lead is None else slice(lead, lead + 1)
+    tried, driving = [], slice(None) if lead is None else slice(lead, lead + 1)
 
     def run(setup: Setup) -> Trial:
-        verdict = attempt(model, question, rtol, setup)
-        errors, at = np.asarray(verdict.errors)[driving], np.asarray(verdict.at)[driving]
-        worst = errors[errors.sum(axis=1).argmax()]
-        tried.append(Trial(float(worst.sum()), int(worst.argmax()), at.max(), verdict, setup))
+        tried.append(_trial(setup, attempt(model, question, rtol, setup), driving))
         return tried[-1]
 
-    for setup in first_setups(model, question, rtol, site):
+    if first := first_try(model, question, rtol):
+        if (last := _trial(*first, driving)).error <= rtol or last.cause == INVALID:
+            return last
+        site = last.setup.site
+        tried = [] if site.atoms_matter else [last]
+    else:
+        site = site_of(model, question, rtol)
+    for setup in () if tried else first_setups(model, question, rtol, site):
         if (last := run(setup)).error <= rtol or last.cause == INVALID:
             return last
     limit, zoom, moves, care = refinement_limit(model, question), 0.0, 0, 1.0

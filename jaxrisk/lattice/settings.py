@@ -10,6 +10,8 @@ from jaxrisk.lattice.schemes import SCHEMES
 
 MAX_SIZE = 1 << 21
 MIN_SIZE = 64
+# The smallest size that the engine picks by itself.
+SMALLEST = 512
 # With a fixed step, the FFT is this many times longer than the part that is read.
 PADDING = 4
 
@@ -73,11 +75,11 @@ def check_rtol(rtol: float, name: str = "rtol") -> float:
 
 def first_size(rtol: float) -> int:
     """The size that usually meets `rtol`. Sizes go up in fours, so that few are ever compiled."""
-    return 512 if rtol >= 3e-5 else 2048 if rtol >= 1e-7 else 8192 if rtol >= 1e-9 else 32768
+    return SMALLEST if rtol >= 1e-5 else 2048 if rtol >= 1e-7 else 8192 if rtol >= 1e-9 else 32768
 
 
 def size_for(points: float) -> int:
-    size = 512
+    size = SMALLEST
     while size < points and size <= MAX_SIZE:
         size *= 4 if size < 1 << 17 else 2
     return size

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import LEVEL, NONNEGATIVE, REAL
 from jaxrisk.core.module import assemble
@@ -109,7 +110,12 @@ class TVaR(TailMeasure):
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
         tail, above = 1 - self.level, law.above(at)
         on_var = (tail - above.probability) * at
-        return (above.total + on_var) / tail, (above.lines + on_var * law.shares_at(at)) / tail
+        # The stop-loss's slope is the tail's probability. Using that keeps Hessians accurate.
+        held = stop_gradient(at)
+        still = law.above(held)
+        moved = (at - held) * (still.probability + above.probability) / 2
+        total = at + (still.total - held * still.probability - moved) / tail
+        return total, (above.lines + on_var * law.shares_at(at)) / tail
 
 
 class ConstantCostOfCapital(TailMeasure):
