@@ -85,3 +85,25 @@ def test_draws_agree_with_table_3():
     tail = draws[draws.sum(axis=1) > row["recomputed"][0]]
     noise = tail.std(axis=0) / np.sqrt(len(tail))
     assert np.all(np.abs(tail.mean(axis=0) - row["recomputed"][2:]) < 4 * noise)
+
+
+@pytest.mark.slow
+def test_many_obligors_match_the_recursion_of_creditrisk_plus():
+    random = np.random.default_rng(0)
+    rates, exposures = random.uniform(0.001, 0.01, 3001), random.integers(1, 40, 3001)
+    book = rk.MultiCompound(rk.CommonMixture(rk.Gamma(2, rate=2), rates), rk.Constant(exposures))
+    claim, beta = np.bincount(exposures, rates) / rates.sum(), rates.sum() / 2
+
+    def panjer(r):
+        masses, a = [(1 + beta) ** -r], beta / (1 + beta)
+        for s in range(1, 9000):
+            j = np.arange(1, min(s, 39) + 1)
+            masses.append(a * (1 + (r - 1) * j / s) * claim[j] @ masses[: -len(j) - 1 : -1])
+        return np.array(masses)
+
+    law, biased = panjer(2), panjer(3)
+    var = np.argmax(law.cumsum() >= 0.995)
+    share = (law[: var + 1].sum() - 0.995) / law[var]
+    tails = 1 - biased.cumsum()[var - exposures] + share * biased[var - exposures]
+    capital = rk.allocate(book, rk.TVaR(0.995))
+    np.testing.assert_allclose(capital.by_line, rates * exposures * tails / 0.005, rtol=1e-9)

@@ -67,6 +67,10 @@ class Basis(Module):
             "it directly in a Portfolio, or use a rule that needs no stand-alone capital."
         )
 
+    def pooled(self, claims: Any, weights: Array) -> Array | None:
+        """`weights.T` times the transforms of a stack of claims, if that needs no row for each."""
+        return None
+
     @abc.abstractmethod
     def check_index(self) -> np.ndarray:
         """For each column: 0 where the best quadrature is wanted, i for a model's ith check."""

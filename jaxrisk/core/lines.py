@@ -1,5 +1,6 @@
 """Lists of lines. Like lines are stacked and mapped, so compile time does not grow with them."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -32,21 +33,26 @@ def sum_lines(function: LineFunction, stack: Any, count: int, basis: Basis, *dat
     """The sum of `map_lines` over the lines, holding only a block of them at a time."""
     mapped = jax.vmap(_on_one_line(function, basis))
 
-    def block_sum(block: Any) -> Any:
-        return jax.tree.map(sum_rows, mapped(block))
-
     inputs = (stack._broadcast(count), basis.tags, data)
-    width = max(1, _BLOCK_VALUES // max(basis.size, basis.column_count))
-    if count <= 2 * width:
-        return block_sum(inputs)
-    whole = count // width * width
-    blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, width, *x.shape[1:]), inputs)
-    start = jax.eval_shape(block_sum, jax.tree.map(lambda x: x[0], blocks))
+    steps = -(-count // max(1, _BLOCK_VALUES // max(basis.size, basis.column_count)))
+    if steps <= 2:
+        return jax.tree.map(sum_rows, mapped(inputs))
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    def block_sum(block: Any, real: Array) -> Any:
+        return jax.tree.map(lambda x: sum_rows(jnp.where(real, x.T, 0).T), mapped(block))
+
+    # The last block is filled up with copies, so that one compiled block serves for all.
+    shape = (steps, -(-count // steps))
+    spare = shape[0] * shape[1] - count
+
+    def in_blocks(x: Array) -> Array:
+        return jnp.concatenate([x, x[:spare]]).reshape(*shape, *x.shape[1:])
+
+    blocks = jax.tree.map(in_blocks, inputs), np.arange(count + spare).reshape(shape) < count
+    start = jax.eval_shape(block_sum, *jax.tree.map(lambda x: x[0], blocks))
     start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), start)
-    if whole < count:
-        start = block_sum(jax.tree.map(lambda x: x[whole:], inputs))
-    step = jax.checkpoint(block_sum, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.scan(lambda sums, block: (_add(sums, step(block)), None), start, blocks)[0]
+    return jax.lax.scan(lambda sums, b: (_add(sums, block_sum(*b)), None), start, blocks)[0]
 
 
 def _on_one_line(function: LineFunction, basis: Basis) -> Callable[[Any], Any]:
@@ -188,6 +194,16 @@ class Lines(Checked):
                 value = function(member, part, *_single(member, own))
             total = value if total is None else _add(total, value)
         return total
+
+    def weighted_sum(self, basis: Basis, weights: Array) -> Array:
+        """`weights.T` times the lines' transforms less one."""
+
+        def term(claim: Model, own: Basis, weight: Array) -> Array:
+            return weight[:, None] * claim._transform_less_one(own)
+
+        first, *others = self.packed().members
+        pooled = None if others else basis.pooled(first, weights)
+        return self.sum(term, basis, weights) if pooled is None else pooled
 
     def map(self, function: LineFunction, basis: Basis | None = None, *data: Any) -> Any:
         """`function(line, its basis, *its data)` for each line, stacked in the user's order.

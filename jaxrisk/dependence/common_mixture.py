@@ -71,7 +71,7 @@ class CommonMixture(JointCount):
         return jnp.column_stack([jnp.broadcast_to(self.intercepts, len(self.slopes)), self.slopes])
 
     def _log_pgf(self, claims: ClaimTransforms) -> Array:
-        sums = claims.sum(lambda u, rates: rates[:, None] * u, self._rates())
+        sums = claims.weighted_sum(self._rates())
         return sums[0] + self.mixing.map(lambda law, w: law._log_laplace(-w), None, sums[1:]).sum(0)
 
     def _sample(self, key: Array, n: int) -> Array:

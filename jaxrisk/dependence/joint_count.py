@@ -49,6 +49,10 @@ class ClaimTransforms(Protocol):
         """
         ...
 
+    def weighted_sum(self, weights: Array) -> Array:
+        """`weights.T @ u`, for weights of shape `(lines, sums)`. Often far quicker than `sum`."""
+        ...
+
     def stacked(self) -> Array:
         """Every line's `u`, with shape `(lines, columns)`."""
         ...
@@ -75,6 +79,9 @@ class GivenPoints(NamedTuple):
 
     def sum(self, function: Callable[..., Any], *data: Any) -> Any:
         return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(function)(self.u, *data))
+
+    def weighted_sum(self, weights: Array) -> Array:
+        return weights.T @ self.u
 
     def stacked(self) -> Array:
         return self.u

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import PROBABILITY
@@ -49,7 +48,7 @@ class Multinomial(JointCount):
         return self.names
 
     def _log_pgf(self, claims: ClaimTransforms) -> Array:
-        return self.total._log_pgf(claims.sum(jnp.multiply, self.probs / self.probs.sum()))
+        return self.total._log_pgf(claims.weighted_sum(self.probs[:, None] / self.probs.sum())[0])
 
     def _sample(self, key: Array, n: int) -> Array:
         total_key, split_key = jax.random.split(key)

@@ -7,7 +7,7 @@ joint transform in `e` are then the moment transforms (Jiang and Ren 2022, Theor
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,12 +17,19 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.module import Module
-from jaxrisk.lattice.masses import Masses, claim_masses, weighted_claim
+from jaxrisk.distributions.severity import Severity
+from jaxrisk.lattice.masses import Masses, claim_masses, pool, weighted_claim
 from jaxrisk.lattice.nodes import Grid
+
+# Pooling needs more than a few lines, each with no more than a few atoms.
+_FEW = 64
 
 
 class Columns(Module):
     """A row of points at which transforms are wanted."""
+
+    # Whether `evaluate` is linear in the masses, so that claims may be added up before it.
+    pools: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -69,6 +76,26 @@ class LatticeBasis(Basis):
 
     def transform(self, claim: Any) -> Array:
         return _series(self.columns.of_claim(claim, self.order, 1.0), self.tags[0])
+
+    def pooled(self, claims: Any, weights: Array) -> Array | None:
+        """Discrete claims, such as obligors' exposures, go on the lattice together."""
+        count, grid = len(weights), self.columns.grid(1.0)
+        many = count > _FEW and isinstance(claims, Severity) and claims._stacks
+        if not (many and self.columns.pools and self.tags.shape[1] == 1):
+            return None
+        stack = claims._broadcast(count)
+        first = jax.tree.map(lambda x: x[0], stack)
+        atoms = first._atoms(grid.atom_capacity)
+        if first._pieces() or atoms is None or len(atoms[0]) > _FEW:
+            return None
+
+        def line(claim: Severity, e: Array) -> Any:
+            terms = [masses.amounts() for masses in claim_masses(claim, grid, self.order)]
+            return jax.tree.map(lambda *same: _series(list(same), e), *terms)
+
+        places = jax.vmap(lambda claim: claim_masses(claim, grid, 0)[0].panels[0][:3])(stack)
+        amounts = jax.vmap(line)(stack, self.tags[:, 0])
+        return jax.vmap(lambda w: self.columns.evaluate(pool(places, amounts, w), 1.0), 1)(weights)
 
     def shared(self, claim: Any, loadings: Array) -> Array:
         total = loadings.sum()

@@ -79,6 +79,8 @@ def _common_unit(values: Array) -> Array:
 class _ProbeColumns(Columns):
     """The characteristic function of the atoms at given periods, the mass kept and that at 0."""
 
+    pools = True
+
     periods: Array
     end: Array
 

@@ -29,6 +29,19 @@ class Masses(NamedTuple):
     decay_rate: Any
     order: Any
 
+    def amounts(self) -> tuple[Any, ...]:
+        """What is in proportion to the law's mass, for a law of atoms alone."""
+        return self.panels[0].mass, *self[1:6]
+
+
+def pool(places: tuple[Array, ...], amounts: tuple[Array, ...], weights: Array) -> Masses:
+    """The weighted sum of laws of atoms, from their stacked panels and `Masses.amounts`."""
+    (position, _, cell), (mass, *totals) = places, amounts
+    mass = (weights[:, None, None] * mass).reshape(1, -1)
+    panels = [Panels(position.reshape(1, -1), mass, cell.ravel(), atomic=True)]
+    below, beyond, at_zero, atomic, missed = (weights @ total for total in totals)
+    return Masses(panels, below, beyond, at_zero, atomic, missed, jnp.inf, jnp.inf, 0)
+
 
 def _finite(x: Any) -> Array:
     return jnp.where(jnp.isinf(x), 0.0, x)

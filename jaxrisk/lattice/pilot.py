@@ -50,6 +50,8 @@ _DROPPED = np.repeat([1.0, 0.0, 1.0], [_FREQUENCIES, len(FALLING), len(RISING) +
 
 
 class _PilotColumns(Columns):
+    pools = True
+
     width: Array
 
     @property

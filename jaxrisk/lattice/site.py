@@ -22,7 +22,8 @@ WINDOWS_BELOW, WINDOWS_ABOVE = 40, 44
 _DEEPEST_TAIL = 1e-40
 # Windows above the median grow by a factor in this range. Narrow ones reach deeper into the tail.
 _GROWTH = np.log([1.3, 2.5])
-_EXACT_TOLERANCE = 1e-13
+# A discrete model is valued for exactness, unless it has too many lines for so fine a lattice.
+_EXACT_TOLERANCE, _MOST_EXACT_LINES = 1e-13, 4096
 
 
 class Windows(NamedTuple):
@@ -74,7 +75,8 @@ def _look(model: Model, brief: _Brief) -> _Look:
     facts = survey(model, brief.orders)
     facts = facts._replace(valid=facts.valid & brief.valid)
     found = brief.focus and find(model, facts, brief.focus)
-    return _Look(facts, found, jnp.array(is_discrete(model)), common_rate(model))
+    discrete = model._line_count <= _MOST_EXACT_LINES and is_discrete(model)
+    return _Look(facts, found, jnp.array(discrete), common_rate(model))
 
 
 def _site(look: _Look, place: Any, rarity: Any, rtol: Any) -> Site:

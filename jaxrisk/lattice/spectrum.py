@@ -88,6 +88,8 @@ class MoneyColumns(Columns):
     "rounded" blocks hold them at their nearest points.
     """
 
+    pools = True
+
     step: Array
     end: Array
     tilt: Array

@@ -23,6 +23,9 @@ class _Claims(NamedTuple):
 
         return self.lines.sum(on_line, self.basis, *data)
 
+    def weighted_sum(self, weights: Array) -> Array:
+        return self.lines.weighted_sum(self.basis, weights)
+
     def stacked(self) -> Array:
         return self.lines.map(lambda claim, basis: claim._transform_less_one(basis), self.basis)
 
