@@ -104,29 +104,28 @@ class PowerSum(Comonotone):
         return self.coefficients * moment_above(self.shape, self.exponents, log)
 
 
-@jax.custom_jvp
 def _log_root(offsets: Array, exponents: Array) -> Array:
     """The v at which `exp(offsets + exponents * v)` sums to 1 over the first axis.
 
     The log of the sum is convex, so Newton's method from the right needs no safeguard.
     """
 
-    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        terms = jnp.exp(offsets + exponents * state[0])
+    def move(v: Array, offsets: Array, exponents: Array) -> Array:
+        terms = jnp.exp(offsets + exponents * v)
         total = terms.sum(axis=0)
-        move = jnp.log(total) * total / jnp.sum(exponents * terms, axis=0)
-        return state[0] - move, jnp.any(move > 1e-8 + 1e-13 * jnp.abs(state[0]))
+        return jnp.log(total) * total / jnp.sum(exponents * terms, axis=0)
 
-    start = jnp.min(-offsets / exponents, axis=0), jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[1], improve, start)[0]
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step = move(state[0], *frozen)
+        return state[0] - step, jnp.any(step > 1e-4 + 1e-13 * jnp.abs(state[0]))
 
-
-@_log_root.defjvp
-def _log_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    (offsets, exponents), root = primals, _log_root(*primals)
-    terms = jnp.exp(offsets + exponents * root)
-    change = jnp.sum(terms * (tangents[0] + tangents[1] * root), axis=0)
-    return root, -change / jnp.sum(terms * exponents, axis=0)
+    frozen = jax.lax.stop_gradient((offsets, exponents))
+    start = jnp.min(-frozen[0] / frozen[1], axis=0), jnp.array(True)
+    root = jax.lax.while_loop(lambda state: state[1], improve, start)[0]
+    # Two more steps give the derivatives. A custom rule would be lost in a differentiated scan.
+    for _ in range(2):
+        root = root - move(root, offsets, exponents)
+    return root
 
 
 class GivenFactor(Comonotone):
