@@ -15,7 +15,7 @@ from jaxrisk.lattice.moments import Rows
 
 STENCIL = np.arange(-2, 4)
 # Tail sums ring over this many points on each side of a jump in the density.
-_RINGING = 4
+RINGING = 4
 # Round-off up to this share of a probability is ignored, so that a level can lie on a jump.
 FORGIVEN = 1e-8
 
@@ -34,7 +34,14 @@ def _reading_matrix(nodes: np.ndarray) -> np.ndarray:
 
 
 CENTRED = _reading_matrix(STENCIL)
-_FROM_LEFT, _FROM_RIGHT = _reading_matrix(STENCIL[:4]), _reading_matrix(STENCIL[2:])
+SIDES = np.stack([CENTRED, _reading_matrix(STENCIL[:4]), _reading_matrix(STENCIL[2:])])
+
+
+def one_sided(place: Array, cell: Array, point: Array, exists: Any, right: Any) -> Any:
+    """Which of `SIDES` reads a place near a jump in the density at `point`, and from what cell."""
+    beside = exists & (jnp.abs(place + 0.5 - point) < RINGING + 1)
+    clear = point + jnp.where(right, RINGING - 1, -RINGING - 2)
+    return jnp.where(beside, 1 + right.astype(int), 0), jnp.where(beside, clear, cell)
 
 
 def stencil_weights(matrix: Any, t: Array, slope: bool = False) -> Array:
@@ -67,10 +74,8 @@ class MoneyLaw(Law):
             # The density jumps at an atom and rings around it, so it is read from one side.
             exists, amount = self.atoms.landmark_near(x)
             point = jnp.round((amount - self.origin) / self.step)
-            beside = exists & (jnp.abs(place + 0.5 - point) < _RINGING + 1)
-            right = x >= amount * (1 - 1e-13)
-            cell = jnp.where(beside, point + jnp.where(right, _RINGING - 1, -_RINGING - 2), cell)
-            matrix = jnp.where(beside, jnp.where(right, _FROM_RIGHT, _FROM_LEFT), matrix)
+            side, cell = one_sided(place, cell, point, exists, x >= amount * (1 - 1e-13))
+            matrix = jnp.asarray(SIDES)[side]
         cell = jnp.clip(stop_gradient(cell), -STENCIL[0], self.tails.shape[1] - 1 - STENCIL[-1])
         return cell.astype(int) + STENCIL, place - cell, matrix
 

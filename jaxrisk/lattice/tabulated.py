@@ -24,6 +24,7 @@ from jaxrisk.models.totals_within import flatten_to_totals, needs_tabulating
 MAX_TABULATED_LINES = 512
 # A table is as fine as the lattice that reads it, within these sizes and these points in all.
 _SMALLEST, _LARGEST, _MOST_POINTS = 1024, 1 << 15, 1 << 19
+_CORNERS = 6
 _LAYOUT = Rows(lines=False, second="total")
 _POWER_ROWS = np.array([0, 1, 3])
 _FINE, _HALF, _QUARTER, _FIRST_CHECK = 0, 1, 2, 4
@@ -103,6 +104,8 @@ def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, Tabul
     marks = marks.at[0].max(1e-30 * marks[1])
     active, highs, stairs = visits.active[order], visits.highs[order], visits.stairs[order]
     windows = _list_atoms(jax.tree.map(lambda x: x[order], visits.values), marks[2])
+    largest = jax.lax.top_k(stop_gradient(windows.masses), min(_CORNERS, len(windows.masses)))[1]
+    corners = windows.amounts[largest]
     index = jnp.where(site.survey.valid, _tail_index(stop_gradient(model)), jnp.nan)
 
     def version(which: int, shift: Any) -> TabulatedTotal:
@@ -114,6 +117,7 @@ def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, Tabul
             windows.whole.T,
             windows.amounts,
             windows.masses,
+            corners,
             marks,
             index,
         )

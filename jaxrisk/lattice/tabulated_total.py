@@ -13,22 +13,22 @@ from jaxrisk.core.parameters import Condition
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.lattice.law import bisect, polish
-from jaxrisk.lattice.money_law import CENTRED, STENCIL, stencil_weights
+from jaxrisk.lattice.money_law import CENTRED, RINGING, SIDES, STENCIL, one_sided, stencil_weights
 
 # Atoms' amounts are recovered from a lattice, to about this relative accuracy.
 _ON_ATOM = 1e-11
 # Below this, one less the survival function is only noise.
 _LEAST_CDF = 1e-13
-# The density jumps at an atom, and rings over these cells around each of the largest few.
-_RINGING_ATOMS, _RINGING_EDGES = 6, np.arange(-5, 7)
-_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# A corner is read from one side only if no other lies within this many cells.
+_CLEARANCE = 16
 
 
 class TabulatedTotal(Severity):
     """Rising windows, in each of which `tails[r]` gives `E[S^r; S > x]` less the listed atoms.
 
     `wholes[r]` is `E[S^r; S > 0]` as each window sees it, without any infinite part. `marks` holds
-    the lowest amount covered, the median and the highest.
+    the lowest amount covered, the median and the highest. `corners` are the amounts of the largest
+    atoms, where the density jumps.
     """
 
     highs: Array
@@ -38,6 +38,7 @@ class TabulatedTotal(Severity):
     wholes: Array
     amounts: Array
     masses: Array
+    corners: Array
     marks: Array
     index: Array
 
@@ -57,13 +58,33 @@ class TabulatedTotal(Severity):
         at = stop_gradient(jnp.minimum(x, self.marks[2]))
         return jnp.minimum(jnp.sum(at[..., None] > self.highs, axis=-1), len(self.highs) - 1)
 
+    def _nearest_corner(self, x: Array) -> tuple[Array, Array]:
+        """The corner nearest to x, and its distance from the next."""
+        corners, x = stop_gradient((self.corners, x))
+        gaps = jnp.abs(corners - corners[:, None]) + np.diag(np.full(len(corners), np.inf))
+        nearest = jnp.abs(x[..., None] - corners).argmin(axis=-1)
+        return corners[nearest], gaps.min(axis=1)[nearest]
+
     def _read(self, power: int, x: Array, slope: bool = False, window: Any = None) -> Array:
         size, window = self.tails.shape[2], self._window(x) if window is None else window
         at, step = jnp.clip(x, self.marks[0], self.marks[2]), self.steps[window]
         place = jnp.maximum((at - self.origins[window]) / step - 0.5, 0.0)
-        cell = jnp.clip(jnp.floor(stop_gradient(place)), -STENCIL[0], size - 1 - STENCIL[-1])
-        index = (window * size + cell.astype(int))[..., None] + STENCIL
-        weights = stencil_weights(CENTRED, (place - cell)[..., None], slope)
+        cell, side = jnp.floor(stop_gradient(place)), None
+        if len(self.corners):
+            corner, room = self._nearest_corner(at)
+            point, right = (corner - self.origins[window]) / step, at * (1 + _ON_ATOM) >= corner
+            lone = (room > _CLEARANCE * step) & (point > _CLEARANCE)
+            side, cell = one_sided(place, cell, jnp.round(point), lone, right)
+        cell = jnp.clip(stop_gradient(cell), -STENCIL[0], size - 1 - STENCIL[-1])
+        index, t = (
+            (window * size + cell.astype(int))[..., None] + STENCIL,
+            (place - cell)[..., None],
+        )
+        if side is None:
+            weights = stencil_weights(CENTRED, t, slope)
+        else:
+            ways = [stencil_weights(matrix, t, slope) for matrix in SIDES]
+            weights = jnp.select([side[..., None] == way for way in range(len(ways))], ways)
         value = jnp.sum(self.tails[power].ravel()[index] * weights, axis=-1)
         return value / step if slope else value
 
@@ -75,15 +96,15 @@ class TabulatedTotal(Severity):
             value += jnp.append(jumps, 0.0)[first]
         return jnp.where(x <= 0, self.wholes[power, 0], jnp.where(jnp.isinf(x), 0.0, value))
 
-    def _ringing(self) -> tuple[Array, Array, Array]:
-        """Cell edges and nodes around the largest atoms, and how far the density dips below 0."""
-        law = stop_gradient(self)
-        amounts = law.amounts[jax.lax.top_k(law.masses, _RINGING_ATOMS)[1]][:, None]
-        origin, step = law.origins[law._window(amounts)], law.steps[law._window(amounts)]
-        edges = origin + (jnp.floor((amounts - origin) / step - 0.5) + 0.5 + _RINGING_EDGES) * step
-        edges = jnp.clip(edges, law.marks[0], law.marks[2])
-        nodes = edges[:, :-1, None] + jnp.diff(edges)[..., None] * (_ROOTS + 1) / 2
-        return edges, nodes, 1.5 * jnp.maximum(law._read(0, nodes, slope=True).max((1, 2)), 0.0)
+    def _corner_seams(self) -> tuple[Array, Array]:
+        """Where the reading changes sides around each corner, and the mass that it skips there."""
+        corners, window = self.corners[:, None], self._window(self.corners)[:, None]
+        origin, step = self.origins[window], self.steps[window]
+        point = jnp.round((corners - origin) / step) + np.array([-1, 1]) * (RINGING + 1)
+        seams = jnp.append(stop_gradient(origin + point * step), corners)
+        seams = jnp.clip(seams, self.marks[0], self.marks[2])
+        before, after = self._read(0, seams * np.array([[1 - 2 * _ON_ATOM], [1 + 1e-13]]))
+        return seams, before - after
 
     def _seams(self) -> tuple[Array, Array]:
         """Where each window starts, and the mass that the one before disagrees with it about."""
@@ -100,17 +121,13 @@ class TabulatedTotal(Severity):
         near, typical, far = stop_gradient(self.marks)
         low = jnp.minimum(jnp.min(self.origins), near * (1 - 1e-9))
         breaks, _ = lump = self._seams()
-        edges, dips = jnp.zeros((0, 2)), jnp.zeros(0)
-        if len(self.amounts):
-            # Cutting off the dips would add mass, so they are filled in and taken out again.
-            edges, nodes, dips = self._ringing()
-            taken = -dips[:, None, None] * jnp.diff(edges)[..., None] * _WEIGHTS / 2
-            lump = jnp.append(lump[0], nodes), jnp.append(lump[1], taken)
-            breaks = jnp.append(breaks, edges)
+        if len(self.corners):
+            seams, skipped = self._corner_seams()
+            lump = jnp.append(lump[0], seams * (1 - 1e-9)), jnp.append(lump[1], skipped)
+            breaks = jnp.append(breaks, seams)
 
         def log_density(x: Array) -> Array:
-            filled = ((x[..., None] > edges[:, 0]) & (x[..., None] < edges[:, -1])) @ dips
-            return jnp.log(jnp.maximum(filled - self._read(0, x, slope=True), 1e-150))
+            return jnp.log(jnp.maximum(-self._read(0, x, slope=True), 1e-150))
 
         spread = (near - low, typical - low, far - low)
         return (Piece(log_density, near, far, *spread, low, lump=lump, breaks=breaks),)
