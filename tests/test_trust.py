@@ -15,3 +15,10 @@ def test_no_result_is_ok_and_wrong(family):
     outcomes = [try_case(family, seed) for seed in range(QUICK.get(family, 4))]
     assert not [outcome.story for outcome in outcomes if outcome.misleads]
     assert sum(not outcome.ok for outcome in outcomes) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "seed"), [("discrete claims", 122)])
+def test_cases_that_need_care(family, seed):
+    outcome = try_case(family, seed)
+    assert outcome.ok and outcome.true_error < 1e-6

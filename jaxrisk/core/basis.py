@@ -30,6 +30,11 @@ class Basis(Module):
         """The lattice's points. A model's own quadrature should get finer as this grows."""
 
     @property
+    def fineness(self) -> int:
+        """`size`, or more where a model that `_deepens` is to refine its quadrature alone."""
+        return self.size
+
+    @property
     @abc.abstractmethod
     def column_count(self) -> int: ...
 

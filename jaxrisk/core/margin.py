@@ -22,6 +22,10 @@ class _MaskedBasis(Basis):
         return self.inner.size
 
     @property
+    def fineness(self) -> int:
+        return self.inner.fineness
+
+    @property
     def column_count(self) -> int:
         return self.inner.column_count
 

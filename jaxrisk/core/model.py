@@ -66,6 +66,11 @@ class Model(Checked):
         return 0
 
     @property
+    def _deepens(self) -> bool:
+        """Whether that quadrature follows `Basis.fineness`, and so can be refined on its own."""
+        return False
+
+    @property
     def _remark(self) -> str:
         """A sentence for the result, if the model is valued in a way that users should know."""
         return ""

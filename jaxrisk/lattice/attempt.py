@@ -73,7 +73,7 @@ def _direct(model: Model, question: DirectQuestion, site: Site, size: int) -> Ve
 def _value(model: Model, question: Question, rtol: Any, setup: Setup) -> Verdict:
     site, plan = setup.site, setup.plan
     if isinstance(question, DirectQuestion):
-        return _direct(model, question, site, plan.size)
+        return _direct(model, question, site, plan.size * plan.depth)
     if isinstance(question, RangeQuestion):
         return value_over_range(model, question, site, plan)
     assert isinstance(question, PointQuestion)

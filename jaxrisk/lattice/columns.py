@@ -36,6 +36,10 @@ class Columns(Module):
     def size(self) -> int: ...
 
     @property
+    def fineness(self) -> int:
+        return self.size
+
+    @property
     @abc.abstractmethod
     def count(self) -> int: ...
 
@@ -66,6 +70,10 @@ class LatticeBasis(Basis):
     @property
     def size(self) -> int:
         return self.columns.size
+
+    @property
+    def fineness(self) -> int:
+        return self.columns.fineness
 
     @property
     def column_count(self) -> int:

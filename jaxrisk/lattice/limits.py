@@ -42,6 +42,13 @@ def refinement_limit(model: Model, question: Question) -> int:
 
 
 @remembered
+def deepens(model: Model) -> bool:
+    """Whether every quadrature in the model can be refined without the lattice."""
+    checked = [module for module in model._walk() if getattr(module, "_checks", 0)]
+    return all(getattr(module, "_deepens", False) for module in checked)
+
+
+@remembered
 def _own_limit(model: Model) -> int:
     return min(getattr(module, "_max_size", None) or MAX_SIZE for module in model._walk())
 

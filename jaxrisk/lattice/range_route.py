@@ -25,7 +25,10 @@ def coarseness(laws: MoneyLaw) -> Array:
 
 @jax.jit
 def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Array) -> Any:
-    """For each version and question: the window's sums, and those of the three `end_cells`."""
+    """For each version and question: the window's sums, and those of the three `end_cells`.
+
+    Then the probabilities above the window's two ends.
+    """
 
     def sums(one: RangeQuestion, law: MoneyLaw, coarse: Array) -> tuple[Array, Array]:
         cut = jax.lax.stop_gradient(one.cut(law))
@@ -35,9 +38,27 @@ def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Arra
         # Richardson's extrapolation of the midpoint rule.
         return (4 * halves - whole) / 3, one.integrand(end_cells(law, low, high))
 
-    return laws.each_version(
+    inside, ends = laws.each_version(
         lambda law, coarse: question.each(lambda one: sums(one, law, coarse)), coarseness(laws)
     )
+    return inside, ends, jax.vmap(laws.version(0).rows_above)(jnp.array([low, high]))[:, 0]
+
+
+def _stair_errors(visits: Visits) -> Array:
+    """Each window's relative error from smoothing over stairs.
+
+    Its neighbour may smooth them differently, or not at all, and mass then slips between the two.
+    """
+    if len(visits.stairs) == 1:
+        return visits.stairs
+    index = np.arange(len(visits.stairs))
+    below = np.where(
+        index < WINDOWS_BELOW, index + 1, np.where(index > WINDOWS_BELOW, index - 1, 0)
+    )
+    low, high = jax.lax.stop_gradient(visits.values[2]).T
+    slipped = jnp.minimum(jnp.abs(low - high[below]) / (jnp.abs(low - high) + 1e-300), 1.0)
+    meet = visits.active & visits.active[below] & (index != WINDOWS_BELOW - 1)
+    return visits.stairs + jnp.where(meet & (visits.stairs + visits.stairs[below] > 0), slipped, 0)
 
 
 def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
@@ -75,7 +96,7 @@ def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
 
 
 def _add_up(visits: Visits) -> tuple[Array, Any]:
-    inside, ends = visits.values
+    inside, ends, _ = visits.values
     zero, lump = ends[visits.lowest, ..., 0], ends[visits.lowest, ..., 1]
     if len(inside) == 1:
         return zero + lump + inside[0] + ends[0, ..., 2], 0.0
@@ -91,7 +112,7 @@ def _answers(question: RangeQuestion, visits: Visits) -> tuple[Answer, tuple[Arr
     sums, tail_error = _add_up(visits)
     answers = jax.vmap(lambda version: question.each(type(question).finish, version))(sums)
     weight = jnp.nan_to_num(jnp.abs(visits.values[0][:, 0, :, 0]), posinf=0.0)
-    return answers, (visits.stairs @ weight / (weight.sum(axis=0) + 1e-300), tail_error)
+    return answers, (_stair_errors(visits) @ weight / (weight.sum(axis=0) + 1e-300), tail_error)
 
 
 @jax.jit

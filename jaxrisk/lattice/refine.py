@@ -13,6 +13,7 @@ from jaxrisk.lattice.first_try import first_try
 from jaxrisk.lattice.limits import (
     MAX_TABLE_VALUES,
     check_size,
+    deepens,
     largest_size,
     layout_for,
     refinement_limit,
@@ -102,8 +103,8 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
             zoom, moves = better, moves + 1
         elif care < _MOST_CARE and site.place is not None and _is_noisy(tried):
             care *= 100
-        elif size := _finer_size(tried, rtol, limit):
-            run(setup._replace(plan=setup.plan._replace(size=size)))
+        elif plan := _finer_plan(tried, rtol, limit, deepens(model)):
+            run(setup._replace(plan=plan))
             continue
         else:
             break
@@ -125,10 +126,15 @@ def _better_zoom(trial: Trial) -> float:
     return 0.0
 
 
+def _work(plan: Plan) -> int:
+    """The points times the fineness of any quadrature."""
+    return plan.size**2 * plan.depth
+
+
 def _gain(tried: list[Trial]) -> float | None:
     """How many times smaller the last error is than the best on a coarser lattice, if any."""
-    size = tried[-1].setup.plan.size
-    coarser = [t.error for t in tried if t.setup.plan.size < size and not t.setup.erlang]
+    work = _work(tried[-1].setup.plan)
+    coarser = [t.error for t in tried if _work(t.setup.plan) < work and not t.setup.erlang]
     return min(coarser) / tried[-1].error if coarser else None
 
 
@@ -138,18 +144,24 @@ def _is_noisy(tried: list[Trial]) -> bool:
     return cause in (ROUND_OFF, ATOMS) or (cause == LATTICE and gain is not None and gain < 1)
 
 
-def _finer_size(tried: list[Trial], rtol: float, limit: int) -> int:
-    """The next size to try, or 0 if none would help."""
-    last, size = tried[-1], tried[-1].setup.plan.size
-    if 4 * size > limit or (last.setup.site.place is None and last.cause != QUADRATURE):
-        return 0
+def _finer_plan(tried: list[Trial], rtol: float, limit: int, can_deepen: bool) -> Plan | None:
+    """The next plan to try, or None if none would help."""
+    last, plan = tried[-1], tried[-1].setup.plan
+    of_lattice = np.asarray(last.verdict.errors)[:, LATTICE].max()
+    deeper = can_deepen and last.cause == QUADRATURE and of_lattice < rtol / 2
+    if deeper:
+        finer = plan._replace(depth=4 * plan.depth)
+    else:
+        finer = plan._replace(size=4 * plan.size, depth=max(1, plan.depth // 4))
+    if _work(finer) > limit**2 or (last.setup.site.place is None and last.cause != QUADRATURE):
+        return None
     if (gain := _gain(tried)) is not None:
         if last.cause in (ROUND_OFF, UNREACHED) and not gain > 1.5:
-            return 0
-        # Stop if the remaining sizes would fall short even gaining twice as fast as the last did.
-        reach = 2 * math.log(limit / size, 4) * math.log(max(gain, 1.0))
-        if last.cause == QUADRATURE and math.log(last.error / rtol) > reach:
-            return 0
+            return None
+        # Stop if the remaining plans would fall short even gaining twice as fast as the last did.
+        left = math.log(limit**2 / _work(plan), 4 if deeper else 16)
+        if last.cause == QUADRATURE and last.error / rtol > min(max(gain, 1.0), 1e9) ** (2 * left):
+            return None
     # Skip a size that even fourth-order convergence could not satisfy.
-    leap = last.cause == LATTICE and 2000 * rtol < last.error < 1e-2 and 16 * size <= limit
-    return size * (16 if leap else 4)
+    leap = last.cause == LATTICE and 2000 * rtol < last.error < 1e-2 and 16 * plan.size <= limit
+    return plan._replace(size=16 * plan.size, depth=1) if leap else finer

@@ -96,6 +96,11 @@ class MoneyColumns(Columns):
     points: int = eqx.field(static=True)
     checks: int = eqx.field(static=True)
     atoms: bool = eqx.field(static=True)
+    depth: int = eqx.field(static=True, default=1)
+
+    @property
+    def fineness(self) -> int:
+        return self.points * self.depth
 
     @property
     def size(self) -> int:

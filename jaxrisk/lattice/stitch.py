@@ -55,9 +55,8 @@ def _window_law(
     model: Model, region: Region, low: Any, high: Any, plan: Plan, probe: Any, unit: Any = None
 ) -> tuple[MoneyLaw, Any]:
     if not plan.atoms:
-        return tabulate(model, region, 0.0 if unit is None else unit, plan, probe).smooth, np.zeros(
-            ()
-        )
+        table = tabulate(model, region, 0.0 if unit is None else unit, plan, probe)
+        return table.smooth, np.zeros(())
     grain = granularity(stop_gradient(model), region.width * 1.1)
     table = tabulate(model, region, grain.unit if unit is None else unit, plan, probe)
     return _choose(table, grain, low, high)

@@ -26,12 +26,16 @@ NOISE_VERSION = 3
 
 
 class Plan(NamedTuple):
-    """Everything about a lattice that is fixed at compile time."""
+    """Everything about a lattice that is fixed at compile time.
+
+    A model that `_deepens` makes its quadrature as fine as on `depth` times the points.
+    """
 
     size: int
     layout: Rows
     atoms: bool = False
     scheme: str = "cubic"
+    depth: int = 1
 
 
 class Table(NamedTuple):
@@ -80,7 +84,7 @@ def _transform(model: Model, region: Region, unit: Any, plan: Plan, probe: Any) 
     step = unit / parts
     tilt = jnp.where(region.tilt < 0, region.tilt * step * size / region.span, region.tilt)
     end = jnp.minimum(region.width + _MARGIN * step, covered_cells(size) * step)
-    columns = MoneyColumns(step, end, tilt, size, check_count(model), plan.atoms)
+    columns = MoneyColumns(step, end, tilt, size, check_count(model), plan.atoms, plan.depth)
     seen = columns if plan.scheme == "cubic" else SchemeColumns(columns, plan.scheme)
     shift = jnp.floor(region.low / step / 4) * 4
     return _Spectrum(*moment_factors(model, seen, plan.layout, probe), columns, shift, parts, unit)

@@ -82,6 +82,10 @@ class CopulaPortfolio(Model):
         return check_count(self._factor_count)
 
     @property
+    def _deepens(self) -> bool:
+        return isinstance(self.copula, FactorCopula)
+
+    @property
     def _remark(self) -> str:
         return sampling_remark(self._factor_count)
 
@@ -101,7 +105,7 @@ class CopulaPortfolio(Model):
     def _log_transform(self, basis: Basis) -> Array:
         if not isinstance(self.copula, FactorCopula):
             return comonotone_log_transform(self.lines, basis)
-        factors = self.copula._factors(self._line_count, basis.size)
+        factors = self.copula._factors(self._line_count, basis.fineness)
         prepare, stacks = functools.partial(given_factors, factors), []
         for member, index in self.lines.groups():
             own = jax.tree.map(lambda x, i=index: x[i], factors.lines)

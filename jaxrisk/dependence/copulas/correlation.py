@@ -73,6 +73,10 @@ def matrix_loadings(correlation: Array) -> Array:
     matrix, lines = tidied(correlation), len(correlation)
     own = 0.9 * least_eigenvalue(matrix) - 2 * SLACK
     loadings = jnp.linalg.cholesky(matrix - own * np.eye(lines))[:, : max(lines - 1, 1)]
-    # Any rotation gives the same law. This one puts the factors in order of importance.
+    return by_importance(loadings)
+
+
+def by_importance(loadings: Array) -> Array:
+    """Any rotation gives the same law. This one puts the factors in order of importance."""
     fixed = stop_gradient(loadings)
     return loadings @ jnp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1]

@@ -152,6 +152,8 @@ class EllipticalCopula(FactorCopula):
             loadings = matrices.equal_loadings(self.correlation, lines)
         elif self.loadings.ndim:
             loadings = self.loadings.reshape(lines, -1)
+            if loadings.shape[1] > MAX_QUADRATURE_FACTORS:
+                loadings = matrices.by_importance(loadings)
         else:
             loadings = jnp.full((lines, 1), self.loadings)
         return loadings, jnp.sqrt(jnp.maximum(1 - jnp.sum(loadings**2, axis=1), 1e-30))
