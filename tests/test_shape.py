@@ -40,7 +40,7 @@ def test_importing_is_light_and_changes_no_setting():
     program = """
 import sys, jax, jaxrisk as rk
 assert not jax.config.jax_enable_x64
-assert not {"pandas", "matplotlib", "pyarrow", "distributed", "scipy.stats"} & set(sys.modules)
+assert not {"pandas", "matplotlib", "pyarrow", "distributed", "scipy.special"} & set(sys.modules)
 rk.Poisson(1)
 """
     done = subprocess.run(

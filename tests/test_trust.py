@@ -18,7 +18,9 @@ def test_no_result_is_ok_and_wrong(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "seed"), [("discrete claims", 122)])
+@pytest.mark.parametrize(
+    ("family", "seed"), [("discrete claims", 122), ("inverse Gaussian and uniform", 30)]
+)
 def test_cases_that_need_care(family, seed):
     outcome = try_case(family, seed)
     assert outcome.ok and outcome.true_error < 1e-6

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtri
 
 from jaxrisk.distributions.elementary import exp_remainder
 
@@ -95,7 +95,7 @@ def _sobol_replicates(factors: int, length: int) -> np.ndarray:
 
     random = np.random.default_rng(_SEED)
     engines = (qmc.Sobol(factors, seed=random) for _ in range(_REPLICATES))  # pyright: ignore[reportCallIssue]
-    return ndtri(np.stack([engine.random(length) for engine in engines]) + 2.0**-31)
+    return scipy.special.ndtri(np.stack([engine.random(length) for engine in engines]) + 2.0**-31)
 
 
 @functools.lru_cache(maxsize=16)

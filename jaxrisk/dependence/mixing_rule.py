@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.lax import stop_gradient
-from scipy.special import ndtr
 
 from jaxrisk.distributions.elementary import at_least
 from jaxrisk.distributions.severity import Severity
@@ -81,7 +81,7 @@ def _by_quantiles(law: Severity, size: int) -> MixingRule:
     mass = jnp.where(below[1:] < above[:-1], below[1:] - below[:-1], above[:-1] - above[1:])
     # Rounding must not carry a level over a cut, where the quantile may jump.
     low, high = below[:-1] * (1 + _BESIDE), above[1:] * (1 + _BESIDE)
-    p, q = low + mass * ndtr(scores), high + mass * ndtr(-scores)
+    p, q = low + mass * scipy.special.ndtr(scores), high + mass * scipy.special.ndtr(-scores)
     p, q = jnp.minimum(p, below[1:] * (1 - _BESIDE)), jnp.minimum(q, above[:-1] * (1 - _BESIDE))
     nodes = law._invert(jnp.where(mass > 0, p, 0.5), jnp.where(mass > 0, q, 0.5))
     nodes = at_least(nodes, _NEGLIGIBLE * stop_gradient(law._typical()))

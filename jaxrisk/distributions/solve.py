@@ -60,7 +60,6 @@ def solve_quantile(tails: Tails, p: Array, q: Array | None = None) -> Array:
         usable = regular & (slope > 0) & (slope < jnp.inf)
         return jnp.where(usable, y / jnp.where(usable, slope, 1.0), 0.0)
 
-    ratio = jax.lax.custom_root(
-        lambda z: excess(unit * z), jnp.ones_like(root), lambda _, z: z, divide
-    )
+    # The guess is 1, in a form that `vmap` maps as it does the root's derivative.
+    ratio = jax.lax.custom_root(lambda z: excess(unit * z), 1 + 0 * unit, lambda _, z: z, divide)
     return jnp.where(jnp.isnan(p), jnp.nan, jnp.where(regular, unit * ratio, root))

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
-from scipy.special import expit
 
 from jaxrisk.distributions.continuous import END_GAP
 
@@ -27,7 +27,9 @@ class Axis(NamedTuple):
         return np.log(x - self.low) - (np.log(self.high - x) if self.high < np.inf else 0.0)
 
     def to_x(self, z: Any) -> Any:
-        return self.low + ((self.high - self.low) * expit(z) if self.high < np.inf else np.exp(z))
+        return self.low + (
+            (self.high - self.low) * scipy.special.expit(z) if self.high < np.inf else np.exp(z)
+        )
 
     def log_slope(self, z: Any) -> Any:
         """`log(dx / dz)`."""

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.lax import stop_gradient
-from scipy.special import gammaln
 
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.model import Model
@@ -106,7 +106,7 @@ class ErlangLaw(Law):
         """The chance that j phases have ended by x."""
         shapes = np.arange(self.tails.shape[1] - 1)
         mean = self.rate * jnp.where(x > 0, x, 1e-100)
-        chances = jnp.exp(shapes * jnp.log(mean) - mean - gammaln(shapes + 1))
+        chances = jnp.exp(shapes * jnp.log(mean) - mean - scipy.special.gammaln(shapes + 1))
         return chances / chances.sum()
 
     def _rows_above(self, x: Array) -> Array:

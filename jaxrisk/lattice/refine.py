@@ -97,6 +97,7 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
         if (last := run(setup)).error <= rtol or last.cause == INVALID:
             return last
     limit, zoom, moves, care = refinement_limit(model, question), 0.0, 0, 1.0
+    start = tried[-1]
     while (last := tried[-1]).error > rtol:
         setup = last.setup
         if moves < 4 and (better := _better_zoom(last)):
@@ -110,6 +111,11 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
             break
         moved = site_of(model, question, rtol, zoom, care)
         run(setup._replace(site=moved._replace(atoms_matter=site.atoms_matter)))
+    if math.isnan(start.at):
+        # Ringing at the end of a bounded law hides a quantile too, and only more points cure that.
+        for size in (16 * start.setup.plan.size, 256 * start.setup.plan.size):
+            if tried[-1].error > rtol and size <= limit:
+                run(start.setup._replace(plan=start.setup.plan._replace(size=size)))
     return min(reversed(tried), key=lambda trial: trial.error)
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit
 
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.moments import Moments
@@ -27,7 +26,7 @@ from jaxrisk.risk.tail_measures import CTE, TVaR
 
 _WEIGHTED_MEANS = (TVaR, CTE, DistortionMeasure, Weighted, Esscher, Mean)
 # Both totals are cut into slices at these levels, which are densest where most measures look.
-_LEVELS = expit(2.5 + 4 * np.sinh(np.linspace(-2.0, 2.45, 1021)))
+_LEVELS = 1 / (1 + np.exp(-2.5 - 4 * np.sinh(np.linspace(-2.0, 2.45, 1021))))
 _TIE = 1e-8
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtr
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
@@ -23,7 +23,9 @@ def _ramps(length: int) -> tuple[np.ndarray, np.ndarray]:
     start = max(16.0, length / 4)
     width = start / 5.5
     x = (np.arange(1, length + 1) - start - np.array([[0.0], [0.5]])) / width
-    return width * (x * ndtr(x) + np.exp(-x * x / 2) / np.sqrt(2 * np.pi)), ndtr(x)
+    return width * (
+        x * scipy.special.ndtr(x) + np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+    ), scipy.special.ndtr(x)
 
 
 class FrankCopula(FrailtyCopula):

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import erf, erfc
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
@@ -30,7 +30,10 @@ def _absolute_tails(df: Array, t: Array) -> tuple[Array, Array]:
 
 
 def _quantile_series(df: Array) -> Array:
-    levels = jnp.asarray(erf(_SCORES / np.sqrt(2))), jnp.asarray(erfc(_SCORES / np.sqrt(2)))
+    levels = (
+        jnp.asarray(scipy.special.erf(_SCORES / np.sqrt(2))),
+        jnp.asarray(scipy.special.erfc(_SCORES / np.sqrt(2))),
+    )
     values = jnp.arcsinh(solve_quantile(lambda t: _absolute_tails(df, t), *levels)) / _SCORES
     return jnp.matmul(np.cos(np.arange(_TERMS)[:, None] * _ANGLES), values) * (2 / _TERMS)
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import log_ndtr
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
@@ -47,7 +47,7 @@ def hazard_nodes(factors: int, size: int, lines: int = 1) -> tuple[np.ndarray, A
     rule = factor_rule.normal_rule(*_rule_arguments(factors, size, lines))
     versions = rule.versions()
     versions = jnp.concatenate([versions[:, :1]] * spline.SPLINE_CHECK + [versions], axis=1)
-    return np.log(-log_ndtr(-rule.flat_nodes())), versions
+    return np.log(-scipy.special.log_ndtr(-rule.flat_nodes())), versions
 
 
 def gamma_nodes(shapes: Array, size: int, lines: int) -> tuple[Array, Array]:
