@@ -51,12 +51,15 @@ def is_cpu(devices: Devices) -> bool:
 
 
 def thread_count(devices: Devices) -> int:
-    """XLA runs a small kernel on one core, so threads fill the rest. Two keep a GPU fed."""
+    """XLA runs a small kernel on one core, so threads fill the rest. Two keep a GPU fed.
+
+    One spare thread covers the time that the others spend in Python.
+    """
     if not is_cpu(devices):
         return 2
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return -(-cores // len(devices))
+    return -(-cores // len(devices)) + 1
 
 
 def points_in_flight(devices: Devices) -> int:

@@ -16,6 +16,17 @@ def computed_once(x: Any) -> Array:
     return x / jnp.where(jnp.isnan(x), 2.0, 1.0)
 
 
+@jax.custom_jvp
+def stack_rows(*rows: Array) -> Array:
+    """`jnp.stack`, in the forms that XLA runs fastest forwards and in reverse."""
+    shape = (len(rows), *rows[0].shape)
+    index = jax.lax.broadcasted_iota(jnp.int32, shape, 0)
+    return jax.lax.select_n(index, *(jnp.broadcast_to(row, shape) for row in rows))
+
+
+stack_rows.defjvp(lambda rows, tangents: (stack_rows(*rows), jnp.stack(tangents)))
+
+
 def sum_rows(x: Array) -> Array:
     """`x.sum(axis=0)`. XLA would compute complex rows inside the sum's loop, one at a time."""
     if not jnp.iscomplexobj(x):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compiler import stack_rows
 from jaxrisk.lattice.nodes import Grid, Panels, nodes_above, panels_below
 
 
@@ -78,18 +79,19 @@ def claim_masses(claim: Any, grid: Grid, order: int) -> list[Masses]:
     return found
 
 
-def pick_order(orders: list[Masses], r: Array) -> Masses:
-    """`orders[r]` for a traced r, so that one mapped computation serves them all."""
+def map_orders(function: Callable[[Masses], Array], orders: list[Masses]) -> list[Array]:
+    """`function` of each order, as one mapped computation."""
+    first = orders[0]
 
-    def pick(*values: Any) -> Array:
-        return jax.lax.select_n(r, *(jnp.asarray(value, float) for value in values))
+    def varying(masses: Masses) -> Any:
+        return [panel[:2] for panel in masses.panels], masses[1:6]
 
-    panels = [
-        same[0]._replace(mass=pick(*(panel.mass for panel in same)))
-        for same in zip(*(masses.panels for masses in orders), strict=True)
-    ]
-    totals = (pick(*values) for values in zip(*(masses[1:6] for masses in orders), strict=True))
-    return Masses(panels, *totals, orders[0].tail_index, orders[0].decay_rate, r)  # pyright: ignore
+    def one(r: Array, own: Any) -> Array:
+        panels = [Panels(*new, *old[2:]) for new, old in zip(own[0], first.panels, strict=True)]
+        return function(Masses(panels, *own[1], first.tail_index, first.decay_rate, r))  # pyright: ignore
+
+    floats = jax.tree.map(lambda x: jnp.asarray(x, float), list(map(varying, orders)))
+    return list(jax.vmap(one)(jnp.arange(len(orders)), jax.tree.map(stack_rows, *floats)))
 
 
 class WeightedClaim(NamedTuple):

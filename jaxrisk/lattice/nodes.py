@@ -7,6 +7,7 @@ narrower than a cell, or singular at zero, is integrated as well as a broad one.
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,8 +16,8 @@ from jax.lax import stop_gradient
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
 
-_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_ROOTS, _WEIGHTS = (_ROOTS[:, None] + 1) / 2, _WEIGHTS[:, None] / 2
+# Lattices of fewer cells than this serve loose tolerances, for which three nodes a panel will do.
+_FEW_CELLS = 512
 # Below this share of a cell or of a typical claim, mass is as good as at zero.
 _FINEST = 1e-7
 _MIN_ATOM_CAPACITY = 1024
@@ -64,8 +65,11 @@ def _graded(piece: Piece, low: Any, high: Any, finest: Any, count: int) -> Array
     return stop_gradient(piece.anchor + piece.direction * distance)
 
 
-def _integrate(piece: Piece, left: Array, right: Array, unit: Any) -> tuple[Array, Array]:
+def _integrate(
+    piece: Piece, left: Array, right: Array, unit: Any, nodes: int = 4
+) -> tuple[Array, Array]:
     """Gauss-Legendre points and masses on panels, cut to the piece's support, in `unit`s."""
+    roots, shares = (x[:, None] / 2 for x in np.polynomial.legendre.leggauss(nodes))
     bounded = jnp.isfinite(piece.high)
     low = piece.low / unit
     high = jnp.where(bounded, jnp.where(bounded, piece.high, 0.0) / unit, jnp.inf)
@@ -73,9 +77,9 @@ def _integrate(piece: Piece, left: Array, right: Array, unit: Any) -> tuple[Arra
     left, right = jnp.where(left <= low, low, left), jnp.where(right >= high, high, right)
     # Empty panels are moved to a harmless point, so that no NaN reaches a gradient.
     harmless = stop_gradient(low + jnp.clip((high - low) / 2, 0, piece.typical / unit))
-    position = jnp.where(live, left + (right - left) * _ROOTS, harmless)
+    position = jnp.where(live, left + (right - left) * (roots + 0.5), harmless)
     log_density = jnp.where(live, piece.log_density(position * unit), -jnp.inf)
-    weights = jnp.where(live, right - left, 0.0) * unit * _WEIGHTS
+    weights = jnp.where(live, right - left, 0.0) * unit * shares
     return position, computed_once(jnp.exp(log_density) * weights)
 
 
@@ -90,10 +94,8 @@ def _piece_panels(piece: Piece, grid: Grid) -> list[Panels]:
     edges = jnp.arange(grid.cells, dtype=float)
     first_knot = (edges + 1).at[home].min(knots, indices_are_sorted=True)
     next_edge = jnp.minimum(jnp.append(knots[1:], jnp.inf), home + 1.0)
-    position, mass = _integrate(
-        piece, jnp.concatenate([edges, knots]), jnp.concatenate([first_knot, next_edge]), grid.step
-    )
-    cells = grid.cells
+    cells, left, right = grid.cells, jnp.append(edges, knots), jnp.append(first_knot, next_edge)
+    position, mass = _integrate(piece, left, right, grid.step, 3 if cells < _FEW_CELLS else 4)
     panels = [
         Panels(position[:, :cells], mass[:, :cells], None),
         Panels(position[:, cells:], mass[:, cells:], home),
@@ -133,17 +135,42 @@ def nodes_above(claim: Any, end: Any, knots: int, capacity: int) -> tuple[Array,
     return jnp.concatenate(points), jnp.concatenate(masses), np.concatenate(marks)
 
 
+def _add_rows(rows: Array) -> Array:
+    """Written out, because XLA is slow at sums over short axes."""
+    return functools.reduce(jnp.add, list(rows))
+
+
+def _cubic(coefficients: Any, t: Array) -> Array:
+    c0, c1, c2, c3 = coefficients
+    return ((c3 * t + c2) * t + c1) * t + c0
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _panel_sums(cubics: Any, t: Array, mass: Array) -> Array:
+    return _add_rows(_cubic(np.transpose(cubics)[:, :, None], t[:, None]) * mass[:, None])
+
+
+@_panel_sums.defjvp
+def _panel_sums_jvp(cubics: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """One cubic at a time, so that the reverse pass keeps no array with a row for each."""
+    (t, mass), (dt, dmass) = primals, tangents
+    moved = mass * dt
+    rows = [
+        _add_rows(_cubic(c, t) * dmass + ((3 * c[3] * t + 2 * c[2]) * t + c[1]) * moved)
+        for c in cubics
+    ]
+    return _panel_sums(cubics, t, mass), jnp.stack(rows)
+
+
 def cell_sums(panels: list[Panels], cells: int, cubics: np.ndarray) -> Array:
     """`sum(mass * cubic(t))` in each cell, where t runs from 0 to 1 across it.
 
     Each row of `cubics` holds rising coefficients, and gives a row of the result.
     """
-    c0, c1, c2, c3 = cubics.T[:, :, None]
     total = jnp.zeros((len(cubics), cells))
     # Whole rows first, so that scattered panels add to them in place.
     for position, mass, cell, _ in sorted(panels, key=lambda panel: panel.cell is not None):
-        t = (position - (jnp.arange(cells) if cell is None else cell))[:, None]
-        terms = (((c3 * t + c2) * t + c1) * t + c0) * mass[:, None]
-        sums = functools.reduce(jnp.add, list(terms))
+        t = position - (jnp.arange(cells) if cell is None else cell)
+        sums = _panel_sums(tuple(map(tuple, cubics)), t, mass)
         total = total + sums if cell is None else total.at[:, cell].add(sums)
     return total

@@ -1,5 +1,6 @@
 """The driver: refine the lattice where the values are known, and fix its size where not."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -48,7 +49,9 @@ def value_statically(
         return run(bool(site.atoms_matter))
     if isinstance(question, DirectQuestion) or not may_have_atoms(model):
         return run(False)
-    return jax.lax.cond(in_any_member(site.atoms_matter), lambda: run(True), lambda: run(False))
+    # Otherwise a gradient would fill in blanks for all that the other branch keeps for it.
+    branches = (jax.checkpoint(functools.partial(run, atoms)) for atoms in (True, False))  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.cond(in_any_member(site.atoms_matter), *branches)
 
 
 def value_on_step(model: Model, question: Question, rtol: float, lattice: Lattice) -> Verdict:

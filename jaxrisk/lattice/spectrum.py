@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.lattice.columns import Columns
-from jaxrisk.lattice.masses import Masses, claim_masses, pick_order
+from jaxrisk.lattice.masses import Masses, claim_masses, map_orders
 from jaxrisk.lattice.nodes import Grid, Panels, cell_sums
 
 # Row i holds the cubic Lagrange weight of point i - 1, as a polynomial in t.
@@ -125,8 +125,7 @@ class MoneyColumns(Columns):
         orders = claim_masses(claim, self.grid(scale), order)
         if order == 0:
             return [self.evaluate(orders[0], scale)]
-        each = jax.vmap(lambda r: self.evaluate(pick_order(orders, r), scale))
-        return list(each(jnp.arange(order + 1)))
+        return map_orders(lambda masses: self.evaluate(masses, scale), orders)
 
     def evaluate(self, masses: Masses, scale: Any) -> Array:
         below, beyond, zero = masses.below, masses.beyond, masses.at_zero
