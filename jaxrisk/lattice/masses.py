@@ -35,7 +35,7 @@ class Masses(NamedTuple):
         return self.panels[0].mass, *self[1:6]
 
 
-def pool(places: tuple[Array, ...], amounts: tuple[Array, ...], weights: Array) -> Masses:
+def pool(places: tuple[Any, ...], amounts: tuple[Array, ...], weights: Array) -> Masses:
     """The weighted sum of laws of atoms, from their stacked panels and `Masses.amounts`."""
     (position, _, cell), (mass, *totals) = places, amounts
     mass = (weights[:, None, None] * mass).reshape(1, -1)
@@ -87,7 +87,8 @@ def map_orders(function: Callable[[Masses], Array], orders: list[Masses]) -> lis
         return [panel[:2] for panel in masses.panels], masses[1:6]
 
     def one(r: Array, own: Any) -> Array:
-        panels = [Panels(*new, *old[2:]) for new, old in zip(own[0], first.panels, strict=True)]
+        pairs = zip(own[0], first.panels, strict=True)
+        panels = [old._replace(position=new[0], mass=new[1]) for new, old in pairs]
         return function(Masses(panels, *own[1], first.tail_index, first.decay_rate, r))  # pyright: ignore
 
     floats = jax.tree.map(lambda x: jnp.asarray(x, float), list(map(varying, orders)))

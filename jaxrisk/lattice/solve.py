@@ -17,7 +17,7 @@ from jaxrisk.lattice.granularity import may_have_atoms
 from jaxrisk.lattice.limits import check_size, layout_for, static_size
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.lattice.refine import Trial, refine
-from jaxrisk.lattice.settings import Lattice
+from jaxrisk.lattice.settings import SMALLEST, Lattice
 from jaxrisk.lattice.table import Plan
 from jaxrisk.lattice.verdict import INVALID, LATTICE, UNREACHED, Verdict
 
@@ -134,6 +134,7 @@ def is_concrete(*inputs: Any) -> bool:
 def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None) -> Solution:
     """Answer a question about a model, to `rtol` if that can be done."""
     model = pack(model)
+    check_size(model, question, lattice.size if lattice else SMALLEST)
     if lattice is not None and lattice.step is not None:
         return Solution(_against_automatic(model, question, rtol, lattice), lattice.size)
     if lattice is not None or not is_concrete(model, question):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.errors import AccuracyWarning
-from jaxrisk.core.model import Model
+from jaxrisk.core.model import MAX_LINES, Model
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, is_traced
 from jaxrisk.lattice.settings import first_size
@@ -55,6 +55,8 @@ def require_model(model: Any) -> None:
             " Wrap several lines in rk.Portfolio." if isinstance(model, dict | list | tuple) else ""
         )
         raise ValueError(f"Expected a jaxrisk model, but got {type(model).__name__}.{hint}")
+    if model._line_count > MAX_LINES:
+        raise ValueError(f"{model._line_count:,} lines pass the limit of {MAX_LINES:,}.")
 
 
 def reason_for(errors: Any, rtol: float) -> str:

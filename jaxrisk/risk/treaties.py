@@ -118,8 +118,8 @@ def treaty_premium(
     if isinstance(cover.treaties, Treaty):
         values = [column[0] for column in values]
     names = tuple(label for label, _, _ in treaties)
-    fields = (*_finish(cover, values, _worst(list(errors)), rtol, measure), names)
-    return TreatyPremium(*fields)
+    base, total, error, ok = _finish(cover, values, _worst(list(errors)), rtol, measure)
+    return TreatyPremium(base, total, error, ok, names)
 
 
 def capital_saved(

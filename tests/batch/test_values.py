@@ -94,7 +94,7 @@ def test_hard_scenarios_go_on_to_finer_lattices_and_to_allocate(stages):
     np.testing.assert_allclose(result.total[:4], wanted, rtol=RTOL)
     for row, total in zip(rows[4:], result.total[4:], strict=True):
         model = build(dict(zip(table(), row, strict=True)))
-        assert total == pytest.approx(rk.allocate(model, rk.TVaR(0.999), rtol=1e-5).total, rel=RTOL)
+        np.testing.assert_allclose(total, rk.allocate(model, rk.TVaR(0.999), rtol=1e-5).total, RTOL)
 
 
 def test_a_bad_scenario_is_named_and_harms_no_other():
