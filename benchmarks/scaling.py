@@ -29,7 +29,8 @@ def obligors(count: int) -> rk.Model:
 
 
 def capital(model: rk.Model) -> Callable[[], Any]:
-    return lambda: rk.allocate(model, rk.TVaR(0.995), rtol=1e-4)
+    """On one size of lattice, so that the lines alone set the cost."""
+    return lambda: rk.allocate(model, rk.TVaR(0.995), rtol=1e-4, lattice=2048)
 
 
 def covariances(count: int) -> Callable[[], Any]:
@@ -58,11 +59,11 @@ def measure(case: str) -> None:
     rk.enable_x64()
     warnings.simplefilter("ignore", rk.AccuracyWarning)
     job, times = CASES[case](), []
-    for _ in range(2):
+    for _ in range(4):
         start = time.perf_counter()
         result = jax.block_until_ready(job())
         times.append(time.perf_counter() - start)
-    figures = (times[1], times[0] - times[1], peak_gigabytes())
+    figures = (min(times), times[0] - min(times), peak_gigabytes())
     print(json.dumps([f"{float(result.error):.1e}", *(f"{x:.2f}" for x in figures)]))
 
 

@@ -4,7 +4,7 @@ from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.moments import Rows
 from jaxrisk.lattice.question import Question, RangeQuestion
-from jaxrisk.lattice.settings import MAX_SIZE, SMALLEST, first_size
+from jaxrisk.lattice.settings import MAX_SIZE, MIN_SIZE, SMALLEST, first_size
 from jaxrisk.lattice.survey import check_count
 
 _LARGEST_REFINED = 1 << 19
@@ -27,9 +27,10 @@ def largest_size(model: Model, question: Question) -> int:
 
 def check_size(model: Model, question: Question, size: int) -> None:
     if size > (largest := largest_size(model, question)):
+        smaller = f", or on at most {largest:,} points" if largest >= MIN_SIZE else ""
         raise ValueError(
             f"{model._line_count:,} lines on {size:,} points pass the memory limit. "
-            f"At most {largest:,} points would fit; or value fewer lines together."
+            f"Value fewer lines together{smaller}."
         )
 
 
