@@ -83,7 +83,8 @@ def expm1(w: Array) -> Array:
 @expm1.defjvp
 def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (w,), (dw,) = primals, tangents
-    return expm1(w), dw * jnp.exp(w)
+    grown, less_one = exp_and_expm1(w)
+    return less_one, dw * grown
 
 
 def log_mix(weights: Array, logs: Array) -> Array:

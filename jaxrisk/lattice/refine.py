@@ -52,7 +52,9 @@ def first_setups(model: Model, question: Question, rtol: float, site: Site) -> I
     size, region = starting_size(model, question, rtol), site.place
     plan = Plan(size, layout_for(model, question), bool(site.atoms_matter))
     if isinstance(region, Region) and math.isfinite(rate := float(site.erlang_rate)):
-        points = size_for(max(2048, points_needed(rate, float(region.low) + float(region.width))))
+        # A few lines cost little on a larger lattice, which saves compiling a second size later.
+        least = 2048 if model._line_count <= 64 else 0
+        points = size_for(max(least, points_needed(rate, float(region.low) + float(region.width))))
         if points <= min(max(size, 8192), MAX_TABLE_VALUES // plan.layout.count(model._line_count)):
             yield Setup(site, plan._replace(size=points), erlang=True)
     if plan.atoms and bool(site.discrete):
