@@ -14,7 +14,7 @@ LINES = 50
 def main() -> None:
     rk.enable_x64()
     random = np.random.default_rng(0)
-    alpha = np.triu(random.uniform(0, 0.04, (LINES, LINES)), 1)
+    alpha = np.triu(random.uniform(0, 0.03, (LINES, LINES)), 1)
     books = {
         "mixed Erlang": rk.MixedErlang(
             random.dirichlet(np.ones(4), LINES), random.uniform(0.7, 1.3, LINES)

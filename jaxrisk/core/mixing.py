@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.complex_math import expm1, log1p
 
 _BLOCK_VALUES = 1 << 20
@@ -68,6 +69,8 @@ def log_mixture(
     def add(state: Any, part: Any, versions: Array) -> Any:
         less_one, scaled, top, turn = state
         logs = log_terms(part)
+        # This keeps the sines below out of the reverse pass's loops over lines.
+        logs = jax.lax.complex(computed_once(jnp.real(logs)), computed_once(jnp.imag(logs)))
         w = pick(versions) if pick else versions.reshape(-1, *(1,) * len(shape))
         peak = stop_gradient(jnp.where(w != 0, jnp.real(logs), _SMALLEST_LOG).max(axis=0))
         peak = jnp.maximum(top, peak)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.compiler import sum_rows
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines, map_lines
 from jaxrisk.core.mixing import block_length, log_mixture
@@ -113,7 +114,7 @@ class CopulaPortfolio(Model):
 
         def log_term(node: Any) -> Array:
             transform = jax.vmap(lambda line: GivenFactors.transform(line, factors, node))
-            return jnp.asarray(sum(log1p(transform(stack)).sum(axis=0) for stack in stacks))
+            return jnp.asarray(sum(sum_rows(log1p(transform(stack))) for stack in stacks))
 
         rule, columns = factors.rule, basis.column_count
         block = block_length(sum(stack.scale.size + len(stack.scale) * columns for stack in stacks))
