@@ -3,6 +3,7 @@
 import importlib.util
 import shutil
 import subprocess
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -50,6 +51,7 @@ def baseline(size: int, span: float) -> Job:
 def with_aggregate(size: int, span: float) -> Job:
     from aggregate import build
 
+    warnings.filterwarnings("ignore", module="aggregate")
     line = build("agg Line 100 claims sev lognorm 2 poisson", update=False)
 
     def job() -> float:

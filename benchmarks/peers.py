@@ -4,6 +4,7 @@ Each function returns the VaR, the TVaR and the ten allocations, to be compared 
 """
 
 import json
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -52,6 +53,7 @@ def with_aggregate(log2: int, step: float) -> Callable[[], np.ndarray]:
     """A valuation by `aggregate`. Parsing the book is done here, and is not timed."""
     from aggregate import build
 
+    warnings.filterwarnings("ignore", module="aggregate")
     names = [f"L{index}" for index in range(len(LINES))]
     units = [
         f"    agg {name} {x['claims']} claims {x['limit']:.0f} xs 0 "

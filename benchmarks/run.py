@@ -17,5 +17,6 @@ if __name__ == "__main__":
         ["heavy_tail.py"],
         ["cold_start.py"],
         ["scaling.py"],
+        *([f"{name}.py"] for name in ("erlang", "sarmanov", "fitting", "factors", "copula_book")),
     ):
         subprocess.run([sys.executable, Path(__file__).parent / script, *arguments], check=True)

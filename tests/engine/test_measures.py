@@ -162,7 +162,12 @@ def test_mildenhall_and_major():
 
 @pytest.mark.parametrize(
     ("family", "part"),
-    [(rk.ProportionalHazard, 5.975), (rk.Wang, 6.034), (rk.DualPower, 6.225), (rk.TVaR, 7.025)],
+    [
+        (rk.ProportionalHazard, 5.975),
+        pytest.param(rk.Wang, 6.034, marks=pytest.mark.slow),
+        pytest.param(rk.DualPower, 6.225, marks=pytest.mark.slow),
+        (rk.TVaR, 7.025),
+    ],
 )
 def test_calibration_as_in_mildenhall_and_major(family, part):
     capital = rk.allocate(pricing_example(), rk.calibrate(pricing_example(), family, 51.142))
