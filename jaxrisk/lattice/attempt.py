@@ -34,12 +34,17 @@ class Setup(NamedTuple):
     unit: Any = None
 
 
+def as_surveyed(model: Model, rtol: float) -> Model:
+    """The model as a lattice is chosen for it: without derivatives, and its totals tabulated."""
+    frozen = stop_gradient(model) if is_traced(model) else model
+    return tabulate_totals(frozen, first_size(rtol), rtol)[0]
+
+
 def site_of(
     model: Model, question: Question, rtol: float, zoom: float = 0.0, care: float = 1.0
 ) -> Site:
     """A `care` above 1 gives up resolution for less round-off and wrap-around."""
-    frozen = stop_gradient(model) if is_traced(model) else model
-    return locate(tabulate_totals(frozen, first_size(rtol), rtol)[0], question, rtol / care, zoom)
+    return locate(as_surveyed(model, rtol), question, rtol / care, zoom)
 
 
 def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.attempt import Setup, attempt, grain_of, site_of
+from jaxrisk.lattice.attempt import Setup, as_surveyed, attempt, grain_of, site_of
 from jaxrisk.lattice.erlang import points_needed
 from jaxrisk.lattice.first_try import first_try
 from jaxrisk.lattice.limits import (
@@ -58,7 +58,7 @@ def first_setups(model: Model, question: Question, rtol: float, site: Site) -> I
         if points <= min(max(size, 8192), MAX_TABLE_VALUES // plan.layout.count(model._line_count)):
             yield Setup(site, plan._replace(size=points), erlang=True)
     if plan.atoms and bool(site.discrete):
-        size = _exact_size(model, question, Setup(site, plan))
+        size = _exact_size(as_surveyed(model, rtol), question, Setup(site, plan))
     check_size(model, question, size)
     yield Setup(site, plan._replace(size=size))
 
