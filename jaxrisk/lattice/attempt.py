@@ -16,7 +16,7 @@ from jaxrisk.lattice.point_route import judge_law, value_at_point
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question, RangeQuestion
 from jaxrisk.lattice.range_route import value_over_range
 from jaxrisk.lattice.region import Region
-from jaxrisk.lattice.settings import PADDING, Lattice, first_size
+from jaxrisk.lattice.settings import PADDING, SMALLEST, Lattice, first_size
 from jaxrisk.lattice.site import Site, locate
 from jaxrisk.lattice.table import Plan
 from jaxrisk.lattice.tabulated import tabulate_totals
@@ -41,10 +41,15 @@ def as_surveyed(model: Model, rtol: float) -> Model:
 
 
 def site_of(
-    model: Model, question: Question, rtol: float, zoom: float = 0.0, care: float = 1.0
+    model: Model,
+    question: Question,
+    rtol: float,
+    size: int = SMALLEST,
+    zoom: float = 0.0,
+    care: float = 1.0,
 ) -> Site:
     """A `care` above 1 gives up resolution for less round-off and wrap-around."""
-    return locate(as_surveyed(model, rtol), question, rtol / care, zoom)
+    return locate(as_surveyed(model, rtol), question, rtol / care, size, zoom)
 
 
 def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:

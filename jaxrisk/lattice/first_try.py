@@ -30,7 +30,7 @@ def _plan(model: Model, question: Question) -> Plan:
 def _at_once(model: Model, question: Question, rtol: float) -> tuple[Site, Verdict] | None:
     if is_discrete(model) or claim_rates(model) is not None:
         return None
-    site = locate(model, question, rtol)
+    site = locate(model, question, rtol, SMALLEST)
     return site, attempt(model, question, rtol, Setup(site, _plan(model, question)))
 
 

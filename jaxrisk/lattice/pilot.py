@@ -99,6 +99,11 @@ class Glance(NamedTuple):
     def resolves(self, probability: Any) -> Array:
         return (probability > 3e-9 * self.amplitude) & ~self.concentrated
 
+    def cumulants_to(self, end: Any) -> Array:
+        """`cumulants` if claims are kept up to `end`, with the dropped ones placed there."""
+        more = jnp.exp(jnp.log(jnp.maximum(self.lost, 0.0)) + RISING * end / self.width)
+        return self.cumulants + jnp.where(end > self.width, more, 0.0)
+
     def chernoff_survival(self, x: Any) -> Array:
         return jnp.exp(jnp.minimum(jnp.min(self.cumulants - RISING * x / self.width), 0.0))
 

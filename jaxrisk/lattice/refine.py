@@ -94,7 +94,7 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
         site = last.setup.site
         tried = [] if site.atoms_matter else [last]
     else:
-        site = site_of(model, question, rtol)
+        site = site_of(model, question, rtol, starting_size(model, question, rtol))
     for setup in () if tried else first_setups(model, question, rtol, site):
         if (last := run(setup)).error <= rtol or last.cause == INVALID:
             return last
@@ -111,7 +111,7 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
             continue
         else:
             break
-        moved = site_of(model, question, rtol, zoom, care)
+        moved = site_of(model, question, rtol, start.setup.plan.size, zoom, care)
         run(setup._replace(site=moved._replace(atoms_matter=site.atoms_matter)))
     if math.isnan(start.at):
         # Ringing at the end of a bounded law hides a quantile too, and only more points cure that.

@@ -11,6 +11,8 @@ from jaxrisk.core.model import Model
 from jaxrisk.lattice.pilot import CELLS, RISING, Glance, glance
 from jaxrisk.lattice.survey import Survey
 
+# Cells kept past the region, so that the coarsest version's stencil sees no dropped claim.
+MARGIN = 32
 _MAX_GLANCES = 60
 _ROUND_OFF = 3e-16
 # An upward tilt needs room above the region for the sums that would wrap around.
@@ -128,10 +130,13 @@ def _survival_at(view: Glance, x: Any) -> Array:
     )
 
 
-def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any = None) -> Region:
+def settle(
+    view: Glance, width: Array, focus: Focus, tolerance: Any, size: Any, floor: Any = None
+) -> Region:
     """Choose the span and tilt that keep wrap-around and round-off under `tolerance`.
 
     They are judged at the focus, and also at `floor` if the lattice is to be read down to there.
+    The lattice has at least `size` points.
     """
     top = jnp.where(focus.amount > 0, focus.amount, view.low + width / 1.1)
     tail = jnp.where(focus.amount > 0, _survival_at(view, top), focus.tail)
@@ -148,11 +153,13 @@ def settle(view: Glance, width: Array, focus: Focus, tolerance: Any, floor: Any 
     past_span = past_spans[pick]
     steepest = jnp.argmin(past_span - rates * lowest)
 
+    # An upward tilt weighs the largest claims most, and those lie in the margin.
+    cumulants = view.cumulants_to(width * (1 + MARGIN * _RISING_SPAN / size))
     # Row: the tilt. Column: the steeper rate at which Chernoff bounds what wraps.
-    wraps = view.cumulants - (rates - rates[:, None]) * _RISING_SPAN * width
+    wraps = cumulants - (rates - rates[:, None]) * _RISING_SPAN * width
     wraps = jnp.where(RISING[:, None] < RISING, wraps, jnp.inf)
 
-    log_size = jnp.maximum(view.cumulants, rates * view.low)
+    log_size = jnp.maximum(cumulants, rates * view.low)
     log_size = jnp.where(log_size < 1, jnp.log(view.amplitude + log_size), log_size)
 
     def cost(x: Any, survival: Any) -> Array:

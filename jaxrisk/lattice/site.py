@@ -1,4 +1,4 @@
-"""Everything about a valuation that does not depend on the lattice's size."""
+"""Everything about a valuation that stays the same while the lattice is refined."""
 
 from typing import Any, NamedTuple
 
@@ -90,13 +90,13 @@ def _tolerance(look: _Look, rtol: Any) -> Array:
 
 
 @jax.jit
-def _point_site(look: _Look, focus: Focus | None, rtol: Any) -> Site:
+def _point_site(look: _Look, focus: Focus | None, rtol: Any, size: Any) -> Site:
     if focus is None or look.found is None:
         return _site(look, None, jnp.inf, rtol)
     # Reading a law at one of its atoms extrapolates, which magnifies round-off.
     tolerance = _tolerance(look, rtol)
     strict = jnp.where(look.facts.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance)
-    region = settle(*look.found, focus, strict)
+    region = settle(*look.found, focus, strict, size)
     return _site(look, region, region.rarity, rtol)
 
 
@@ -113,11 +113,14 @@ def _range_site(median: _Look, deepest: _Look, rtol: Any) -> Site:
     return _site(median, windows, 1e-6 * median.facts.positive, rtol)
 
 
-def locate(model: Model, question: Question, rtol: Any, zoom: Any = 0.0) -> Site:
-    """A positive `zoom` is the highest amount to be read, in place of the question's own focus."""
+def locate(model: Model, question: Question, rtol: Any, size: int, zoom: Any = 0.0) -> Site:
+    """The site for lattices of `size` points or more.
+
+    A positive `zoom` is the highest amount to be read, in place of the question's own focus.
+    """
     brief, rtol = _brief(question, zoom), rtol * question.strictness(model._line_count)
     if not isinstance(question, RangeQuestion):
-        return _point_site(_look(model, brief), brief.focus, rtol)
+        return _point_site(_look(model, brief), brief.focus, rtol, size)
 
     def at(tail: Any) -> _Look:
         return _look(model, brief._replace(focus=Focus(tail, np.zeros(()), np.ones(()))))
@@ -129,12 +132,12 @@ def locate(model: Model, question: Question, rtol: Any, zoom: Any = 0.0) -> Site
     return _range_site(*(jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1)), rtol)
 
 
-def window_region(model: Model, site: Site, low: Any, high: Any) -> Region:
+def window_region(model: Model, site: Site, size: int, low: Any, high: Any) -> Region:
     """The place for a lattice that is to be read from `low` to `high`."""
     focus = Focus(np.zeros(()), high, np.zeros(()))
     look = _look(model, _Brief(np.ones(1), site.survey.valid, focus))
     assert look.found
-    return _settle(*look.found, focus, site.tolerance, low)
+    return _settle(*look.found, focus, site.tolerance, size, low)
 
 
 _settle = jax.jit(settle)

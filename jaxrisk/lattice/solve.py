@@ -38,7 +38,7 @@ def value_statically(
 ) -> Verdict:
     """A valuation that works on traced values. With `atoms` None, the graph decides on them."""
     check_size(model, question, size)
-    site, layout = site_of(model, question, rtol), layout_for(model, question)
+    site, layout = site_of(model, question, rtol, size), layout_for(model, question)
 
     def run(atoms: bool) -> Verdict:
         return attempt(model, question, rtol, Setup(site, Plan(size, layout, atoms)))

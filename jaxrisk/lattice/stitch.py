@@ -94,7 +94,7 @@ def visit_windows(
     median = (site.place.highs if is_traced(site) else np.asarray(site.place.highs))[0]
 
     def value(low: Any, high: Any) -> tuple[Any, Any, Array]:
-        region = window_region(frozen, site, low, high)
+        region = window_region(frozen, site, plan.size, low, high)
         region = region._replace(local=(local & (high <= median)).astype(float))
         law, stair = _window_law(model, region, low, high, plan, probe)
         return visit(law, low, high), stair, _has_mass_below(law, low, site)

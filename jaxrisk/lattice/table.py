@@ -15,13 +15,11 @@ from jaxrisk.lattice.atoms import Atoms, locate_atoms
 from jaxrisk.lattice.invert import invert, row_signs, untilt
 from jaxrisk.lattice.moments import Rows, moment_factors
 from jaxrisk.lattice.money_law import FORGIVEN, MoneyLaw
-from jaxrisk.lattice.region import Region
+from jaxrisk.lattice.region import MARGIN, Region
 from jaxrisk.lattice.schemes import SchemeColumns
 from jaxrisk.lattice.spectrum import Block, MoneyColumns, covered_cells
 from jaxrisk.lattice.survey import check_count
 
-# Cells kept past the region, so that the coarsest version's stencil sees no dropped claim.
-_MARGIN = 32
 NOISE_VERSION = 3
 
 
@@ -83,7 +81,7 @@ def _transform(model: Model, region: Region, unit: Any, plan: Plan, probe: Any) 
     unit, parts = _align(region, size, unit)
     step = unit / parts
     tilt = jnp.where(region.tilt < 0, region.tilt * step * size / region.span, region.tilt)
-    end = jnp.minimum(region.width + _MARGIN * step, covered_cells(size) * step)
+    end = jnp.minimum(region.width + MARGIN * step, covered_cells(size) * step)
     columns = MoneyColumns(step, end, tilt, size, check_count(model), plan.atoms, plan.depth)
     seen = columns if plan.scheme == "cubic" else SchemeColumns(columns, plan.scheme)
     shift = jnp.floor(region.low / step / 4) * 4

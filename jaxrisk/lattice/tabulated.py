@@ -97,7 +97,7 @@ def _list_atoms(windows: _Window, top: Array) -> _Window:
 
 
 def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, TabulatedTotal]:
-    site = locate(model, WholeRange(), rtol / 10)
+    site = locate(model, WholeRange(), rtol / 10, size)
     visits = visit_windows(model, site, Plan(size, _LAYOUT, may_have_atoms(model)), _keep)
     order = jnp.argsort(jnp.where(visits.active, visits.highs, jnp.inf))
     marks = jnp.array([visits.lows[visits.lowest], visits.highs[0], visits.highs[visits.highest]])

@@ -142,3 +142,33 @@ def test_per_loss_and_per_payment():
 def test_slips_are_named(slip, message):
     with pytest.raises(ValueError, match=message):
         slip()
+
+
+def pareto_claims():
+    return rk.Compound(rk.Poisson(2.0), rk.Pareto(3.0, 10.0))
+
+
+def test_the_far_tail_on_a_small_lattice():
+    """So far out, the total is one large claim plus the mean of the others."""
+    level = 1 - 1e-14
+    claim = 10 * ((1 - level) / 2) ** (-1 / 3) - 10
+    for measure, wanted in ((rk.VaR, claim + 10), (rk.TVaR, 1.5 * claim + 15)):
+        capital = rk.allocate(pareto_claims(), measure(level), rtol=1e-5)
+        assert capital.ok
+        close(capital.total, wanted, 1e-5)
+
+
+def test_a_distortion_of_a_heavy_tail_on_small_lattices():
+    """Panjer's recursion up to `top`, and one large claim plus the mean of the others past it."""
+
+    def by_recursion(step, top=4000):
+        x = step * np.arange(top / step + 1)
+        claim = -np.diff(np.diff(-5 * (1 + x / 10) ** -2) / step, prepend=1)
+        pmf, weights = np.full(len(claim), np.exp(2 * (claim[0] - 1))), 2 * x[:-1] * claim
+        for k in range(1, len(pmf)):
+            pmf[k] = weights[k:0:-1] @ pmf[:k] / x[k]
+        return step * np.sum((1 - np.cumsum(pmf)) ** 0.6) + 2000**0.6 * top**-0.8 / 0.8
+
+    capital = rk.allocate(pareto_claims(), rk.ProportionalHazard(0.6), rtol=1e-5)
+    assert capital.ok
+    close(capital.total, (4 * by_recursion(0.2) - by_recursion(0.4)) / 3, 1e-5)
