@@ -24,3 +24,8 @@ def test_no_result_is_ok_and_wrong(family):
 def test_cases_that_need_care(family, seed):
     outcome = try_case(family, seed)
     assert outcome.ok and outcome.true_error < 1e-6
+
+
+def test_a_quantile_just_past_an_atom_on_a_small_lattice():
+    outcome = try_case("policy limits", 1144, rtol=1e-4)
+    assert outcome.ok and outcome.true_error < 1e-4

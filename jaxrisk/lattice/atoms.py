@@ -86,6 +86,12 @@ class Atoms(NamedTuple):
         mass = self.tails[0, index] - self.tails[0, index + 1]
         return jnp.abs(jnp.diff(mass, 4)).max() / 4
 
+    def sharp_spike(self, x: Any) -> Array:
+        """`spike`, but only of points that hold one amount."""
+        index, _ = self._near(x)
+        mass = (self.tails[0, index] - self.tails[0, index + 1]) * (1 - self.blur[index])
+        return jnp.minimum(self.spike(x), jnp.max(mass * self.present[index]))
+
     def blurred_share(self, low: Any, high: Any) -> Array:
         """The share of the atoms between two amounts that cannot be told apart."""
         inside = self.present & (self.amounts >= low) & (self.amounts <= high)

@@ -68,7 +68,11 @@ def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answ
     def smoothing(one: PointQuestion, at: Array) -> Array:
         chance = jnp.abs(fine.above(at).probability) + 1e-13
         split = jnp.where(one.jumps_at_atoms & (at > 0), atoms.spike(at) / chance, 0.0)
-        return one.stair_error(fine, at, stair) + split
+        # The versions ring around an atom, and can then agree by chance.
+        ringing = atoms.sharp_spike(at) / (jnp.abs(fine.density_rows(at)[0]) + 1e-300)
+        return (
+            one.stair_error(fine, at, jnp.maximum(stair, jnp.minimum(ringing, fine.step))) + split
+        )
 
     at, stairs = answers.at[0, 0], question.each(smoothing, answers.at[1, 0])
     doubts = question.each(doubt, at), jax.vmap(forgiven)(at), stairs
