@@ -5,6 +5,7 @@ import warnings
 import zlib
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from awkward.families import FAMILIES
 from awkward.methods import any_method, tail_measure
@@ -44,6 +45,8 @@ def main(families: list[str], share: float = 1.0, first_seed: int = 0, rtol: flo
     rk.enable_x64()
     rows = []
     for family in families or FAMILIES:
+        # All the families' compiled code at once passes Linux's limit on memory maps.
+        jax.clear_caches()
         outcomes = []
         for seed in range(first_seed, first_seed + max(1, round(share * FAMILIES[family][1]))):
             outcomes.append(last := try_case(family, seed, rtol))
