@@ -294,7 +294,9 @@ def test_neutral_terms_do_not_stand_in_the_way():
 @pytest.mark.parametrize(
     ("model", "treaties", "view", "message"),
     [
-        (line(), BOTH, "net", "joint law of the retained and the ceded.*treaty_means"),
+        (joint_counts(rk.Exponential(1)), BOTH, "net", "one compound line.*treaty_means"),
+        (line([1.0, 2.0]), BOTH, "net", "one compound line"),
+        (line(1000.0), BOTH, "net", "256 claims a year"),
         (line(), [BOTH, rk.Treaty(attachment=3)], "ceded", "joint law of the layers"),
         (joint_counts(rk.Exponential(1)), {"a": STOP_LOSS}, "net", "one line of a MultiCompound"),
         (copula_book(line()), PER_CLAIM, "net", "compound line of a CopulaPortfolio"),
@@ -332,7 +334,7 @@ def test_a_law_that_cannot_be_had_is_refused(model, treaties, view, message):
         (lambda: rk.Reinsured(paid_cover(), STOP_LOSS), "Reinsure its `net`"),
         (lambda: rk.treaty_means(line()), "rk.Reinsured"),
         (lambda: rk.treaty_premium(paid_cover(), rk.StandardDeviation()), "adds up over layers"),
-        (lambda: rk.capital_saved(paid_cover(), rk.TVaR(0.99)), "not available"),
+        (lambda: rk.capital_saved(paid_cover(claims=1e4), rk.TVaR(0.99)), "not available"),
     ],
 )
 def test_slips_are_named(make, message):

@@ -13,10 +13,11 @@ from jaxrisk.distributions.count import FactorialMomentTransform
 from jaxrisk.distributions.moment_transform import MomentTransform
 from jaxrisk.distributions.scipy_laws import from_scipy
 from jaxrisk.files.spelling import nearest
+from jaxrisk.models.net_of_layer import NetOfLayer
 
 SCIPY = "scipy.stats."
 # Public methods return these, so they must be saved although they are not exported.
-_RETURNED = (FactorialMomentTransform, MomentTransform)
+_RETURNED = (FactorialMomentTransform, MomentTransform, NetOfLayer)
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 

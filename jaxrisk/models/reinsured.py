@@ -10,12 +10,15 @@ import numpy as np
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Condition, is_traced
+from jaxrisk.distributions.elementary import at_least, at_most
 from jaxrisk.distributions.layer import Layer
+from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.tower import MAX_LAYERS, Ceded, Retained, layers_apart
 from jaxrisk.models import cession
 from jaxrisk.models.cession import NoSuchLaw
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.multi_compound import MultiCompound
+from jaxrisk.models.net_of_layer import MAX_HITS, NetOfLayer, hits_needed, is_one_compound
 from jaxrisk.models.treaty import Treaty
 
 Tower = tuple[Treaty, ...]
@@ -49,18 +52,35 @@ def _side(model: Model, tower: Tower, side: type[Ceded] | type[Retained]) -> Mod
     if not any(treaty._has_annual_terms for treaty in tower):
         linear = not any(treaty._has_claim_terms for treaty in tower)
         return cession.on_each_claim(model, terms(False), linear)
-    if side is Retained:
-        raise NoSuchLaw(
-            "The net law under per-claim and aggregate terms together is not available: it needs "
-            f"the joint law of the retained and the ceded sums. {_STILL_GIVEN} Leaving out the "
-            "aggregate terms and reinstatements gives a lower bound on the net loss."
-        )
     if len(tower) > 1:
         raise NoSuchLaw(
-            "The ceded law of a tower with aggregate terms is not available: it needs the joint "
-            f"law of the layers' sums. Each layer alone has one. {_STILL_GIVEN}"
+            "The ceded and net laws of a tower with aggregate terms are not available: they need "
+            f"the joint law of the layers' sums. Each layer alone has them. {_STILL_GIVEN}"
         )
-    return terms(True)(cession.total_of(_in_layer(model, next(iter(tower)))))
+    treaty = next(iter(tower))
+    in_layer = _in_layer(model, treaty)
+    if side is Retained:
+        return _net_of_layer(model, treaty)
+    return terms(True)(cession.total_of(in_layer))
+
+
+def _net_of_layer(model: Model, treaty: Treaty) -> Model:
+    if isinstance(model, Severity) and not model._batch_shape:
+        (attachment, limit), (deductible, cover) = treaty._claim_layer, treaty._annual_layer
+        width = at_most(at_least(limit - deductible, 0.0), cover)
+        return Retained(model, attachment + deductible, width, treaty.share)
+    if not is_one_compound(model):
+        raise NoSuchLaw(
+            "The net law under per-claim and aggregate terms together needs a treaty on one "
+            "compound line. Give the treaties by line in a dict, or merge Poisson lines into one "
+            f"with a Mixture of claim sizes. {_STILL_GIVEN}"
+        )
+    if (hits := hits_needed(model, treaty)) > MAX_HITS:
+        raise NoSuchLaw(
+            "The net law under per-claim and aggregate terms together is not available where "
+            f"{MAX_HITS} claims a year might reach the layer. {_STILL_GIVEN}"
+        )
+    return NetOfLayer(model, treaty, hits)
 
 
 def _in_layer(model: Model, treaty: Treaty) -> Model:

@@ -77,6 +77,16 @@ def _price(
     return verdict.parts[0, 0], verdict.total[0], verdict.errors[0]
 
 
+def _simple_net(cover: Reinsured) -> Model | None:
+    """The net view, unless it is refused or would cost far more than a subtraction."""
+    if any(t._has_claim_terms and t._has_annual_terms for *_, t in cover._each()):
+        return None
+    try:
+        return cover.net
+    except NoSuchLaw:
+        return None
+
+
 def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
     """The mean gross, ceded and net loss, also where the ceded or the net law is refused."""
     _require_cover(cover)
@@ -86,9 +96,9 @@ def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
     paid, errors = (jnp.stack(column) for column in zip(*each, strict=True))
     ceded = paid.sum()
     ceded_errors = _rescaled(errors, paid, ceded).sum(axis=0)
-    try:
-        net, net_errors = _value(cover.net, _MEAN, rtol)
-    except NoSuchLaw:
+    if (view := _simple_net(cover)) is not None:
+        net, net_errors = _value(view, _MEAN, rtol)
+    else:
         net = gross - ceded
         scale = jnp.maximum(net, SMALL_PART * gross)
         net_errors = _rescaled(gross_errors, gross, scale) + _rescaled(ceded_errors, ceded, scale)

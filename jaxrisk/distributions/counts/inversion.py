@@ -27,9 +27,9 @@ def _cumulants(log_pgf: LogPgf, t: Array | np.ndarray) -> Array:
     return jnp.where(broken | (jnp.cumsum(broken & (t > 0)) > 0), jnp.inf, jnp.real(log))
 
 
-def likely_range(log_pgf: LogPgf) -> tuple[Array, Array]:
-    """Chernoff's bounds on the count."""
-    bounds = (_cumulants(log_pgf, _TILTS) - np.log(NEGLIGIBLE)) / _TILTS
+def likely_range(log_pgf: LogPgf, tail: Array | float = NEGLIGIBLE) -> tuple[Array, Array]:
+    """Chernoff's bounds on the count, each passed with a probability under `tail`."""
+    bounds = (_cumulants(log_pgf, _TILTS) - jnp.log(tail)) / _TILTS
     low = jnp.maximum(jnp.max(bounds[_TILTS < 0]), 0.0)
     return jnp.floor(low), jnp.ceil(jnp.min(bounds[_TILTS > 0]))
 
