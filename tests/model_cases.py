@@ -126,6 +126,7 @@ def others():
         *(rk.Mean(), rk.StandardDeviation(), rk.Lattice(256, 0.5, scheme="rounding")),
         *(rk.Euler(), rk.Covariance(), rk.Haircut(0.9), rk.Compositional(), rk.Proportional()),
         rk.Reinsured(year, rk.Treaty(share=0.5)),
+        rk.Reinsured(year, layer).net,
         rk.Reinsured(year, [layer, rk.Treaty(attachment=20)]),
         rk.Reinsured(rk.Portfolio({"b": year, "a": year}), {"b": [layer], "a": stop_loss}),
         rk.MixedScaledDirichlet(rk.MixedGamma([[1, 2]], [1, 2], [1])),

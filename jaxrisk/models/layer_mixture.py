@@ -5,6 +5,7 @@ independent parts: the small claims, the attachment for each hit, the excesses o
 what the aggregate terms leave of the layer's sum.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import comb
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
@@ -22,6 +22,7 @@ from jaxrisk.core.mixing import off_axis
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Condition, Parameter, as_float_array, parameter
+from jaxrisk.distributions.counts.by_hits import by_hits, cut_short
 from jaxrisk.distributions.counts.fixed import Fixed
 from jaxrisk.distributions.derived import Window
 from jaxrisk.distributions.discrete import Constant
@@ -31,7 +32,7 @@ from jaxrisk.distributions.piecewise import Piecewise, Segments
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.tower import Retained
 from jaxrisk.models.compound import Compound
-from jaxrisk.models.layer_hits import by_hits, cut_short, most_hits
+from jaxrisk.models.layer_hits import most_hits
 from jaxrisk.models.total import Total
 from jaxrisk.models.treaty import Treaty
 
@@ -157,7 +158,8 @@ class LayerMixture(Model):
         full = _joined(kept, _powers(above, size, _joined, 0.0))
         splits = _powers(chances / jnp.where(hit > 0, hit, 1.0), size, jnp.multiply, 1.0)
         counts = np.arange(size)
-        weights = comb(counts[:, None] + counts, counts) * splits[:, :1] * splits[:, 1]
+        ways = np.array([[math.comb(i + j, j) for j in range(size)] for i in range(size)], float)
+        weights = ways * splits[:, :1] * splits[:, 1]
         rows = jnp.pad(rows * (1 + attachments), ((0, size), (0, 0)))
 
         def term(partial: Any, layer_sum: Severity | None) -> Array:
