@@ -26,11 +26,9 @@ from jaxrisk.dependence.joint_pgf import JointPGF
 from jaxrisk.dependence.joint_table import JointTable
 from jaxrisk.dependence.multinomial import Multinomial
 from jaxrisk.dependence.sarmanov_kernels import ExponentialKernel, FGMKernel
-from jaxrisk.distributions.beta import Beta
-from jaxrisk.distributions.burr import Burr
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.count import Count
 from jaxrisk.distributions.counts.binomial import Binomial
+from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.fixed import Fixed
 from jaxrisk.distributions.counts.geometric import Geometric
 from jaxrisk.distributions.counts.logarithmic import Logarithmic
@@ -39,23 +37,25 @@ from jaxrisk.distributions.counts.negative_binomial import NegativeBinomial
 from jaxrisk.distributions.counts.poisson import Poisson
 from jaxrisk.distributions.counts.tabulated import Tabulated
 from jaxrisk.distributions.counts.zero_modified import ZeroModified, ZeroTruncated
-from jaxrisk.distributions.discrete import Constant, Discrete, Empirical
-from jaxrisk.distributions.exponential import Exponential
-from jaxrisk.distributions.gamma import Gamma
-from jaxrisk.distributions.generalized_gamma import GeneralizedGamma
-from jaxrisk.distributions.inverse_gamma import InverseGamma
-from jaxrisk.distributions.inverse_gaussian import InverseGaussian
-from jaxrisk.distributions.layer import Franchise, Layer
-from jaxrisk.distributions.lognormal import Lognormal
-from jaxrisk.distributions.mixed_erlang import MixedErlang
-from jaxrisk.distributions.mixture import Mixture, Splice
-from jaxrisk.distributions.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
-from jaxrisk.distributions.scaled import Inflated, Scaled, Share
-from jaxrisk.distributions.scipy_laws import from_scipy
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.tower import Ceded, Retained
-from jaxrisk.distributions.uniform import Uniform
-from jaxrisk.distributions.weibull import Weibull
+from jaxrisk.distributions.sizes.beta import Beta
+from jaxrisk.distributions.sizes.burr import Burr
+from jaxrisk.distributions.sizes.discrete import Constant, Discrete, Empirical
+from jaxrisk.distributions.sizes.exponential import Exponential
+from jaxrisk.distributions.sizes.gamma import Gamma
+from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma
+from jaxrisk.distributions.sizes.inverse_gamma import InverseGamma
+from jaxrisk.distributions.sizes.inverse_gaussian import InverseGaussian
+from jaxrisk.distributions.sizes.lognormal import Lognormal
+from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
+from jaxrisk.distributions.sizes.mixture import Mixture, Splice
+from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
+from jaxrisk.distributions.sizes.scipy_laws import from_scipy
+from jaxrisk.distributions.sizes.uniform import Uniform
+from jaxrisk.distributions.sizes.weibull import Weibull
+from jaxrisk.distributions.terms.layer import Franchise, Layer
+from jaxrisk.distributions.terms.scaled import Inflated, Scaled, Share
+from jaxrisk.distributions.terms.tower import Ceded, Retained
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
 from jaxrisk.files.scenarios import read_scenarios

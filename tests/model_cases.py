@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.distributions.count import FactorialMomentTransform
-from jaxrisk.distributions.moment_transform import MomentTransform
+from jaxrisk.distributions.counts.count import FactorialMomentTransform
+from jaxrisk.distributions.sizes.moment_transform import MomentTransform
 
 
 def claim_sizes():

@@ -16,9 +16,9 @@ from jaxrisk.core.parameters import Condition, on_host
 from jaxrisk.dependence.copula import FARTHEST, FactorCopula, Factors, require_copula, rise
 from jaxrisk.dependence.factor_rule import check_count, sampling_remark
 from jaxrisk.dependence.joint_count import ClaimTransforms, JointCount, lines_of_counts
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
-from jaxrisk.distributions.discrete import running_sums
+from jaxrisk.distributions.sizes.discrete import running_sums
 
 MAX_COPULA_COUNT_LINES = 256
 # A margin's table is walked as _FAN by _FAN strips, and the empty ones are skipped.

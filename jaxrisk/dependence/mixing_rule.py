@@ -10,7 +10,7 @@ import scipy
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.elementary import at_least
+from jaxrisk.distributions.numerics.elementary import at_least
 from jaxrisk.distributions.severity import Severity
 
 MAX_COUNTS, MAX_VALUES = 1024, 1 << 14

@@ -10,7 +10,7 @@ from jax import Array
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
 from jaxrisk.dependence.joint_count import ClaimTransforms, JointCount, split_names
-from jaxrisk.distributions.count import Count, require_count
+from jaxrisk.distributions.counts.count import Count, require_count
 
 
 class Multinomial(JointCount):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.elementary import ROUND_OFF
+from jaxrisk.distributions.numerics.elementary import ROUND_OFF
 from jaxrisk.distributions.severity import Severity
 
 _PANELS, _ATOMS = 192, 1 << 14

@@ -17,10 +17,10 @@ from jaxrisk.dependence.sarmanov_integrals import (
     support,
     survival_around,
 )
-from jaxrisk.distributions.exponential import Exponential
-from jaxrisk.distributions.gamma import Gamma
-from jaxrisk.distributions.mixed_erlang import MixedErlang
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.sizes.exponential import Exponential
+from jaxrisk.distributions.sizes.gamma import Gamma
+from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 
 # The lesser of two mixed Erlang claims costs the square of the number of weights.
 _MOST_FGM_WEIGHTS = 1024

@@ -12,7 +12,7 @@ from jaxrisk.core.lines import Lines
 from jaxrisk.dependence.copula import off_the_ends, rise
 from jaxrisk.dependence.copulas.elliptical import normal_score
 from jaxrisk.dependence.given_factors import BESIDE
-from jaxrisk.distributions.elementary import normal_cdf
+from jaxrisk.distributions.numerics.elementary import normal_cdf
 from jaxrisk.distributions.severity import Severity
 
 _roots, _weights = np.polynomial.legendre.leggauss(4)

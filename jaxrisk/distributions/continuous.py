@@ -9,10 +9,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.elementary import at_least, at_most, finite_or, power
-from jaxrisk.distributions.quadrature import quantile_moment, thin_moment
+from jaxrisk.distributions.numerics.elementary import at_least, at_most, finite_or, power
+from jaxrisk.distributions.numerics.quadrature import quantile_moment, thin_moment
+from jaxrisk.distributions.numerics.quantiles import solve_quantile
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.solve import solve_quantile
 
 # The mass that a piece may leave out at each end.
 NEGLIGIBLE = 4e-18

@@ -10,9 +10,9 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.elementary import ROUND_OFF, TINY, at_least, at_most, times
+from jaxrisk.distributions.numerics.elementary import ROUND_OFF, TINY, at_least, at_most, times
+from jaxrisk.distributions.numerics.quantiles import forgiving, solve_quantile
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.solve import forgiving, solve_quantile
 from jaxrisk.distributions.windows import cut
 
 # Of a count's endless atoms, this many can pass their gradient to a quantile.

@@ -16,7 +16,7 @@ from jaxrisk.core.domains import LIMIT, PROBABILITY, Domain
 from jaxrisk.core.independent import LineFamily
 from jaxrisk.core.parameters import _outside, as_float_array, is_traced
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.elementary import ROUND_OFF, at_least, finite_or, power
+from jaxrisk.distributions.numerics.elementary import ROUND_OFF, at_least, finite_or, power
 
 MAX_ORDER = 32
 # Atoms summed for a moment of fractional order that has no closed form.
@@ -200,7 +200,7 @@ class Severity(LineFamily):
     def moment_transform(self, order: float = 1) -> "Severity":
         """The law `x^order dF(x) / E[X^order]` (Jiang and Ren, 2022, Definition 2.1)."""
         # The general wrapper is itself a Severity, so it cannot be imported before this class.
-        from jaxrisk.distributions.moment_transform import MomentTransform
+        from jaxrisk.distributions.sizes.moment_transform import MomentTransform
 
         general = MomentTransform(self, order)
         return self._size_biased(general.order) or general

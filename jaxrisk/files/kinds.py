@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.core.parameters import Checked, declared_parameters
-from jaxrisk.distributions.count import FactorialMomentTransform
-from jaxrisk.distributions.moment_transform import MomentTransform
-from jaxrisk.distributions.scipy_laws import from_scipy
+from jaxrisk.distributions.counts.count import FactorialMomentTransform
+from jaxrisk.distributions.sizes.moment_transform import MomentTransform
+from jaxrisk.distributions.sizes.scipy_laws import from_scipy
 from jaxrisk.files.spelling import nearest
 from jaxrisk.models.net_of_layer import NetOfLayer
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.parameters import Checked
-from jaxrisk.distributions.tabulated import ScipyLaw
+from jaxrisk.distributions.sizes.tabulated import ScipyLaw
 from jaxrisk.files.from_document import Place, refuse
 from jaxrisk.files.kinds import SCIPY, classes, find_kind, scipy_families
 

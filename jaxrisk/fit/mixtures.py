@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.precision import require_x64
-from jaxrisk.distributions.mixed_erlang import MixedErlang
+from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.fit.em import State
 from jaxrisk.fit.expectation import Estimate
 from jaxrisk.fit.losses import Losses, read_losses

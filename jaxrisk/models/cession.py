@@ -8,8 +8,8 @@ import numpy as np
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Model, default_names
 from jaxrisk.core.parameters import replace
-from jaxrisk.distributions.discrete import Constant
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.sizes.discrete import Constant
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.multi_compound import MultiCompound

@@ -12,7 +12,7 @@ from jaxrisk.core.independent import LineFamily
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import replace
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.count import Count
 
 # Claims are drawn about this many at a time.
 _DRAWS_AT_ONCE = 1 << 18

@@ -20,7 +20,7 @@ from jaxrisk.dependence import mixing_rule as rules
 from jaxrisk.dependence.recorded import Recorded
 from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
 from jaxrisk.distributions.severity import Severity, require_severity
-from jaxrisk.distributions.tail_mark import TailMark
+from jaxrisk.distributions.sizes.tail_mark import TailMark
 from jaxrisk.models.mixing_tails import mixed_tail_indices
 from jaxrisk.models.totals_within import needs_tabulating
 

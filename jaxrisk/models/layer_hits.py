@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.distributions.counts.inversion import likely_range
-from jaxrisk.distributions.elementary import TINY
+from jaxrisk.distributions.numerics.elementary import TINY
 from jaxrisk.models.compound import Compound
 
 # The share of years with a hit that the best sum, and its check, may cut short.

@@ -25,12 +25,12 @@ from jaxrisk.core.parameters import Condition, Parameter, as_float_array, parame
 from jaxrisk.distributions.counts.by_hits import by_hits, cut_short
 from jaxrisk.distributions.counts.fixed import Fixed
 from jaxrisk.distributions.derived import Window
-from jaxrisk.distributions.discrete import Constant
-from jaxrisk.distributions.elementary import at_least, at_most, finite_or
-from jaxrisk.distributions.layer import Layer
-from jaxrisk.distributions.piecewise import Piecewise, Segments
+from jaxrisk.distributions.numerics.elementary import at_least, at_most, finite_or
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.tower import Retained
+from jaxrisk.distributions.sizes.discrete import Constant
+from jaxrisk.distributions.terms.layer import Layer
+from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
+from jaxrisk.distributions.terms.tower import Retained
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.layer_hits import most_hits
 from jaxrisk.models.total import Total

@@ -24,8 +24,8 @@ from jaxrisk.core.parameters import (
     parameter,
     sums_to_one,
 )
-from jaxrisk.distributions.gamma import Gamma
-from jaxrisk.distributions.special import gamma_p
+from jaxrisk.distributions.numerics.special import gamma_p
+from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma_density import Components, log_density, over_points
 from jaxrisk.models.mixed_gamma_sums import select, sum_groups

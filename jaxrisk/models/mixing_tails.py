@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Model
-from jaxrisk.distributions.elementary import finite_or
+from jaxrisk.distributions.numerics.elementary import finite_or
 from jaxrisk.distributions.severity import Severity
 
 _LEVELS = np.array([1e-16, 1e-24, 1e-32])

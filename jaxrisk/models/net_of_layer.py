@@ -13,8 +13,8 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Condition, as_float_array, is_traced, on_host
-from jaxrisk.distributions.layer import Layer
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.terms.layer import Layer
 from jaxrisk.models.compound import Compound, sum_claims
 from jaxrisk.models.layer_hits import most_hits
 from jaxrisk.models.layer_mixture import LayerMixture, sums_inside

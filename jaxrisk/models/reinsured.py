@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Condition, is_traced
-from jaxrisk.distributions.elementary import at_least, at_most
-from jaxrisk.distributions.layer import Layer
+from jaxrisk.distributions.numerics.elementary import at_least, at_most
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.tower import MAX_LAYERS, Ceded, Retained, layers_apart
+from jaxrisk.distributions.terms.layer import Layer
+from jaxrisk.distributions.terms.tower import MAX_LAYERS, Ceded, Retained, layers_apart
 from jaxrisk.models import cession
 from jaxrisk.models.cession import NoSuchLaw
 from jaxrisk.models.copula_portfolio import CopulaPortfolio

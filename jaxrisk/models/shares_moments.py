@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
-from jaxrisk.distributions.special import gamma_q
+from jaxrisk.distributions.numerics.special import gamma_q
 from jaxrisk.models.mixed_gamma_density import Components, chance_of_loss, safe_log
 from jaxrisk.models.mixed_gamma_sums import added_shapes
 

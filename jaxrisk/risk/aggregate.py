@@ -16,8 +16,8 @@ from jaxrisk.core.errors import AccuracyWarning, import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
-from jaxrisk.distributions.mixed_erlang import MixedErlang
 from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.lattice.attempt import site_of
 from jaxrisk.lattice.erlang import points_needed, tabulate_erlang
 from jaxrisk.lattice.moments import Rows

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.elementary import finite_or
+from jaxrisk.distributions.numerics.elementary import finite_or
 from jaxrisk.lattice.law import Law
 from jaxrisk.lattice.moments import Rows
 from jaxrisk.lattice.question import Answer, Cells, RangeQuestion

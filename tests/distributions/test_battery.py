@@ -9,17 +9,17 @@ import pytest
 from claim_size_checks import assert_gradients, assert_pieces_match, piece_report
 from scipy import integrate, stats
 
-from jaxrisk.distributions.beta import Beta
-from jaxrisk.distributions.burr import Burr
-from jaxrisk.distributions.exponential import Exponential
-from jaxrisk.distributions.gamma import Gamma
-from jaxrisk.distributions.generalized_gamma import GeneralizedGamma
-from jaxrisk.distributions.inverse_gamma import InverseGamma
-from jaxrisk.distributions.inverse_gaussian import InverseGaussian
-from jaxrisk.distributions.lognormal import Lognormal
-from jaxrisk.distributions.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
-from jaxrisk.distributions.uniform import Uniform
-from jaxrisk.distributions.weibull import Weibull
+from jaxrisk.distributions.sizes.beta import Beta
+from jaxrisk.distributions.sizes.burr import Burr
+from jaxrisk.distributions.sizes.exponential import Exponential
+from jaxrisk.distributions.sizes.gamma import Gamma
+from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma
+from jaxrisk.distributions.sizes.inverse_gamma import InverseGamma
+from jaxrisk.distributions.sizes.inverse_gaussian import InverseGaussian
+from jaxrisk.distributions.sizes.lognormal import Lognormal
+from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
+from jaxrisk.distributions.sizes.uniform import Uniform
+from jaxrisk.distributions.sizes.weibull import Weibull
 
 # name: (our law from a scale and shapes, scipy's at scale 1, the shapes to try)
 FAMILIES = {

@@ -7,8 +7,8 @@ from scipy import stats
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import parameter
-from jaxrisk.distributions.count import Count
 from jaxrisk.distributions.counts.binomial import Binomial
+from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.fixed import Fixed
 from jaxrisk.distributions.counts.geometric import Geometric
 from jaxrisk.distributions.counts.logarithmic import Logarithmic
@@ -17,9 +17,9 @@ from jaxrisk.distributions.counts.negative_binomial import NegativeBinomial
 from jaxrisk.distributions.counts.poisson import Poisson
 from jaxrisk.distributions.counts.tabulated import Tabulated
 from jaxrisk.distributions.counts.zero_modified import ZeroModified, ZeroTruncated
-from jaxrisk.distributions.discrete import Discrete
-from jaxrisk.distributions.gamma import Gamma
-from jaxrisk.distributions.lognormal import Lognormal
+from jaxrisk.distributions.sizes.discrete import Discrete
+from jaxrisk.distributions.sizes.gamma import Gamma
+from jaxrisk.distributions.sizes.lognormal import Lognormal
 
 K = np.arange(600.0)
 AT = np.array([0.0, 1, 2, 3, 7, 12, 30, 45])

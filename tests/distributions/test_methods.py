@@ -9,23 +9,23 @@ from scipy import stats
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import parameter
-from jaxrisk.distributions.beta import Beta
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.discrete import Constant, Discrete, Empirical
-from jaxrisk.distributions.exponential import Exponential
-from jaxrisk.distributions.gamma import Gamma
-from jaxrisk.distributions.generalized_gamma import GeneralizedGamma
-from jaxrisk.distributions.inverse_gamma import InverseGamma
-from jaxrisk.distributions.inverse_gaussian import InverseGaussian
-from jaxrisk.distributions.layer import Layer
-from jaxrisk.distributions.lognormal import Lognormal
-from jaxrisk.distributions.mixed_erlang import MixedErlang
-from jaxrisk.distributions.mixture import Mixture
-from jaxrisk.distributions.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
-from jaxrisk.distributions.scaled import Scaled
-from jaxrisk.distributions.scipy_laws import from_scipy
-from jaxrisk.distributions.uniform import Uniform
-from jaxrisk.distributions.weibull import Weibull
+from jaxrisk.distributions.sizes.beta import Beta
+from jaxrisk.distributions.sizes.discrete import Constant, Discrete, Empirical
+from jaxrisk.distributions.sizes.exponential import Exponential
+from jaxrisk.distributions.sizes.gamma import Gamma
+from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma
+from jaxrisk.distributions.sizes.inverse_gamma import InverseGamma
+from jaxrisk.distributions.sizes.inverse_gaussian import InverseGaussian
+from jaxrisk.distributions.sizes.lognormal import Lognormal
+from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
+from jaxrisk.distributions.sizes.mixture import Mixture
+from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
+from jaxrisk.distributions.sizes.scipy_laws import from_scipy
+from jaxrisk.distributions.sizes.uniform import Uniform
+from jaxrisk.distributions.sizes.weibull import Weibull
+from jaxrisk.distributions.terms.layer import Layer
+from jaxrisk.distributions.terms.scaled import Scaled
 
 X = np.array([0.4, 1.5, 6.0])
 ERLANG = MixedErlang([0.3, 0.0, 0.5], 2.0, zero=0.2)

@@ -9,15 +9,15 @@ import pytest
 from claim_size_checks import assert_gradients, assert_pieces_match, piece_report
 from scipy import integrate, stats
 
-from jaxrisk.distributions.discrete import Constant, Discrete, Empirical
-from jaxrisk.distributions.exponential import Exponential
-from jaxrisk.distributions.layer import Franchise, Layer
-from jaxrisk.distributions.lognormal import Lognormal
-from jaxrisk.distributions.mixture import Mixture, Splice
-from jaxrisk.distributions.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
-from jaxrisk.distributions.scaled import Inflated, Scaled, Share
-from jaxrisk.distributions.tower import Ceded, Retained
-from jaxrisk.distributions.uniform import Uniform
+from jaxrisk.distributions.sizes.discrete import Constant, Discrete, Empirical
+from jaxrisk.distributions.sizes.exponential import Exponential
+from jaxrisk.distributions.sizes.lognormal import Lognormal
+from jaxrisk.distributions.sizes.mixture import Mixture, Splice
+from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
+from jaxrisk.distributions.sizes.uniform import Uniform
+from jaxrisk.distributions.terms.layer import Franchise, Layer
+from jaxrisk.distributions.terms.scaled import Inflated, Scaled, Share
+from jaxrisk.distributions.terms.tower import Ceded, Retained
 
 CLAIM, EXACT = Lognormal(0.0, 1.0), stats.lognorm(1.0)
 TOWER = ([3.0, 1.0], [np.inf, 2.0], [0.4, 1.0])

@@ -16,7 +16,7 @@ from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.dependence.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas import correlation as matrices
 from jaxrisk.dependence.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
-from jaxrisk.distributions.elementary import normal_cdf
+from jaxrisk.distributions.numerics.elementary import normal_cdf
 
 # Lines need this much variance of their own to have a density given the factors.
 MIN_OWN_VARIANCE = 1e-4

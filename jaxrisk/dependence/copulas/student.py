@@ -13,9 +13,9 @@ from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copula import Factors
 from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, EllipticalFactors, normal_score
 from jaxrisk.dependence.factor_rule import log_gamma_nodes, normal_rule
-from jaxrisk.distributions.elementary import log_rising
-from jaxrisk.distributions.solve import solve_quantile
-from jaxrisk.distributions.special import beta_tails
+from jaxrisk.distributions.numerics.elementary import log_rising
+from jaxrisk.distributions.numerics.quantiles import solve_quantile
+from jaxrisk.distributions.numerics.special import beta_tails
 
 # The t quantile at normal score s is sinh(s p(s^2)), for a Chebyshev series p on |s| <= _REACH.
 _TERMS, _REACH = 64, 8.8

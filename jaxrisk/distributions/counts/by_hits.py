@@ -6,7 +6,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.complex_math import expm1
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.count import Count
 
 
 def by_hits(count: Count, small: Array, chance: Array, size: int) -> tuple[Array, Array, Array]:

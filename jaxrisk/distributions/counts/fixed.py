@@ -8,7 +8,7 @@ from jax import Array
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import WHOLE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.count import Count
 
 
 class Fixed(Count):

@@ -6,10 +6,10 @@ from jax import Array
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.negative_binomial import gamma_mixed
 from jaxrisk.distributions.counts.stirling import TINY
-from jaxrisk.distributions.elementary import log1p_ratio
+from jaxrisk.distributions.numerics.elementary import log1p_ratio
 
 
 class Logarithmic(Count):

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.poisson import draw_poisson
 from jaxrisk.distributions.severity import Severity
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.count import POWERS, Count
-from jaxrisk.distributions.solve import forgiving
+from jaxrisk.distributions.counts.count import POWERS, Count
+from jaxrisk.distributions.numerics.quantiles import forgiving
 
 
 class PanjerCount(Count):

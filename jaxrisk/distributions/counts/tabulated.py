@@ -10,7 +10,7 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
-from jaxrisk.distributions.count import Count
+from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
 
 

@@ -13,8 +13,8 @@ from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.mixing import log_either, log_mixture, off_axis
 from jaxrisk.core.parameters import Condition, Parameter, parameter
-from jaxrisk.distributions.count import Count, require_count
-from jaxrisk.distributions.solve import forgiving
+from jaxrisk.distributions.counts.count import Count, require_count
+from jaxrisk.distributions.numerics.quantiles import forgiving
 
 
 class _ReplacedZero(Count):

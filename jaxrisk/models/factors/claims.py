@@ -13,10 +13,10 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.elementary import at_least, at_most
-from jaxrisk.distributions.generalized_gamma import GeneralizedGamma, gamma_tails_at_log
+from jaxrisk.distributions.numerics.elementary import at_least, at_most
+from jaxrisk.distributions.numerics.special import gamma_range
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.special import gamma_range
+from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma, gamma_tails_at_log
 from jaxrisk.models.factors import driver
 
 # A power with a smaller log is as good as zero, and dividing by it could overflow.

@@ -10,8 +10,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.distributions.elementary import at_most, log_rising
-from jaxrisk.distributions.generalized_gamma import gamma_tails_at_log
+from jaxrisk.distributions.numerics.elementary import at_most, log_rising
+from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.models.factors import driver
 from jaxrisk.models.factors.claims import DrivenClaim
 

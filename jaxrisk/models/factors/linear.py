@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
-from jaxrisk.distributions.gamma import Gamma
+from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, sum_over
 from jaxrisk.models.factors.triggers import Group, Patterns
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Margins
-from jaxrisk.distributions.elementary import log_rising
+from jaxrisk.distributions.numerics.elementary import log_rising
 from jaxrisk.models.factors import nodes, routes
 from jaxrisk.models.factors.book import Book
 from jaxrisk.models.factors.bound_law import BoundLaw

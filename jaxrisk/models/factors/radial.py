@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
-from jaxrisk.distributions.special import gamma_range
+from jaxrisk.distributions.numerics.special import gamma_range
 from jaxrisk.models.factors import spline
 from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, OwnFactors, sum_over
 from jaxrisk.models.factors.claims import amounts_at

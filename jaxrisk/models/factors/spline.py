@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.compiler import computed_once
-from jaxrisk.distributions.special import gamma_range
+from jaxrisk.distributions.numerics.special import gamma_range
 from jaxrisk.models.factors.driver import Axis, log_reach, nodes_between
 
 # The check of the model's quadrature that uses only every other sample.

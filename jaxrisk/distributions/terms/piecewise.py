@@ -9,7 +9,14 @@ from jax import Array
 
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Derived
-from jaxrisk.distributions.elementary import ROUND_OFF, at_least, at_most, finite_or, power, times
+from jaxrisk.distributions.numerics.elementary import (
+    ROUND_OFF,
+    at_least,
+    at_most,
+    finite_or,
+    power,
+    times,
+)
 from jaxrisk.distributions.severity import Severity, require_severity
 from jaxrisk.distributions.windows import cut
 

@@ -16,7 +16,7 @@ from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, is_traced, on_host, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Derived, Window
-from jaxrisk.distributions.elementary import TINY, at_most, past_pole, times
+from jaxrisk.distributions.numerics.elementary import TINY, at_most, past_pole, times
 from jaxrisk.distributions.severity import Severity, _each_line, require_severity
 
 MAX_COMPONENTS = 64

@@ -10,10 +10,10 @@ from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.elementary import log_rising
-from jaxrisk.distributions.matching import mean_and_cv
+from jaxrisk.distributions.numerics.elementary import log_rising
+from jaxrisk.distributions.numerics.special import beta_tails, gamma_range, log_beta_kernel
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.distributions.special import beta_tails, gamma_range, log_beta_kernel
+from jaxrisk.distributions.sizes.matching import mean_and_cv
 from jaxrisk.distributions.windows import falling_piece
 
 _ROOM = POSITIVE._replace(

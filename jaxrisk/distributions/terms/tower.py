@@ -9,9 +9,9 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, as_float_array, on_host, parameter
-from jaxrisk.distributions.elementary import times
-from jaxrisk.distributions.piecewise import Piecewise, Segments
+from jaxrisk.distributions.numerics.elementary import times
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
 
 MAX_LAYERS = 32
 _OVERLAP_TOLERANCE = 1e-12

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.parameters import as_float_array
-from jaxrisk.distributions.discrete import Discrete
-from jaxrisk.distributions.mixture import Mixture
-from jaxrisk.distributions.pareto import GeneralizedPareto
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.tabulate import (
+from jaxrisk.distributions.sizes.discrete import Discrete
+from jaxrisk.distributions.sizes.mixture import Mixture
+from jaxrisk.distributions.sizes.pareto import GeneralizedPareto
+from jaxrisk.distributions.sizes.tabulate import (
     MAX_CORNERS,
     MAX_PANELS,
     Axis,
@@ -18,7 +18,7 @@ from jaxrisk.distributions.tabulate import (
     tabulate,
     tail_behaviour,
 )
-from jaxrisk.distributions.tabulated import ScipyLaw
+from jaxrisk.distributions.sizes.tabulated import ScipyLaw
 
 MAX_SCIPY_ATOMS = 1 << 20
 _POWER_TAIL_ATOMS = 1 << 16

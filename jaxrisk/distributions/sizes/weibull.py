@@ -8,9 +8,14 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.elementary import at_most, cumulative_hazard, hazard_tails, log_rising
-from jaxrisk.distributions.generalized_gamma import GeneralizedGamma, PowerOfGamma
-from jaxrisk.distributions.matching import mean_and_cv, solve_rising
+from jaxrisk.distributions.numerics.elementary import (
+    at_most,
+    cumulative_hazard,
+    hazard_tails,
+    log_rising,
+)
+from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma, PowerOfGamma
+from jaxrisk.distributions.sizes.matching import mean_and_cv, solve_rising
 
 
 class Weibull(PowerOfGamma):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.elementary import TINY, at_least, at_most, power
+from jaxrisk.distributions.numerics.elementary import TINY, at_least, at_most, power
 
 if TYPE_CHECKING:
     from jaxrisk.distributions.continuous import ContinuousSeverity

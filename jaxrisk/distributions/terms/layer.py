@@ -11,10 +11,17 @@ from jaxrisk.core.domains import LIMIT, NONNEGATIVE
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Window
-from jaxrisk.distributions.elementary import ROUND_OFF, TINY, at_least, at_most, finite_or, power
-from jaxrisk.distributions.piecewise import Piecewise, Segments
+from jaxrisk.distributions.numerics.elementary import (
+    ROUND_OFF,
+    TINY,
+    at_least,
+    at_most,
+    finite_or,
+    power,
+)
+from jaxrisk.distributions.numerics.quantiles import forgiving
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.solve import forgiving
+from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
 from jaxrisk.distributions.windows import cut
 
 

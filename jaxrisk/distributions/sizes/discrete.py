@@ -11,9 +11,9 @@ from jaxrisk.core.complex_math import log_mix
 from jaxrisk.core.domains import NONNEGATIVE, PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.elementary import ROUND_OFF, power
+from jaxrisk.distributions.numerics.elementary import ROUND_OFF, power
+from jaxrisk.distributions.numerics.quantiles import forgiving
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.solve import forgiving
 
 
 def running_sums(terms: Array) -> tuple[Array, Array]:

@@ -11,8 +11,8 @@ from jax.scipy.special import ndtri
 from jaxrisk.core.domains import POSITIVE, Domain
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.elementary import normal_cdf
-from jaxrisk.distributions.matching import mean_and_cv
+from jaxrisk.distributions.numerics.elementary import normal_cdf
+from jaxrisk.distributions.sizes.matching import mean_and_cv
 
 _LOG_AMOUNT = Domain(
     lambda x: abs(x) <= 200,

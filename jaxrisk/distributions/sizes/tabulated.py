@@ -12,8 +12,8 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.discrete import running_sums
-from jaxrisk.distributions.elementary import at_least, at_most
+from jaxrisk.distributions.numerics.elementary import at_least, at_most
+from jaxrisk.distributions.sizes.discrete import running_sums
 from jaxrisk.distributions.windows import falling_piece
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)

@@ -6,7 +6,12 @@ from jax import Array
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.elementary import at_most, cumulative_hazard, hazard_tails, log_rising
+from jaxrisk.distributions.numerics.elementary import (
+    at_most,
+    cumulative_hazard,
+    hazard_tails,
+    log_rising,
+)
 
 
 class Burr(ContinuousSeverity):

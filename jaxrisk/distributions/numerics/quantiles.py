@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.elementary import ROUND_OFF
+from jaxrisk.distributions.numerics.elementary import ROUND_OFF
 
 Tails = Callable[[Array], tuple[Array, Array]]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.distributions.elementary import at_least, at_most
+from jaxrisk.distributions.numerics.elementary import at_least, at_most
 from jaxrisk.distributions.severity import Severity
 
 MAX_SHAPES = 1 << 16

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.elementary import at_most, exp_remainder, stirling_error
+from jaxrisk.distributions.numerics.elementary import at_most, exp_remainder, stirling_error
 
 _DROP = 38.0
 # Terms of the power series taken first, which make a lower tail's integrand fall fast enough.

@@ -1,0 +1,1 @@
+"""Special functions, quadrature and root finding for claim sizes and counts."""

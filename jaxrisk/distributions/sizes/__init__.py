@@ -1,0 +1,1 @@
+"""Families of claim sizes, a file each."""

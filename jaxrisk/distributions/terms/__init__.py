@@ -1,0 +1,1 @@
+"""Policy and treaty terms on one claim."""
