@@ -11,9 +11,6 @@ from jaxrisk.core.labels import with_parameters
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import parameter
 from jaxrisk.core.precision import enable_x64
-from jaxrisk.dependence.common_mixture import CommonMixture
-from jaxrisk.dependence.common_shock import CommonShock
-from jaxrisk.dependence.copula_counts import CopulaCounts
 from jaxrisk.dependence.copulas.clayton import ClaytonCopula
 from jaxrisk.dependence.copulas.comonotone import ComonotoneCopula
 from jaxrisk.dependence.copulas.elliptical import GaussianCopula
@@ -21,11 +18,13 @@ from jaxrisk.dependence.copulas.fgm import FGMCopula
 from jaxrisk.dependence.copulas.frank import FrankCopula
 from jaxrisk.dependence.copulas.gumbel import GumbelCopula
 from jaxrisk.dependence.copulas.student import StudentCopula
-from jaxrisk.dependence.joint_count import JointCount
-from jaxrisk.dependence.joint_pgf import JointPGF
-from jaxrisk.dependence.joint_table import JointTable
-from jaxrisk.dependence.multinomial import Multinomial
-from jaxrisk.dependence.sarmanov_kernels import ExponentialKernel, FGMKernel
+from jaxrisk.dependence.joint_counts.common_mixture import CommonMixture
+from jaxrisk.dependence.joint_counts.common_shock import CommonShock
+from jaxrisk.dependence.joint_counts.copula_counts import CopulaCounts
+from jaxrisk.dependence.joint_counts.joint_count import JointCount
+from jaxrisk.dependence.joint_counts.joint_pgf import JointPGF
+from jaxrisk.dependence.joint_counts.joint_table import JointTable
+from jaxrisk.dependence.joint_counts.multinomial import Multinomial
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.counts.binomial import Binomial
 from jaxrisk.distributions.counts.count import Count
@@ -68,30 +67,33 @@ from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.factors.gamma_factors import GammaFactors
 from jaxrisk.models.factors.lower_bounds import CommonFactorLowerBound, GeneralLowerBound
 from jaxrisk.models.factors.upper_bound import ComonotonicUpperBound
-from jaxrisk.models.mixed_gamma import MixedGamma
+from jaxrisk.models.mixed_gamma.model import MixedGamma
+from jaxrisk.models.mixed_gamma.shares import MixedScaledDirichlet
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
-from jaxrisk.models.reinsured import Reinsured
-from jaxrisk.models.sarmanov import Sarmanov
-from jaxrisk.models.shares import MixedScaledDirichlet
+from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.models.reinsurance.treaty import Treaty
+from jaxrisk.models.sarmanov.kernels import ExponentialKernel, FGMKernel
+from jaxrisk.models.sarmanov.model import Sarmanov
 from jaxrisk.models.total import Total
-from jaxrisk.models.treaty import Treaty
 from jaxrisk.report import plot
 from jaxrisk.report.capital_report import write_report
 from jaxrisk.risk.aggregate import Aggregate, aggregate
 from jaxrisk.risk.allocate import allocate
-from jaxrisk.risk.allocation import Allocation
 from jaxrisk.risk.bounds import BoundComparison, compare_bounds
-from jaxrisk.risk.calibration import calibrate
-from jaxrisk.risk.distortions import Distortion, DualPower, ProportionalHazard, Wang, Weighted
 from jaxrisk.risk.diversification import Diversification, diversification
-from jaxrisk.risk.joint import Joint, joint
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.moment_measures import Esscher, Mean, StandardDeviation
-from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
-from jaxrisk.risk.rules import Compositional, Covariance, Euler, Haircut, Proportional, Rule
-from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
-from jaxrisk.risk.tail_measures import (
+from jaxrisk.risk.joint.law import Joint, joint
+from jaxrisk.risk.measures.calibration import calibrate
+from jaxrisk.risk.measures.distortions import (
+    Distortion,
+    DualPower,
+    ProportionalHazard,
+    Wang,
+    Weighted,
+)
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.measures.moments import Esscher, Mean, StandardDeviation
+from jaxrisk.risk.measures.tail import (
     CTE,
     ConstantCostOfCapital,
     TailStandardDeviation,
@@ -99,10 +101,14 @@ from jaxrisk.risk.tail_measures import (
     TVaR,
     VaR,
 )
+from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
+from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
+from jaxrisk.risk.reinsurance.treaties import capital_saved, treaty_means, treaty_premium
+from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.rules.rules import Compositional, Covariance, Euler, Haircut, Proportional, Rule
+from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
 from jaxrisk.risk.top_down import allocate_top_down
-from jaxrisk.risk.treaties import capital_saved, treaty_means, treaty_premium
-from jaxrisk.risk.treaty_results import CapitalSaved, TreatyMeans, TreatyPremium
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxrisk as rk
-from jaxrisk.models.mixed_gamma import MixedGamma
+from jaxrisk.models.mixed_gamma.model import MixedGamma
 
 TABLE = json.loads((Path(__file__).parent / "reference/papers.json").read_text())["furman_table_2"]
 ROWS = {row["quantity"]: row["recomputed"] for row in TABLE["rows"]}

@@ -9,10 +9,10 @@ import pytest
 from scipy import integrate, stats
 
 import jaxrisk as rk
-from jaxrisk.dependence import sarmanov_polynomial
-from jaxrisk.dependence.sarmanov_kernels import ExponentialKernel, FGMKernel
-from jaxrisk.dependence.sarmanov_range import admissible_range, least_factor
-from jaxrisk.models.sarmanov import Sarmanov
+from jaxrisk.models.sarmanov import polynomial as sarmanov_polynomial
+from jaxrisk.models.sarmanov.admissible import admissible_range, least_factor
+from jaxrisk.models.sarmanov.kernels import ExponentialKernel, FGMKernel
+from jaxrisk.models.sarmanov.model import Sarmanov
 
 PAPERS = json.loads((Path(__file__).parent / "reference/papers.json").read_text())
 WEIGHTS, RATES = np.array([[0.4, 0.2, 0.3, 0.1], [0.3, 0.5, 0.1, 0.1]]), np.array([0.9, 0.95])

@@ -12,8 +12,8 @@ from jaxrisk.batch.scenarios import Columns
 from jaxrisk.core.model import Model
 from jaxrisk.dependence.recorded import Recorded, record
 from jaxrisk.lattice.settings import Lattice
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.rules import Rule
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.rules.rules import Rule
 
 Build = Callable[[dict[str, Any]], Model]
 _NEEDS_VALUES = (

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from jaxrisk.batch.layout import Layout, Shape
 from jaxrisk.batch.scenarios import Columns, FrameIndex
 from jaxrisk.core.errors import import_optional
-from jaxrisk.risk.display import html_table, number, text_table
-from jaxrisk.risk.result import Table
+from jaxrisk.risk.results.display import html_table, number, text_table
+from jaxrisk.risk.results.result import Table
 
 _ROWS_SHOWN = 10
 

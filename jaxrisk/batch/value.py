@@ -24,12 +24,12 @@ from jaxrisk.batch.valuer import Outcome, Valuer
 from jaxrisk.core.parameters import is_staging, is_traced
 from jaxrisk.core.precision import require_x64
 from jaxrisk.core.progress import progress_bar
+from jaxrisk.lattice.accuracy.estimate import INVALID
 from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.verdict import INVALID
 from jaxrisk.risk.allocate import require_method
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.result import describe, warn
-from jaxrisk.risk.rules import Euler, Rule
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.results.result import describe, warn
+from jaxrisk.risk.rules.rules import Euler, Rule
 
 _EULER = Euler()
 _NOT_TRACEABLE = (

@@ -16,9 +16,9 @@ from jaxrisk.batch.kernel import Kernel, Stage
 from jaxrisk.batch.notes import notes_for
 from jaxrisk.batch.scenarios import Columns, row_count, take
 from jaxrisk.core.lines import pack
-from jaxrisk.lattice.granularity import is_discrete
-from jaxrisk.lattice.limits import refinement_limit, starting_size
-from jaxrisk.lattice.verdict import ATOMS, CAUSES, INVALID, LATTICE, QUADRATURE
+from jaxrisk.lattice.accuracy.estimate import ATOMS, CAUSES, INVALID, LATTICE, QUADRATURE
+from jaxrisk.lattice.placement.granularity import is_discrete
+from jaxrisk.lattice.placement.limits import refinement_limit, starting_size
 from jaxrisk.models.totals_within import needs_tabulating
 
 _SETTLED, _ALONE = -1, 4

@@ -19,7 +19,7 @@ from jaxrisk.files.scenarios import scenario_values
 from jaxrisk.files.spelling import listed, nearest
 from jaxrisk.files.table import Table, folded
 from jaxrisk.report.sheets import Column, Sheet, method_text, rough
-from jaxrisk.risk.display import number
+from jaxrisk.risk.results.display import number
 
 # A table for people leaves out the lines when there are more than this.
 _MOST_LINES_SHOWN = 4

@@ -8,8 +8,8 @@ from typing import Any
 from jaxrisk.files.from_document import build
 from jaxrisk.files.kinds import classes, find_kind, holds_function
 from jaxrisk.files.spelling import suggestion
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.rules import Rule
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.rules.rules import Rule
 
 DEFAULT_LEVEL = 0.995
 

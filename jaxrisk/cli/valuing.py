@@ -11,12 +11,12 @@ from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver, save_page
 from jaxrisk.core.model import Model
 from jaxrisk.files.model_file import load
-from jaxrisk.models.reinsured import Reinsured
+from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.capital_report import capital_page, check_report
 from jaxrisk.report.sheets import Column, Sheet, allocation_sheet, method_text, sensitivity_sheet
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.diversification import diversification
-from jaxrisk.risk.result import describe
+from jaxrisk.risk.results.result import describe
 from jaxrisk.risk.sensitivities import sensitivities
 
 

@@ -13,7 +13,7 @@ from jaxrisk.distributions.counts.count import FactorialMomentTransform
 from jaxrisk.distributions.sizes.moment_transform import MomentTransform
 from jaxrisk.distributions.sizes.scipy_laws import from_scipy
 from jaxrisk.files.spelling import nearest
-from jaxrisk.models.net_of_layer import NetOfLayer
+from jaxrisk.models.reinsurance.net_of_layer import NetOfLayer
 
 SCIPY = "scipy.stats."
 # Public methods return these, so they must be saved although they are not exported.

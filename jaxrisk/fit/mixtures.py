@@ -14,7 +14,7 @@ from jaxrisk.fit.expectation import Estimate
 from jaxrisk.fit.losses import Losses, read_losses
 from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.fit.selection import Plan, judge, select
-from jaxrisk.models.mixed_gamma import MixedGamma
+from jaxrisk.models.mixed_gamma.model import MixedGamma
 
 MAX_FIT_COMPONENTS = 200
 # A line's scale is at least its largest loss over this. Repeated amounts would otherwise

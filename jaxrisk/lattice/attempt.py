@@ -10,17 +10,17 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.lattice.erlang import tabulate_erlang
-from jaxrisk.lattice.granularity import Granularity, granularity
-from jaxrisk.lattice.point_route import judge_law, value_at_point
+from jaxrisk.lattice.accuracy.estimate import LATTICE, Verdict, judge
+from jaxrisk.lattice.placement.granularity import Granularity, granularity
+from jaxrisk.lattice.placement.placement import Site, locate
+from jaxrisk.lattice.placement.region import Region
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question, RangeQuestion
-from jaxrisk.lattice.range_route import value_over_range
-from jaxrisk.lattice.region import Region
+from jaxrisk.lattice.read.at_point import judge_law, value_at_point
+from jaxrisk.lattice.read.over_range import value_over_range
+from jaxrisk.lattice.read.table import Plan
 from jaxrisk.lattice.settings import PADDING, SMALLEST, Lattice, first_size
-from jaxrisk.lattice.site import Site, locate
-from jaxrisk.lattice.table import Plan
-from jaxrisk.lattice.tabulated import tabulate_totals
-from jaxrisk.lattice.verdict import LATTICE, Verdict, judge
+from jaxrisk.lattice.totals.tabulate import tabulate_totals
+from jaxrisk.lattice.transform.erlang import tabulate_erlang
 
 _FIXED_TILT = 30.0
 

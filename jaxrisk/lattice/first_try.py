@@ -7,16 +7,16 @@ passing from stage to stage would take as long as their arithmetic.
 import jax
 
 from jaxrisk.core.model import Model
+from jaxrisk.lattice.accuracy.estimate import Verdict
 from jaxrisk.lattice.attempt import Setup, attempt
-from jaxrisk.lattice.erlang import claim_rates
-from jaxrisk.lattice.granularity import is_discrete
-from jaxrisk.lattice.limits import layout_for
+from jaxrisk.lattice.placement.granularity import is_discrete
+from jaxrisk.lattice.placement.limits import layout_for
+from jaxrisk.lattice.placement.placement import Site, locate
+from jaxrisk.lattice.placement.summary import check_count
 from jaxrisk.lattice.question import PointQuestion, Question
+from jaxrisk.lattice.read.table import Plan
 from jaxrisk.lattice.settings import SMALLEST, first_size
-from jaxrisk.lattice.site import Site, locate
-from jaxrisk.lattice.survey import check_count
-from jaxrisk.lattice.table import Plan
-from jaxrisk.lattice.verdict import Verdict
+from jaxrisk.lattice.transform.erlang import claim_rates
 from jaxrisk.models.totals_within import needs_tabulating
 
 _MOST_LINES = 64

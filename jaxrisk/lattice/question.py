@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Broadcastable
-from jaxrisk.lattice.law import Law
-from jaxrisk.lattice.moments import Moments, Rows
-from jaxrisk.lattice.region import Focus
+from jaxrisk.lattice.placement.region import Focus
+from jaxrisk.lattice.read.law import Law
+from jaxrisk.lattice.transform.moments import Moments, Rows
 
 # A part smaller than this share of the total is judged against that share.
 SMALL_PART = 1e-6

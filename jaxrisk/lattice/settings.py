@@ -6,7 +6,7 @@ import equinox as eqx
 
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
 from jaxrisk.core.parameters import Checked, Condition, Parameter, on_host, parameter
-from jaxrisk.lattice.schemes import SCHEMES
+from jaxrisk.lattice.transform.schemes import SCHEMES
 
 MAX_SIZE = 1 << 21
 MIN_SIZE = 64

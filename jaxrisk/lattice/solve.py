@@ -12,14 +12,14 @@ from jaxrisk.core.compiler import in_any_member
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.lattice.accuracy.estimate import INVALID, LATTICE, UNREACHED, Verdict
+from jaxrisk.lattice.accuracy.refine import Trial, refine
 from jaxrisk.lattice.attempt import Setup, attempt, fixed_setup, site_of
-from jaxrisk.lattice.granularity import may_have_atoms
-from jaxrisk.lattice.limits import check_size, layout_for, static_size
+from jaxrisk.lattice.placement.granularity import may_have_atoms
+from jaxrisk.lattice.placement.limits import check_size, layout_for, static_size
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
-from jaxrisk.lattice.refine import Trial, refine
+from jaxrisk.lattice.read.table import Plan
 from jaxrisk.lattice.settings import SMALLEST, Lattice
-from jaxrisk.lattice.table import Plan
-from jaxrisk.lattice.verdict import INVALID, LATTICE, UNREACHED, Verdict
 
 _MOST_LATTICES = 48
 # A discrete model's answers are exact, so a shared lattice serves them only if it is this good.

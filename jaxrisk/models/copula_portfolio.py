@@ -16,10 +16,10 @@ from jaxrisk.core.lines import Lines, map_lines
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Checked, Condition, replace
-from jaxrisk.dependence.comonotone_sum import comonotone_log_transform
-from jaxrisk.dependence.copula import Copula, FactorCopula, require_copula
-from jaxrisk.dependence.factor_rule import check_count, sampling_remark
-from jaxrisk.dependence.given_factors import GivenFactors, given_factors
+from jaxrisk.dependence.copulas.comonotone_sum import comonotone_log_transform
+from jaxrisk.dependence.copulas.copula import Copula, FactorCopula, require_copula
+from jaxrisk.dependence.copulas.factor_rule import check_count, sampling_remark
+from jaxrisk.dependence.copulas.given_factors import GivenFactors, given_factors
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating

@@ -9,7 +9,7 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Model
-from jaxrisk.dependence.joint_count import JointCount
+from jaxrisk.dependence.joint_counts.joint_count import JointCount
 from jaxrisk.models.compound import sum_claims
 
 

@@ -23,12 +23,12 @@ from jaxrisk.report.sheets import (
 )
 from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate, require_method
-from jaxrisk.risk.allocation import Allocation
-from jaxrisk.risk.display import number
 from jaxrisk.risk.diversification import diversification
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.result import describe
-from jaxrisk.risk.rules import EULER, Rule
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import describe
+from jaxrisk.risk.rules.rules import EULER, Rule
 from jaxrisk.risk.sensitivities import sensitivities
 
 _MOST_MODEL_CHARACTERS = 500_000

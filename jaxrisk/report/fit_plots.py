@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrisk.files.losses import LossTable
 from jaxrisk.fit.losses import read_losses
-from jaxrisk.models.mixed_gamma import MixedGamma
+from jaxrisk.models.mixed_gamma.model import MixedGamma
 from jaxrisk.report.canvas import BLUE, GREY, ORANGE, axes_or_new, new_figure, plain, require
 
 _MOST_LINES = 8

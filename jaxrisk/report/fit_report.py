@@ -11,7 +11,7 @@ from jaxrisk.report import plot
 from jaxrisk.report.fit_plots import fit_size
 from jaxrisk.report.page import Section, render
 from jaxrisk.report.sheets import Column, Sheet, percent
-from jaxrisk.risk.display import number
+from jaxrisk.risk.results.display import number
 
 
 def fit_sheet(fit: Fit[Any], losses: LossTable) -> Sheet:

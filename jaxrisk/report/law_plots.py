@@ -19,7 +19,7 @@ from jaxrisk.report.canvas import (
 )
 from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate
-from jaxrisk.risk.tail_measures import CTE
+from jaxrisk.risk.measures.tail import CTE
 
 # A picture shows about three digits.
 PLOT_RTOL = 1e-4

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.risk.display import number
-from jaxrisk.risk.result import accuracy, describe
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import accuracy, describe
 
 
 def percent(value: float) -> str:

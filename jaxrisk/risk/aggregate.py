@@ -18,18 +18,18 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
+from jaxrisk.lattice.accuracy.estimate import Verdict
 from jaxrisk.lattice.attempt import site_of
-from jaxrisk.lattice.erlang import points_needed, tabulate_erlang
-from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.placement.summary import exact_cumulants
 from jaxrisk.lattice.question import Answer, Cells, DirectQuestion, RangeQuestion
 from jaxrisk.lattice.settings import MAX_SIZE, Lattice, as_lattice, check_rtol, size_for
 from jaxrisk.lattice.solve import is_concrete, solve
-from jaxrisk.lattice.survey import exact_cumulants
-from jaxrisk.lattice.verdict import Verdict
-from jaxrisk.risk.display import number
+from jaxrisk.lattice.transform.erlang import points_needed, tabulate_erlang
+from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.risk.measures.tail import VaR
 from jaxrisk.risk.readings import ConditionalMean, Kind, checked_points
-from jaxrisk.risk.result import Table, accuracy, reason_for, require_model
-from jaxrisk.risk.tail_measures import VaR
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import Table, accuracy, reason_for, require_model
 from jaxrisk.risk.total_law import TotalLaw
 
 _SHOWN_LEVELS = np.array([0.5, 0.9, 0.99, 0.995, 0.999])

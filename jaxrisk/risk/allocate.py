@@ -9,13 +9,13 @@ from jax import Array
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
+from jaxrisk.lattice.accuracy.estimate import Verdict
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import Solution
-from jaxrisk.lattice.verdict import Verdict
-from jaxrisk.risk.allocation import Allocation
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.result import report, require_model
-from jaxrisk.risk.rules import EULER, Rule
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.results.result import report, require_model
+from jaxrisk.risk.rules.rules import EULER, Rule
 
 
 def require_method(measure: Any, rule: Any = None) -> None:

@@ -18,10 +18,10 @@ from jaxrisk.models.factors.bounds import ConvexBound
 from jaxrisk.models.factors.gamma_factors import GammaFactors
 from jaxrisk.models.factors.lower_bounds import CommonFactorLowerBound, GeneralLowerBound
 from jaxrisk.models.factors.upper_bound import ComonotonicUpperBound
-from jaxrisk.risk.allocation import shares_of
-from jaxrisk.risk.display import number
-from jaxrisk.risk.result import Result, Table, accuracy, report
-from jaxrisk.risk.tail_measures import TVaR, VaR
+from jaxrisk.risk.measures.tail import TVaR, VaR
+from jaxrisk.risk.results.allocation import shares_of
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import Result, Table, accuracy, report
 
 _TRUE_LAW = "true law"
 

@@ -9,12 +9,12 @@ from jax import Array
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.risk.allocate import as_allocation, require_method
-from jaxrisk.risk.allocation import Allocation
-from jaxrisk.risk.display import number
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.result import Result, Table, report, require_model
-from jaxrisk.risk.rules import EULER, Rule
-from jaxrisk.risk.stand_alone import stand_alone
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import Result, Table, report, require_model
+from jaxrisk.risk.rules.rules import EULER, Rule
+from jaxrisk.risk.rules.stand_alone import stand_alone
 
 
 class Diversification(Result):

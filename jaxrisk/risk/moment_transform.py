@@ -13,14 +13,14 @@ from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.moments import Rows
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.lattice.transform.moments import Rows
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.risk.allocate import allocate
-from jaxrisk.risk.display import number
-from jaxrisk.risk.moment_measures import Mean
+from jaxrisk.risk.measures.moments import Mean
 from jaxrisk.risk.readings import Kind, Reading
-from jaxrisk.risk.result import Table, require_model
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import Table, require_model
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
 from jaxrisk.risk.total_law import TotalLaw
 

@@ -13,13 +13,13 @@ from jax import Array
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
-from jaxrisk.lattice.law import Law
-from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.accuracy.estimate import LATTICE, Verdict
+from jaxrisk.lattice.placement.region import Focus
 from jaxrisk.lattice.question import LOWER_FLOOR, SMALL_PART, UPPER_FLOOR, Answer, PointQuestion
-from jaxrisk.lattice.region import Focus
+from jaxrisk.lattice.read.law import Law
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.lattice.solve import is_concrete, solve, value_on_step
-from jaxrisk.lattice.verdict import LATTICE, Verdict
+from jaxrisk.lattice.transform.moments import Rows
 
 MAX_POINTS = 1 << 20
 # Lists of points are padded to one of these lengths, so that few are ever compiled.

@@ -15,11 +15,11 @@ from jaxrisk.core.model import Model
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import is_concrete
 from jaxrisk.risk.allocate import as_allocation, require_method
-from jaxrisk.risk.allocation import Allocation
-from jaxrisk.risk.display import number
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.result import Result, Table, accuracy, describe, report, require_model
-from jaxrisk.risk.rules import EULER, Rule
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import Result, Table, accuracy, describe, report, require_model
+from jaxrisk.risk.rules.rules import EULER, Rule
 
 MAX_DERIVATIVES = 1 << 24
 

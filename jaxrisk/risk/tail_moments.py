@@ -16,19 +16,19 @@ from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.law import Law
-from jaxrisk.lattice.moments import Rows
+from jaxrisk.lattice.accuracy.estimate import Verdict
+from jaxrisk.lattice.placement.region import Focus
+from jaxrisk.lattice.placement.summary import endless_pairs
 from jaxrisk.lattice.question import SMALL_PART, Answer, PointQuestion
-from jaxrisk.lattice.region import Focus
+from jaxrisk.lattice.read.law import Law
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol, first_size
 from jaxrisk.lattice.solve import solve
-from jaxrisk.lattice.survey import endless_pairs
-from jaxrisk.lattice.tabulated import tabulate_totals
-from jaxrisk.lattice.verdict import Verdict
-from jaxrisk.risk.display import number
-from jaxrisk.risk.joint_axes import Groups, find_groups
-from jaxrisk.risk.joint_moments import each_above as value_each_above
-from jaxrisk.risk.result import Result, Table, accuracy, reason_for, report, require_model
+from jaxrisk.lattice.totals.tabulate import tabulate_totals
+from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.risk.joint.axes import Groups, find_groups
+from jaxrisk.risk.joint.moments import each_above as value_each_above
+from jaxrisk.risk.results.display import number
+from jaxrisk.risk.results.result import Result, Table, accuracy, reason_for, report, require_model
 
 
 class TailMoments(Result):

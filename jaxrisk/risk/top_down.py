@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.moments import Moments
+from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Verdict
 from jaxrisk.lattice.question import SMALL_PART, Cells
 from jaxrisk.lattice.settings import check_rtol
 from jaxrisk.lattice.solve import Solution, solve
-from jaxrisk.lattice.verdict import LATTICE, ROUND_OFF, Verdict
+from jaxrisk.lattice.transform.moments import Moments
 from jaxrisk.risk.allocate import as_allocation, require_method
-from jaxrisk.risk.allocation import Allocation
-from jaxrisk.risk.distortions import DistortionMeasure, Weighted
-from jaxrisk.risk.measure import Measure
-from jaxrisk.risk.moment_measures import Esscher, Mean
+from jaxrisk.risk.measures.distortions import DistortionMeasure, Weighted
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.measures.moments import Esscher, Mean
+from jaxrisk.risk.measures.tail import CTE, TVaR
 from jaxrisk.risk.readings import ask_at
-from jaxrisk.risk.result import report, require_model
-from jaxrisk.risk.tail_measures import CTE, TVaR
+from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.results.result import report, require_model
 
 _WEIGHTED_MEANS = (TVaR, CTE, DistortionMeasure, Weighted, Esscher, Mean)
 # Both totals are cut into slices at these levels, which are densest where most measures look.

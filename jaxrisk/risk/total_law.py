@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.lattice.accuracy.estimate import Verdict
 from jaxrisk.lattice.settings import Lattice
-from jaxrisk.lattice.verdict import Verdict
 from jaxrisk.risk.readings import Kind, Reading, ask_at, checked_points
-from jaxrisk.risk.result import Result, report, warn
+from jaxrisk.risk.results.result import Result, report, warn
 
 # Where nothing can warn, a value that misses its tolerance by this factor is given as NaN.
 _TRACED_SLACK = 100

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.dependence.copula import Copula
+from jaxrisk.dependence.copulas.copula import Copula
 
 
 class ComonotoneCopula(Copula):

@@ -13,9 +13,9 @@ from jax.scipy.special import ndtri
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.mixing import block_length, fold_blocks
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
-from jaxrisk.dependence.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas import correlation as matrices
-from jaxrisk.dependence.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
+from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
+from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
 from jaxrisk.distributions.numerics.elementary import normal_cdf
 
 # Lines need this much variance of their own to have a density given the factors.

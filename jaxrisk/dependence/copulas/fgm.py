@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.dependence.copula import FactorCopula, Factors
-from jaxrisk.dependence.factor_rule import Rule
+from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
+from jaxrisk.dependence.copulas.factor_rule import Rule
 
 
 class _CoinFactors(Factors):

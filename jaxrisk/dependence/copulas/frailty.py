@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.dependence.copula import FactorCopula, Factors, off_the_ends
-from jaxrisk.dependence.factor_rule import Rule
+from jaxrisk.dependence.copulas.copula import FactorCopula, Factors, off_the_ends
+from jaxrisk.dependence.copulas.factor_rule import Rule
 
 
 def _swapped(flip: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:

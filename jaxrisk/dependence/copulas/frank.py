@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
+from jaxrisk.dependence.copulas.factor_rule import Rule, group_length
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
-from jaxrisk.dependence.factor_rule import Rule, group_length
 from jaxrisk.distributions.numerics.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
 
 # Keeps the gradient finite at independence.

@@ -8,8 +8,8 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.dependence.copulas.factor_rule import Rule, normal_rule
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
-from jaxrisk.dependence.factor_rule import Rule, normal_rule
 from jaxrisk.distributions.numerics.elementary import cumulative_hazard, normal_cdf
 
 # Keeps the frailty random, and so the gradient right, at independence.

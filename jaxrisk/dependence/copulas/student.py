@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.dependence.copula import Factors
+from jaxrisk.dependence.copulas.copula import Factors
 from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, EllipticalFactors, normal_score
-from jaxrisk.dependence.factor_rule import log_gamma_nodes, normal_rule
+from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes, normal_rule
 from jaxrisk.distributions.numerics.elementary import log_rising
 from jaxrisk.distributions.numerics.quantiles import solve_quantile
 from jaxrisk.distributions.numerics.special import beta_tails

@@ -13,7 +13,7 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
-from jaxrisk.dependence import factor_rule
+from jaxrisk.dependence.copulas import factor_rule
 from jaxrisk.models.factors import spline
 from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, OwnFactors, map_over
 from jaxrisk.models.factors.claims import amounts_at, fixed_amounts

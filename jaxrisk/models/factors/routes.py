@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log_mix
-from jaxrisk.dependence.factor_rule import MAX_FACTORS
+from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS
 from jaxrisk.models.factors import linear, nodes, radial, spline
 from jaxrisk.models.factors.book import Book, OwnFactors
 from jaxrisk.models.factors.driver import LOG_ZERO

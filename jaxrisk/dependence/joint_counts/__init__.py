@@ -1,0 +1,1 @@
+"""Claim counts that depend on each other."""

@@ -1,0 +1,1 @@
+"""Step 5: the error estimate, and what to refine next."""

@@ -1,0 +1,120 @@
+"""The error of an answer, from the spread of its versions, and the reason when it is large."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.lattice.placement.summary import Survey
+from jaxrisk.lattice.question import Answer, Question
+
+CAUSES = (
+    "the lattice is too coarse for the detail in the law",
+    "round-off or the far tail sets the limit, and more points would not help",
+    "the model's own quadrature or sampling has not converged",
+    "the total has atoms that are too close to tell apart and too large to ignore",
+    "the rule has no shares here, as what they are in proportion to is zero or infinite",
+    "the point asked for lies outside the lattice, or no outcome lies beyond it",
+    "a parameter is invalid",
+)
+LATTICE, ROUND_OFF, QUADRATURE, ATOMS, NO_SHARES, UNREACHED, INVALID = range(len(CAUSES))
+
+
+class Verdict(NamedTuple):
+    """An answer to each question asked, and its error split by `CAUSES` on the last axis."""
+
+    total: Array
+    parts: Array
+    floor: Array
+    at: Array
+    errors: Array
+
+    @property
+    def error(self) -> Array:
+        return self.errors.sum(axis=-1)
+
+    @property
+    def cause(self) -> Array:
+        return self.errors.argmax(axis=-1)
+
+    def plus(self, cause: int, error: Any) -> "Verdict":
+        error = stop_gradient(jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf))
+        return self._replace(errors=self.errors.at[..., cause].add(error))
+
+    def distance(self, other: "Verdict") -> Array:
+        """The largest relative difference of this answer from another."""
+        ours, theirs = (jnp.concatenate([v.total[:, None], v.parts], axis=1) for v in (self, other))
+        floor = jnp.pad(jnp.broadcast_to(other.floor, other.parts.shape), ((0, 0), (1, 0)))
+        scale = jnp.maximum(jnp.abs(theirs), jnp.where(jnp.isfinite(floor), floor, 0.0))
+        return jnp.where(ours == theirs, 0.0, jnp.abs(ours - theirs) / scale).max(axis=1)
+
+
+def lattice_error(changes: Array) -> Array:
+    """The finest version's error, from `changes[1]` and `changes[2]` on halving and quartering.
+
+    Where they grow by the factor of a third- or fourth-order method, the finest is at least six
+    times better than the next. Otherwise nothing is assumed beyond first order.
+    """
+    first = changes[1]
+    # On a very small lattice the coarsest version may find no answer.
+    second = jnp.where(jnp.isnan(changes[2]), 32 * first, changes[2] - first)
+    ratio = second / jnp.where(first == 0, 1.0, first)
+    orderly = (ratio > 6.5) & (ratio < 26)
+    return jnp.where(
+        orderly, jnp.abs(first) / 4, jnp.maximum(1.5 * jnp.abs(first), jnp.abs(second) / 8)
+    )
+
+
+def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Array:
+    """Relative errors by lattice, round-off and quadrature, from versions on the first axis."""
+    values, scale = stop_gradient((values, scale))
+    changes = jnp.where(values == values[0], 0.0, (values - values[0]) / scale)
+    if not on_lattice:
+        none = jnp.zeros_like(scale)
+        return jnp.stack([none, none + 1e-15, jnp.sqrt(jnp.sum(changes**2, axis=0))])
+    checks = jnp.sqrt(jnp.sum((changes[4:] - changes[2]) ** 2, axis=0))
+    return jnp.stack([lattice_error(changes), jnp.abs(changes[3]) + 1e-15, checks])
+
+
+def _reconciled(verdict: Verdict) -> Verdict:
+    """Parts that sum to the total to the last digit. The gap that is closed counts as error."""
+    total, parts = stop_gradient((verdict.total, verdict.parts))
+    usable = jnp.isfinite(total) & (parts.sum() != 0)
+    gap = jnp.where(usable, (total - parts.sum()) / jnp.abs(parts).sum(), 0.0)
+    closed = verdict.parts + jnp.where(usable, gap * jnp.abs(parts), 0.0)
+    return verdict._replace(parts=closed).plus(ROUND_OFF, jnp.abs(gap))
+
+
+def judge(question: Question, answers: Answer, survey: Survey, on_lattice: bool = True) -> Verdict:
+    """`answers` has versions on its first axis and questions on its second."""
+
+    def one(question: Question, answer: Answer, heavy: Array) -> Verdict:
+        infinite_total, infinite_parts = question.infinite(heavy, survey.meanless)
+        infinite = jnp.append(infinite_total, infinite_parts)
+        values = jnp.concatenate([answer.total[:, None], answer.parts], axis=1)
+        floor = jnp.broadcast_to(answer.floor[0], answer.parts[0].shape)
+        scale = jnp.maximum(jnp.abs(values[0]), jnp.append(0.0, jnp.nan_to_num(floor)))
+        errors = jnp.where(infinite, 0.0, version_errors(values, scale, on_lattice))
+        errors = jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf).max(axis=1)
+        best = jnp.where(infinite, jnp.inf, values[0]) * jnp.where(usable, 1.0, jnp.nan)
+        unreached = jnp.isnan(best).any()
+        fatal = jnp.array(
+            [0.0, 0.0, jnp.where(unreached & usable, jnp.inf, 0), jnp.where(usable, 0, jnp.inf)]
+        )
+        errors = jnp.append(jnp.where(unreached, 0.0, errors), fatal)
+        verdict = Verdict(best[0], best[1:], answer.floor[0], answer.at[0], errors)
+        return _reconciled(verdict) if question.adds_up else verdict
+
+    usable = survey.valid & question._is_valid()
+    heavy = jnp.broadcast_to(survey.heavy, (answers.total.shape[1], len(survey.meanless)))
+    return question.each(one, jax.tree.map(lambda x: x.swapaxes(0, 1), answers), heavy)
+
+
+def better(first: Verdict, second: Verdict, rtol: Any) -> Verdict:
+    """For each question, the first verdict unless it misses `rtol` and the second does better."""
+    keep = (first.error <= rtol) | (first.error <= second.error)
+    return jax.tree.map(
+        lambda a, b: jnp.where(keep.reshape(keep.shape + (1,) * (a.ndim - 1)), a, b), first, second
+    )

@@ -1,0 +1,1 @@
+"""Step 2: a claim size becomes masses on the lattice."""

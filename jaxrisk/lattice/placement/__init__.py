@@ -1,0 +1,1 @@
+"""Step 1: exact moments and a pilot choose the lattice's origin, step and tilt."""

@@ -1,0 +1,133 @@
+"""A glance at the total on a tiny lattice: enough to place the real one."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.complex_math import expm1
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.discretise.masses import Masses
+from jaxrisk.lattice.discretise.nodes import Grid, cell_sums
+from jaxrisk.lattice.transform.columns import Columns
+from jaxrisk.lattice.transform.moments import log_transform
+from jaxrisk.lattice.transform.money import CUBIC, frequencies
+
+_SIZE, CELLS, _KNOTS, _TILT = 64, 48, 24, 14.0
+_FREQUENCIES = _SIZE // 2 + 1
+# Real arguments of the moment generating function, times the width of the glance.
+FALLING = 2.0 ** np.arange(2.5, 8.5, 0.75)
+RISING = np.concatenate([2.0 ** np.arange(-1, 3, 0.5), np.arange(8, 40, 2), np.arange(40, 97, 4)])
+_LOG_NEGLIGIBLE = np.log(1e-18)
+
+
+def _taylor_matrix() -> np.ndarray:
+    """Maps cell moments to `E[exp(t X) - 1]` by a Taylor series within each cell.
+
+    For t < 0, a series that ends on an even power errs upwards, so bounds from it stay safe.
+    """
+    t = np.concatenate([-FALLING, RISING]) / CELLS
+    at_edge = np.exp(np.arange(CELLS)[:, None] * t)
+    cubic = np.where(t > 0, t**3 / 6, 0)
+    return np.concatenate([at_edge - 1, at_edge * t, at_edge * t**2 / 2, at_edge * cubic])
+
+
+def _fourier_matrix() -> np.ndarray:
+    """Maps cell moments to `E[z^X - 1]` on the lattice. At this size it is cheaper than an FFT."""
+    points = np.arange(CELLS) + np.arange(-1, 3)[:, None]
+    return np.einsum("ip,icf->pcf", CUBIC, np.expm1(points[..., None] * _LOG_Z)).reshape(
+        4 * CELLS, -1
+    )
+
+
+_LOG_Z = -(_TILT + 2j * np.pi * frequencies(_SIZE)) / _SIZE
+_TAYLOR, _FOURIER = _taylor_matrix(), _fourier_matrix()
+_MATRIX = np.hstack([np.real(_FOURIER), _TAYLOR, np.zeros((4 * CELLS, 1)), np.imag(_FOURIER)])
+# Falling arguments count dropped claims as zero, which bounds the sum of the others.
+_DROPPED = np.repeat([1.0, 0.0, 1.0], [_FREQUENCIES, len(FALLING), len(RISING) + 1])
+
+
+class _PilotColumns(Columns):
+    pools = True
+
+    width: Array
+
+    @property
+    def size(self) -> int:
+        return _SIZE
+
+    @property
+    def count(self) -> int:
+        return _FREQUENCIES + _TAYLOR.shape[1] + 1
+
+    def grid(self, scale: Any) -> Grid:
+        return Grid(self.width / CELLS / scale, self.width / scale, CELLS, _KNOTS)
+
+    def evaluate(self, masses: Masses, scale: Any) -> Array:
+        moments = cell_sums(masses.panels, CELLS, np.eye(4)).ravel()
+        missed = masses.missed * scale * CELLS / self.width
+        found = moments @ _MATRIX + missed * _MATRIX[CELLS]
+        imaginary = jnp.pad(found[self.count :], (0, self.count - _FREQUENCIES))
+        return jax.lax.complex(found[: self.count] - _DROPPED * masses.beyond, imaginary)
+
+
+class Glance(NamedTuple):
+    """The total, with claims over `width` dropped.
+
+    The other claims almost surely sum to more than `low`. `survival[j]` is `P(S > x)` at
+    `x = low + (j + 1/2) * width / CELLS`, where it `resolves` so small a probability.
+    `cumulants` is `log E[exp(t S); no claim dropped]` at `t = RISING / width`.
+    """
+
+    width: Array
+    low: Array
+    survival: Array
+    cumulants: Array
+    lost: Array
+
+    @property
+    def concentrated(self) -> Array:
+        return self.low > 2 * self.width
+
+    @property
+    def amplitude(self) -> Array:
+        """About how far the transform strays from 1. Round-off is in proportion to it."""
+        return jnp.clip(60 * jnp.abs(self.cumulants[0] + self.lost) + self.lost, 1e-100, 1.0)
+
+    def resolves(self, probability: Any) -> Array:
+        return (probability > 3e-9 * self.amplitude) & ~self.concentrated
+
+    def cumulants_to(self, end: Any) -> Array:
+        """`cumulants` if claims are kept up to `end`, with the dropped ones placed there."""
+        more = jnp.exp(jnp.log(jnp.maximum(self.lost, 0.0)) + RISING * end / self.width)
+        return self.cumulants + jnp.where(end > self.width, more, 0.0)
+
+    def chernoff_survival(self, x: Any) -> Array:
+        return jnp.exp(jnp.minimum(jnp.min(self.cumulants - RISING * x / self.width), 0.0))
+
+    def chernoff_quantile(self, tail: Any) -> Array:
+        room = jnp.maximum(tail - self.lost, 0.0)
+        bound = jnp.min((self.cumulants - jnp.log(room)) / RISING) * self.width
+        return jnp.where(room > 0, bound, jnp.inf)
+
+
+def glance(model: Model, width: Array) -> Glance:
+    log = log_transform(model, _PilotColumns(width))
+    real = log[_FREQUENCIES:-1]
+    # Past a pole of a count's generating function the log leaves the real axis.
+    exists = jnp.isfinite(real) & (jnp.abs(jnp.imag(real)) < 1e-9)
+    cumulants = jnp.where(exists, jnp.real(real), jnp.inf)
+    falling, rising = cumulants[: len(FALLING)], cumulants[len(FALLING) :]
+    rising = jnp.where(
+        np.arange(len(RISING)) < jnp.argmin(jnp.append(exists[len(FALLING) :], False)),
+        rising,
+        jnp.inf,
+    )
+    low = jnp.max((_LOG_NEGLIGIBLE - falling) / FALLING)
+    shift = jnp.where(low > 0.2, jnp.floor(low * CELLS), 0.0)
+    spectrum = expm1(log[:_FREQUENCIES] - shift * _LOG_Z) * (1 / np.expm1(_LOG_Z))
+    survival = (jnp.fft.irfft(spectrum) * np.exp(_TILT * np.arange(_SIZE) / _SIZE))[:CELLS]
+    origin = shift * width / CELLS
+    return Glance(width, origin, survival, rising, -jnp.expm1(jnp.real(log[-1])))

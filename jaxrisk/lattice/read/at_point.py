@@ -1,0 +1,133 @@
+"""Answering a question from one lattice."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Verdict, better, judge
+from jaxrisk.lattice.placement.granularity import Granularity
+from jaxrisk.lattice.placement.placement import Site
+from jaxrisk.lattice.placement.region import Region
+from jaxrisk.lattice.question import LOWER_FLOOR, Answer, PointQuestion
+from jaxrisk.lattice.read.law import Law
+from jaxrisk.lattice.read.money_law import FORGIVEN
+from jaxrisk.lattice.read.table import Plan, Table, tabulate
+
+# Above this many values, lines' moments come from a reverse pass instead of a row for each line.
+_DENSE_VALUES = 1 << 21
+
+
+def is_wide(model: Model, question: Any, size: int) -> bool:
+    lines = model._line_count
+    return question.is_linear and lines > 64 and lines * size > _DENSE_VALUES
+
+
+def by_reverse_pass(answers_for: Any, lines: int) -> Any:
+    """Answers for every line, from `answers_for(probe)`, which is linear in the probe."""
+
+    def probed(probe: Array) -> tuple[Array, Any]:
+        answers, rest = answers_for(probe)
+        return answers.parts[..., 0], (answers, rest)
+
+    parts, (answers, rest) = jax.jacrev(probed, has_aux=True)(jnp.zeros(lines))
+    return answers._replace(parts=parts), rest
+
+
+def read_law(question: PointQuestion, laws: Law) -> Answer:
+    return laws.each_version(lambda law: question.each(lambda one: one.read(law)))
+
+
+def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answer, Any]:
+    """With atoms, both readings on a new first axis, and how far each is in doubt."""
+    if table.parted is None or table.parted.atoms is None:
+        return read_law(question, table.smooth), None
+    answers = jax.vmap(lambda parted: read_law(question, table.choose(parted)))(
+        jnp.array([True, False])
+    )
+    atoms = table.parted.atoms
+    fine, parted = table.smooth.version(0), table.parted.version(0)
+
+    def doubt(one: PointQuestion, at: Array) -> Array:
+        rarity = jnp.maximum(jnp.abs(fine.above(at).probability), atoms.rows_at(at)[0])
+        blurred = jnp.where(at > 0, atoms.doubt(at, rarity + 1e-300), 0.0)
+        return blurred + one.atom_error(parted, atoms.noise_at(at))
+
+    def forgiven(at: Array) -> Array:
+        """Round-off that the noisy version leaves out, so that a level can lie on a jump."""
+        above = jnp.abs(parted.above(at).probability)
+        noise = jnp.minimum(atoms.noise_at(at) / 2, FORGIVEN * above)
+        rarity = jnp.minimum(above, jnp.maximum(1 - above, LOWER_FLOOR))
+        return jnp.where(at > 0, noise / (rarity + 1e-300), 0.0)
+
+    stair = grain.hidden_stair(fine.step)
+
+    def smoothing(one: PointQuestion, at: Array) -> Array:
+        chance = jnp.abs(fine.above(at).probability) + 1e-13
+        split = jnp.where(one.jumps_at_atoms & (at > 0), atoms.spike(at) / chance, 0.0)
+        # The versions ring around an atom, and can then agree by chance.
+        ringing = atoms.sharp_spike(at) / (jnp.abs(fine.density_rows(at)[0]) + 1e-300)
+        return (
+            one.stair_error(fine, at, jnp.maximum(stair, jnp.minimum(ringing, fine.step))) + split
+        )
+
+    at, stairs = answers.at[0, 0], question.each(smoothing, answers.at[1, 0])
+    doubts = question.each(doubt, at), jax.vmap(forgiven)(at), stairs
+    return answers, jax.lax.stop_gradient(doubts)
+
+
+def _verdict(
+    question: PointQuestion, answers: Answer, doubts: Any, site: Site, rtol: Any
+) -> Verdict:
+    if doubts is None:
+        assert isinstance(site.place, Region)
+        ignored = jnp.where(site.atoms_matter, site.survey.atomic / site.place.rarity, 0.0)
+        return judge(question, answers, site.survey).plus(ATOMS, ignored)
+    both = jax.vmap(lambda reading: judge(question, reading, site.survey))(answers)
+    parted, smooth = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    blurred, forgiven, stairs = doubts
+    parted = parted.plus(ATOMS, blurred).plus(ROUND_OFF, forgiven)
+    return better(parted, smooth.plus(ATOMS, stairs), rtol)
+
+
+@jax.jit
+def _judge_table(
+    question: PointQuestion, table: Table, site: Site, grain: Any, rtol: Any
+) -> Verdict:
+    return _verdict(question, *_read_table(question, table, grain), site, rtol)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _wide(
+    model: Model, question: PointQuestion, site: Site, grain: Any, rtol: Any, plan: Plan
+) -> Verdict:
+    def answers_for(probe: Array) -> tuple[Answer, Any]:
+        table = tabulate(model, site.place, grain.unit if grain else 0.0, plan, probe)  # pyright: ignore
+        return _read_table(question, table, grain)
+
+    answers, doubts = by_reverse_pass(answers_for, model._line_count)
+    return _verdict(question, answers, doubts, site, rtol)
+
+
+def value_at_point(
+    model: Model,
+    question: PointQuestion,
+    site: Site,
+    grain: Granularity | None,
+    rtol: Any,
+    plan: Plan,
+) -> Verdict:
+    """The table and its reading compile apart, so that a new measure reuses the first."""
+    if is_wide(model, question, plan.size):
+        return _wide(model, question, site, grain, rtol, plan)
+    assert isinstance(site.place, Region)
+    table = tabulate(model, site.place, grain.unit if grain else 0.0, plan)
+    return _judge_table(question, table, site, grain, rtol)
+
+
+@jax.jit
+def judge_law(question: PointQuestion, laws: Law, site: Site) -> Verdict:
+    return judge(question, read_law(question, laws), site.survey)

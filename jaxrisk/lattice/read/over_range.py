@@ -1,0 +1,135 @@
+"""Answering a question by integrating over every window of the total's range."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.model import Model
+from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Verdict, judge
+from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Site
+from jaxrisk.lattice.question import SMALL_PART, Answer, RangeQuestion
+from jaxrisk.lattice.read.at_point import by_reverse_pass, is_wide
+from jaxrisk.lattice.read.cells import cut_into_cells, end_cells
+from jaxrisk.lattice.read.money_law import MoneyLaw
+from jaxrisk.lattice.read.stitch import Visits, visit_windows
+from jaxrisk.lattice.read.table import NOISE_VERSION, Plan
+
+
+def coarseness(laws: MoneyLaw) -> Array:
+    return jax.lax.stop_gradient(laws.step / laws.step[0])
+
+
+@jax.jit
+def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Array) -> Any:
+    """For each version and question: the window's sums, and those of the three `end_cells`.
+
+    Then the probabilities above the window's two ends.
+    """
+
+    def sums(one: RangeQuestion, law: MoneyLaw, coarse: Array) -> tuple[Array, Array]:
+        cut = jax.lax.stop_gradient(one.cut(law))
+        whole, halves = (
+            one.integrand(c).sum(axis=1) for c in cut_into_cells(law, low, high, cut, coarse)
+        )
+        # Richardson's extrapolation of the midpoint rule.
+        return (4 * halves - whole) / 3, one.integrand(end_cells(law, low, high))
+
+    inside, ends = laws.each_version(
+        lambda law, coarse: question.each(lambda one: sums(one, law, coarse)), coarseness(laws)
+    )
+    return inside, ends, jax.vmap(laws.version(0).rows_above)(jnp.array([low, high]))[:, 0]
+
+
+def _stair_errors(visits: Visits) -> Array:
+    """Each window's relative error from smoothing over stairs.
+
+    Its neighbour may smooth them differently, or not at all, and mass then slips between the two.
+    """
+    if len(visits.stairs) == 1:
+        return visits.stairs
+    index = np.arange(len(visits.stairs))
+    below = np.where(
+        index < WINDOWS_BELOW, index + 1, np.where(index > WINDOWS_BELOW, index - 1, 0)
+    )
+    low, high = jax.lax.stop_gradient(visits.values[2]).T
+    slipped = jnp.minimum(jnp.abs(low - high[below]) / (jnp.abs(low - high) + 1e-300), 1.0)
+    meet = visits.active & visits.active[below] & (index != WINDOWS_BELOW - 1)
+    return visits.stairs + jnp.where(meet & (visits.stairs + visits.stairs[below] > 0), slipped, 0)
+
+
+def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
+    """The sums above the median, and their relative error. `rest` is the sums below it.
+
+    Each window in turn is taken as the last, with the geometric decay of a power tail beyond it.
+    Too early a window has not settled into that decay, and too late a one is lost in round-off.
+    """
+    previous = jnp.concatenate([upper[:1], upper[:-1]])
+    partial = jnp.cumsum(upper, axis=0)
+    decays = (jnp.abs(upper) < jnp.abs(previous)) & (jnp.abs(upper) > 1e-16 * jnp.abs(partial))
+    ratio = jnp.where(decays, upper, 0.0) / jnp.where(decays, previous, 1.0)
+    estimates = partial + upper * ratio / (1 - ratio)
+
+    whole = jax.lax.stop_gradient(estimates + rest)
+    best, noisy = whole[:, 0], whole[:, NOISE_VERSION]
+    scale = jnp.maximum(jnp.abs(best), SMALL_PART * jnp.abs(best[..., :1])) + 1e-300
+    # A window that does not decay may stand for any amount beyond it.
+    rising = jnp.where(decays[:, 0], 0.0, 1e3 * jnp.abs(jax.lax.stop_gradient(upper[:, 0])))
+    drift = jnp.abs(best - jnp.concatenate([rest[None, 0], best[:-1]])) * 3 + rising
+    index = jnp.arange(len(upper))[:, None]
+    drift, noise = ((x / scale).max(axis=-1) for x in (drift, jnp.abs(noisy - best)))
+    doubt = jnp.where(
+        (index <= last) & (index >= 2), jnp.nan_to_num(drift + noise, nan=1e300), 1e305
+    )
+    # A lull in the tail must not pass for its end, so later windows that are sound have a say.
+    gaps = (jnp.abs(best - best[:, None]) / scale).max(axis=-1)
+    later = jnp.where(
+        (index > index.T)[..., None] & (doubt[:, None] < 1e300), gaps - 3 * doubt[:, None], 0.0
+    )
+    missed = jnp.maximum(jnp.nan_to_num(later).max(axis=0), 0.0)
+    chosen = jnp.argmin(doubt + missed, axis=0)
+    error = jnp.take_along_axis(drift + missed, chosen[None], axis=0)[0]
+    return jnp.take_along_axis(estimates, chosen[None, None, :, None], axis=0)[0], error
+
+
+def _add_up(visits: Visits) -> tuple[Array, Any]:
+    inside, ends, _ = visits.values
+    zero, lump = ends[visits.lowest, ..., 0], ends[visits.lowest, ..., 1]
+    if len(inside) == 1:
+        return zero + lump + inside[0] + ends[0, ..., 2], 0.0
+    # The lowest lump is one crude cell, so all of it counts as error.
+    kept = (np.arange(inside.shape[1]) != NOISE_VERSION)[:, None, None]
+    lower = zero + kept * lump + inside[:WINDOWS_BELOW].sum(axis=0)
+    upper, error = _upper_sums(inside[WINDOWS_BELOW:], visits.highest - WINDOWS_BELOW, lower)
+    return lower + upper, error
+
+
+@jax.jit
+def _answers(question: RangeQuestion, visits: Visits) -> tuple[Answer, tuple[Array, Any]]:
+    sums, tail_error = _add_up(visits)
+    answers = jax.vmap(lambda version: question.each(type(question).finish, version))(sums)
+    weight = jnp.nan_to_num(jnp.abs(visits.values[0][:, 0, :, 0]), posinf=0.0)
+    return answers, (_stair_errors(visits) @ weight / (weight.sum(axis=0) + 1e-300), tail_error)
+
+
+@jax.jit
+def _verdict(
+    question: RangeQuestion, answers: Answer, errors: tuple[Array, Any], site: Site, atoms: Any
+) -> Verdict:
+    verdict = judge(question, answers, site.survey)
+    stairs = errors[0] + jnp.where(site.atoms_matter & ~atoms, 1.0, 0.0)
+    finite = jnp.isfinite(verdict.total)
+    return verdict.plus(ATOMS, finite * stairs).plus(ROUND_OFF, jnp.where(finite, errors[1], 0.0))
+
+
+def value_over_range(model: Model, question: RangeQuestion, site: Site, plan: Plan) -> Verdict:
+    def answers_for(probe: Array | None) -> tuple[Answer, Any]:
+        visit = functools.partial(_window_sums, question)
+        return _answers(question, visit_windows(model, site, plan, visit, probe, local=True))
+
+    wide = is_wide(model, question, 8 * plan.size)
+    found = by_reverse_pass(answers_for, model._line_count) if wide else answers_for(None)
+    return _verdict(question, *found, site, np.bool_(plan.atoms))

@@ -1,0 +1,1 @@
+"""Step 3: masses become transforms, which the model joins."""

@@ -1,0 +1,1 @@
+"""Treaties, and the gross, ceded and net models that they make."""

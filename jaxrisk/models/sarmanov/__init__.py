@@ -1,0 +1,1 @@
+"""Lines joined by a Sarmanov density (Hashorva and Ratovomirija, 2015)."""

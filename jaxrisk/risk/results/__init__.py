@@ -1,0 +1,1 @@
+"""What results share, and the result of `allocate`."""

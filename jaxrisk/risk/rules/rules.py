@@ -1,0 +1,125 @@
+"""Rules that split a measure's total among the lines."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.domains import LEVEL
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import Checked, Parameter, parameter
+from jaxrisk.lattice.accuracy.estimate import INVALID, NO_SHARES, UNREACHED, Verdict
+from jaxrisk.lattice.question import SMALL_PART
+from jaxrisk.lattice.settings import Lattice
+from jaxrisk.lattice.solve import Solution, solve
+from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.measures.moments import Mean, StandardDeviation
+from jaxrisk.risk.measures.tail import VaR
+from jaxrisk.risk.results.allocation import shares_of
+from jaxrisk.risk.rules.stand_alone import stand_alone
+
+
+class Rule(Checked):
+    """The measure fixes the total, and the rule splits it."""
+
+    @abc.abstractmethod
+    def _allocate(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Solution: ...
+
+
+class Euler(Rule):
+    """Each line gets the derivative of the total in that line's scale."""
+
+    def _allocate(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Solution:
+        return solve(model, measure._question(True), rtol, lattice)
+
+
+EULER = Euler()
+
+
+def _with_parts(total: Verdict, parts: Array, errors: Array) -> Verdict:
+    """Parts that do not add up to the total do not exist, and are NaN."""
+    gap = jnp.abs(parts.sum(axis=1) - total.total)
+    exist = (gap <= 1e-6 * jnp.abs(total.total)) | (
+        jnp.isinf(total.total) & ~jnp.isnan(parts).any(axis=1)
+    )
+    verdict = total._replace(
+        parts=jnp.where(exist[:, None], parts, jnp.nan), errors=total.errors + errors
+    )
+    explained = jnp.isinf(verdict.errors[:, UNREACHED : INVALID + 1]).any(axis=1)
+    return verdict.plus(NO_SHARES, jnp.where(exist | explained, 0.0, jnp.inf))
+
+
+class _InProportion(Rule):
+    @abc.abstractmethod
+    def _keys(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Verdict:
+        """What the parts are in proportion to."""
+
+    def _allocate(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Solution:
+        total, size = solve(model, measure._question(False), rtol / 3, lattice)
+        keys = self._keys(model, measure, rtol / 3, lattice)
+        shares = shares_of(keys.parts, keys.total)
+        parts = jnp.where(shares == 0, 0.0, total.total[:, None] * shares)
+        return Solution(_with_parts(total, parts, 2 * keys.errors), size)
+
+
+class Haircut(_InProportion):
+    """In proportion to each line's own VaR at `level`."""
+
+    level: Parameter = parameter(LEVEL)
+
+    def _keys(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Verdict:
+        return stand_alone(model, VaR(self.level), rtol, lattice)
+
+
+class Proportional(_InProportion):
+    """In proportion to each line's stand-alone capital under the same measure."""
+
+    def _keys(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Verdict:
+        return stand_alone(model, measure, rtol, lattice)
+
+
+class Compositional(_InProportion):
+    """In proportion to `E[X_k / S]` under the measure's weight (Furman, Kye and Su 2019).
+
+    Outcomes with `S = 0` have no shares, and are left out. The tail variance and its premium use
+    the CTE's weight, and the standard deviation the mean's.
+    """
+
+    def _keys(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Verdict:
+        return solve(model, measure._share_question(), rtol, lattice).verdict
+
+
+class Covariance(Rule):
+    """`E[X_k] + Cov(X_k, S) / Var(S) * (total - E[S])` (Hashorva and Ratovomirija 2015, 4.2)."""
+
+    def _allocate(
+        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+    ) -> Solution:
+        total, size = solve(model, measure._question(False), rtol / 3, lattice)
+        mean, spread = (
+            solve(model, moment._question(True), rtol / 10, None).verdict
+            for moment in (Mean(), StandardDeviation())
+        )
+        slopes, margin = shares_of(spread.parts, spread.total), (total.total - mean.total)[:, None]
+        # A constant book has no covariances, and its means are the only split.
+        slopes = jnp.where(spread.total[:, None] == 0, shares_of(mean.parts, mean.total), slopes)
+        parts = mean.parts + slopes * margin
+        scale = jnp.maximum(jnp.abs(parts), SMALL_PART * jnp.abs(total.total[:, None]))
+        gain = jnp.nan_to_num(jnp.abs(slopes * total.total[:, None]) / scale, nan=1.0, posinf=1.0)
+        extra = jnp.maximum(gain.max(axis=1, keepdims=True) - 1, 0.0)
+        errors = jnp.where(extra > 0, extra * total.errors, 0.0) + 2 * (mean.errors + spread.errors)
+        return Solution(_with_parts(total, parts, errors), size)
