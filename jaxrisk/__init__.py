@@ -11,6 +11,7 @@ from jaxrisk.core.labels import with_parameters
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import parameter
 from jaxrisk.core.precision import enable_x64
+from jaxrisk.core.version import VERSION as _VERSION
 from jaxrisk.dependence.copulas.clayton import ClaytonCopula
 from jaxrisk.dependence.copulas.comonotone import ComonotoneCopula
 from jaxrisk.dependence.copulas.elliptical import GaussianCopula
@@ -55,6 +56,7 @@ from jaxrisk.distributions.sizes.weibull import Weibull
 from jaxrisk.distributions.terms.layer import Franchise, Layer
 from jaxrisk.distributions.terms.scaled import Inflated, Scaled, Share
 from jaxrisk.distributions.terms.tower import Ceded, Retained
+from jaxrisk.files.kinds import register_kinds as _register_kinds
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
 from jaxrisk.files.scenarios import read_scenarios
@@ -110,7 +112,7 @@ from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
 from jaxrisk.risk.top_down import allocate_top_down
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "CTE",
@@ -250,3 +252,5 @@ __all__ = [
     "with_parameters",
     "write_report",
 ]
+
+_register_kinds(globals()[name] for name in __all__)

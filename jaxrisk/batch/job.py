@@ -43,17 +43,19 @@ class Job(eqx.Module):
 
     def value(self, row: Columns, lattice: Lattice | None) -> Values:
         def total_of(row: Columns) -> tuple[Any, Any]:
-            verdict = self.rule._allocate(self.build(row), self.measure, self.rtol, lattice).verdict
-            return verdict.total, verdict
+            estimate = self.rule._allocate(
+                self.build(row), self.measure, self.rtol, lattice
+            ).estimate
+            return estimate.total, estimate
 
         if not self.gradients:
-            slopes, (_, verdict) = {}, total_of(row)
+            slopes, (_, estimate) = {}, total_of(row)
         elif self.measure._batch_shape:
-            slopes, verdict = jax.jacrev(total_of, has_aux=True)(row)
+            slopes, estimate = jax.jacrev(total_of, has_aux=True)(row)
         else:
-            _, pull_back, verdict = jax.vjp(total_of, row, has_aux=True)
+            _, pull_back, estimate = jax.vjp(total_of, row, has_aux=True)
             slopes = jax.tree.map(lambda x: x[None], pull_back(jnp.ones(1))[0])
-        return Values(verdict.total, verdict.parts, verdict.errors, slopes)
+        return Values(estimate.total, estimate.parts, estimate.errors, slopes)
 
     def models(self, rows: Columns) -> Model:
         """The rows' models on the host, unchecked, with the rows on the first axis of each leaf."""

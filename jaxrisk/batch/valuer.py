@@ -17,8 +17,8 @@ from jaxrisk.batch.notes import notes_for
 from jaxrisk.batch.scenarios import Columns, row_count, take
 from jaxrisk.core.lines import pack
 from jaxrisk.lattice.accuracy.estimate import ATOMS, CAUSES, INVALID, LATTICE, QUADRATURE
-from jaxrisk.lattice.placement.granularity import is_discrete
 from jaxrisk.lattice.placement.limits import refinement_limit, starting_size
+from jaxrisk.lattice.placement.spacing import is_discrete
 from jaxrisk.models.totals_within import needs_tabulating
 
 _SETTLED, _ALONE = -1, 4

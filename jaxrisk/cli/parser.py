@@ -1,7 +1,6 @@
 """The command line's commands and their help."""
 
 import argparse
-import importlib
 from typing import Any, NoReturn
 
 from jaxrisk.cli.arguments import (
@@ -14,6 +13,7 @@ from jaxrisk.cli.arguments import (
     positive,
 )
 from jaxrisk.cli.console import BAD_INPUT
+from jaxrisk.core.version import VERSION
 
 _ABOUT = "Capital, its allocation and its sensitivities for books of dependent risks."
 _ENDING = """\
@@ -193,8 +193,7 @@ def _demo(commands: Any) -> None:
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxrisk", description=_ABOUT, epilog=_ENDING)
-    version = importlib.import_module("jaxrisk").__version__
-    parser.add_argument("--version", action="version", version=f"jaxrisk {version}")
+    parser.add_argument("--version", action="version", version=f"jaxrisk {VERSION}")
     commands = parser.add_subparsers(
         dest="command", title="commands", metavar="COMMAND", prog="jaxrisk"
     )

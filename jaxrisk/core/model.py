@@ -2,17 +2,15 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.parameters import Checked
-
-if TYPE_CHECKING:
-    from jaxrisk.core.basis import Basis
 
 MAX_LINES = 1_000_000
 MAX_SAMPLE_VALUES = 1 << 28
@@ -46,13 +44,13 @@ class Model(Checked):
         return self._given_names or default_names(self._line_count)
 
     @abc.abstractmethod
-    def _log_transform(self, basis: "Basis") -> Array:
+    def _log_transform(self, basis: Basis) -> Array:
         """The log of the lines' joint transform at each of the basis's columns.
 
         It must be a holomorphic function of what the basis returns. Any branch of the log will do.
         """
 
-    def _transform_less_one(self, basis: "Basis") -> Array:
+    def _transform_less_one(self, basis: Basis) -> Array:
         return expm1(self._log_transform(basis))
 
     @property

@@ -199,11 +199,14 @@ class Severity(LineFamily):
 
     def moment_transform(self, order: float = 1) -> "Severity":
         """The law `x^order dF(x) / E[X^order]` (Jiang and Ren, 2022, Definition 2.1)."""
-        # The general wrapper is itself a Severity, so it cannot be imported before this class.
-        from jaxrisk.distributions.sizes.moment_transform import MomentTransform
-
-        general = MomentTransform(self, order)
+        general = general_moment_transform(self, order)
         return self._size_biased(general.order) or general
+
+
+@functools.singledispatch
+def general_moment_transform(law: Any, order: float) -> Any:
+    """The wrapper that serves any law. It is itself a `Severity`, and so registers itself here."""
+    raise TypeError(f"{type(law).__name__} has no moment transform.")
 
 
 def checked_order(order: Any) -> float:

@@ -1,9 +1,8 @@
 """What a model file's `type` may name. Loading calls nothing else."""
 
 import functools
-import importlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from jaxrisk.models.reinsurance.net_of_layer import NetOfLayer
 SCIPY = "scipy.stats."
 # Public methods return these, so they must be saved although they are not exported.
 _RETURNED = (FactorialMomentTransform, MomentTransform, NetOfLayer)
+_CLASSES: dict[str, type] = {}
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 
@@ -29,16 +29,15 @@ class Kind(NamedTuple):
     numeric: frozenset[str]
 
 
-@functools.cache
-def classes() -> dict[str, type]:
-    # Read when first needed, since the package is still importing when this module is.
-    package = importlib.import_module("jaxrisk")
-    public = (getattr(package, name) for name in package.__all__)
-    return {
-        cls.__name__: cls
-        for cls in (*public, *_RETURNED)
-        if inspect.isclass(cls) and issubclass(cls, Checked) and not inspect.isabstract(cls)
-    }
+def register_kinds(public: Iterable[Any]) -> None:
+    """Let model files name the concrete classes among the package's public objects."""
+    for cls in (*public, *_RETURNED):
+        if inspect.isclass(cls) and issubclass(cls, Checked) and not inspect.isabstract(cls):
+            _CLASSES[cls.__name__] = cls
+
+
+def classes() -> Mapping[str, type]:
+    return _CLASSES
 
 
 def holds_function(cls: type) -> bool:

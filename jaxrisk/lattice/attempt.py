@@ -10,14 +10,14 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.lattice.accuracy.estimate import LATTICE, Verdict, judge
-from jaxrisk.lattice.placement.granularity import Granularity, granularity
-from jaxrisk.lattice.placement.placement import Site, locate
+from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate, estimate_error
+from jaxrisk.lattice.placement.placement import Placement, locate
 from jaxrisk.lattice.placement.region import Region
+from jaxrisk.lattice.placement.spacing import AtomSpacing, find_spacing
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question, RangeQuestion
-from jaxrisk.lattice.read.at_point import judge_law, value_at_point
+from jaxrisk.lattice.read.at_point import estimate_from_law, value_at_point
 from jaxrisk.lattice.read.over_range import value_over_range
-from jaxrisk.lattice.read.table import Plan
+from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.settings import PADDING, SMALLEST, Lattice, first_size
 from jaxrisk.lattice.totals.tabulate import tabulate_totals
 from jaxrisk.lattice.transform.erlang import tabulate_erlang
@@ -25,34 +25,34 @@ from jaxrisk.lattice.transform.erlang import tabulate_erlang
 _FIXED_TILT = 30.0
 
 
-class Setup(NamedTuple):
+class LatticeChoice(NamedTuple):
     """A choice of lattice. `erlang` selects the Erlang lattice, and `unit` forces the step."""
 
-    site: Site
-    plan: Plan
+    placement: Placement
+    resolution: Resolution
     erlang: bool = False
     unit: Any = None
 
 
-def as_surveyed(model: Model, rtol: float) -> Model:
+def as_summarised(model: Model, rtol: float) -> Model:
     """The model as a lattice is chosen for it: without derivatives, and its totals tabulated."""
     frozen = stop_gradient(model) if is_traced(model) else model
     return tabulate_totals(frozen, first_size(rtol), rtol)[0]
 
 
-def site_of(
+def place_lattice(
     model: Model,
     question: Question,
     rtol: float,
     size: int = SMALLEST,
-    zoom: float = 0.0,
-    care: float = 1.0,
-) -> Site:
-    """A `care` above 1 gives up resolution for less round-off and wrap-around."""
-    return locate(as_surveyed(model, rtol), question, rtol / care, size, zoom)
+    top: float = 0.0,
+    safety: float = 1.0,
+) -> Placement:
+    """A `safety` above 1 gives up resolution for less round-off and wrap-around."""
+    return locate(as_summarised(model, rtol), question, rtol / safety, size, top)
 
 
-def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:
+def fixed_choice(placement: Placement, resolution: Resolution, lattice: Lattice) -> LatticeChoice:
     """The user's own step and origin."""
     assert lattice.step is not None
     size = max(256, -(-lattice.size * PADDING // 8) * 8)
@@ -62,43 +62,45 @@ def fixed_setup(site: Site, plan: Plan, lattice: Lattice) -> Setup:
     region = Region(
         origin, (lattice.size - 1) * step, size * step, tilt, 0 * one, 0 * one, one, 0 * one
     )
-    plan = Plan(size, plan.layout, plan.atoms or lattice.scheme != "cubic", lattice.scheme)
-    return Setup(site._replace(place=region), plan, unit=step)
+    resolution = Resolution(
+        size, resolution.layout, resolution.atoms or lattice.scheme != "cubic", lattice.scheme
+    )
+    return LatticeChoice(placement._replace(extent=region), resolution, unit=step)
 
 
-def grain_of(model: Model, setup: Setup) -> Granularity | None:
-    if not (setup.plan.atoms and isinstance(setup.site.place, Region)):
+def spacing_of(model: Model, choice: LatticeChoice) -> AtomSpacing | None:
+    if not (choice.resolution.atoms and isinstance(choice.placement.extent, Region)):
         return None
-    grain = granularity(stop_gradient(model), setup.site.place.width * 1.1)
-    return grain if setup.unit is None else grain._replace(unit=setup.unit)
+    spacing = find_spacing(stop_gradient(model), choice.placement.extent.width * 1.1)
+    return spacing if choice.unit is None else spacing._replace(unit=choice.unit)
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _direct(model: Model, question: DirectQuestion, site: Site, size: int) -> Verdict:
+def _direct(model: Model, question: DirectQuestion, placement: Placement, size: int) -> Estimate:
     answers = question.each(lambda one: one.versions(model, size))
     answers = jax.tree.map(lambda x: x.swapaxes(0, 1), answers)
-    return judge(question, answers, site.survey, on_lattice=False)
+    return estimate_error(question, answers, placement.summary, on_lattice=False)
 
 
-def _value(model: Model, question: Question, rtol: Any, setup: Setup) -> Verdict:
-    site, plan = setup.site, setup.plan
+def _value(model: Model, question: Question, rtol: Any, choice: LatticeChoice) -> Estimate:
+    placement, resolution = choice.placement, choice.resolution
     if isinstance(question, DirectQuestion):
-        return _direct(model, question, site, plan.size * plan.depth)
+        return _direct(model, question, placement, resolution.size * resolution.depth)
     if isinstance(question, RangeQuestion):
-        return value_over_range(model, question, site, plan)
+        return value_over_range(model, question, placement, resolution)
     assert isinstance(question, PointQuestion)
-    if setup.erlang:
-        laws = tabulate_erlang(model, site.erlang_rate, plan.size, plan.layout)
-        return judge_law(question, laws, site)
-    return value_at_point(model, question, site, grain_of(model, setup), rtol, plan)
+    if choice.erlang:
+        laws = tabulate_erlang(model, placement.erlang_rate, resolution.size, resolution.layout)
+        return estimate_from_law(question, laws, placement)
+    return value_at_point(model, question, placement, spacing_of(model, choice), rtol, resolution)
 
 
-def attempt(model: Model, question: Question, rtol: Any, setup: Setup) -> Verdict:
-    fine, rough = tabulate_totals(model, setup.plan.size, rtol)
-    verdict = _value(fine, question, rtol, setup)
+def attempt(model: Model, question: Question, rtol: Any, choice: LatticeChoice) -> Estimate:
+    fine, rough = tabulate_totals(model, choice.resolution.size, rtol)
+    estimate = _value(fine, question, rtol, choice)
     if rough is None:
-        return verdict
-    check = _value(*stop_gradient((rough, question)), rtol, setup)
-    return verdict.plus(
-        LATTICE, jnp.where(jnp.isnan(verdict.total), 0.0, check.distance(verdict) / 2)
+        return estimate
+    check = _value(*stop_gradient((rough, question)), rtol, choice)
+    return estimate.plus(
+        LATTICE, jnp.where(jnp.isnan(estimate.total), 0.0, check.distance(estimate) / 2)
     )

@@ -7,14 +7,14 @@ passing from stage to stage would take as long as their arithmetic.
 import jax
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.accuracy.estimate import Verdict
-from jaxrisk.lattice.attempt import Setup, attempt
-from jaxrisk.lattice.placement.granularity import is_discrete
+from jaxrisk.lattice.accuracy.estimate import Estimate
+from jaxrisk.lattice.attempt import LatticeChoice, attempt
 from jaxrisk.lattice.placement.limits import layout_for
-from jaxrisk.lattice.placement.placement import Site, locate
+from jaxrisk.lattice.placement.placement import Placement, locate
+from jaxrisk.lattice.placement.spacing import is_discrete
 from jaxrisk.lattice.placement.summary import check_count
 from jaxrisk.lattice.question import PointQuestion, Question
-from jaxrisk.lattice.read.table import Plan
+from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.settings import SMALLEST, first_size
 from jaxrisk.lattice.transform.erlang import claim_rates
 from jaxrisk.models.totals_within import needs_tabulating
@@ -22,19 +22,23 @@ from jaxrisk.models.totals_within import needs_tabulating
 _MOST_LINES = 64
 
 
-def _plan(model: Model, question: Question) -> Plan:
-    return Plan(SMALLEST, layout_for(model, question))
+def _plan(model: Model, question: Question) -> Resolution:
+    return Resolution(SMALLEST, layout_for(model, question))
 
 
 @jax.jit
-def _at_once(model: Model, question: Question, rtol: float) -> tuple[Site, Verdict] | None:
+def _at_once(model: Model, question: Question, rtol: float) -> tuple[Placement, Estimate] | None:
     if is_discrete(model) or claim_rates(model) is not None:
         return None
-    site = locate(model, question, rtol, SMALLEST)
-    return site, attempt(model, question, rtol, Setup(site, _plan(model, question)))
+    placement = locate(model, question, rtol, SMALLEST)
+    return placement, attempt(
+        model, question, rtol, LatticeChoice(placement, _plan(model, question))
+    )
 
 
-def first_try(model: Model, question: Question, rtol: float) -> tuple[Setup, Verdict] | None:
+def first_try(
+    model: Model, question: Question, rtol: float
+) -> tuple[LatticeChoice, Estimate] | None:
     """None where the stages are quicker, or where the model has an exact lattice."""
     suits = (
         first_size(rtol) == SMALLEST
@@ -44,4 +48,4 @@ def first_try(model: Model, question: Question, rtol: float) -> tuple[Setup, Ver
         and not (check_count(model) or needs_tabulating(model))
     )
     found = _at_once(model, question, rtol) if suits else None
-    return found and (Setup(found[0], _plan(model, question)), found[1])
+    return found and (LatticeChoice(found[0], _plan(model, question)), found[1])

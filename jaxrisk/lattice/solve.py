@@ -12,13 +12,13 @@ from jaxrisk.core.compiler import in_any_member
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_staging, is_traced
-from jaxrisk.lattice.accuracy.estimate import INVALID, LATTICE, UNREACHED, Verdict
-from jaxrisk.lattice.accuracy.refine import Trial, refine
-from jaxrisk.lattice.attempt import Setup, attempt, fixed_setup, site_of
-from jaxrisk.lattice.placement.granularity import may_have_atoms
+from jaxrisk.lattice.accuracy.estimate import INVALID, LATTICE, UNREACHED, Estimate
+from jaxrisk.lattice.accuracy.refine import Iterate, refine
+from jaxrisk.lattice.attempt import LatticeChoice, attempt, fixed_choice, place_lattice
 from jaxrisk.lattice.placement.limits import check_size, layout_for, static_size
+from jaxrisk.lattice.placement.spacing import may_have_atoms
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
-from jaxrisk.lattice.read.table import Plan
+from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.settings import SMALLEST, Lattice
 
 _MOST_LATTICES = 48
@@ -27,61 +27,65 @@ _EXACT = 1e-10
 
 
 class Solution(NamedTuple):
-    """`size` is the number of lattice points that gave the verdict."""
+    """`size` is the number of lattice points that gave the estimate."""
 
-    verdict: Verdict
+    estimate: Estimate
     size: int
 
 
 def value_statically(
     model: Model, question: Question, rtol: float, size: int, atoms: bool | None = None
-) -> Verdict:
+) -> Estimate:
     """A valuation that works on traced values. With `atoms` None, the graph decides on them."""
     check_size(model, question, size)
-    site, layout = site_of(model, question, rtol, size), layout_for(model, question)
+    placement, layout = place_lattice(model, question, rtol, size), layout_for(model, question)
 
-    def run(atoms: bool) -> Verdict:
-        return attempt(model, question, rtol, Setup(site, Plan(size, layout, atoms)))
+    def run(atoms: bool) -> Estimate:
+        return attempt(
+            model, question, rtol, LatticeChoice(placement, Resolution(size, layout, atoms))
+        )
 
     if atoms is not None:
         return run(atoms)
-    if not is_traced(site.atoms_matter):
-        return run(bool(site.atoms_matter))
+    if not is_traced(placement.atoms_matter):
+        return run(bool(placement.atoms_matter))
     if isinstance(question, DirectQuestion) or not may_have_atoms(model):
         return run(False)
     # Otherwise a gradient would fill in blanks for all that the other branch keeps for it.
     branches = (jax.checkpoint(functools.partial(run, atoms)) for atoms in (True, False))  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.cond(in_any_member(site.atoms_matter), *branches)
+    return jax.lax.cond(in_any_member(placement.atoms_matter), *branches)
 
 
-def value_on_step(model: Model, question: Question, rtol: float, lattice: Lattice) -> Verdict:
+def value_on_step(model: Model, question: Question, rtol: float, lattice: Lattice) -> Estimate:
     """A valuation on the user's own points. Its error leaves out that of their scheme."""
     model = pack(model)
-    plan = Plan(lattice.size, layout_for(model, question), may_have_atoms(model))
-    setup = fixed_setup(site_of(model, question, rtol), plan, lattice)
-    check_size(model, question, setup.plan.size)
-    verdict = attempt(model, question, rtol, setup)
-    before = (verdict.at > 0) & (verdict.at < lattice.origin * (1 - 1e-12))
+    resolution = Resolution(lattice.size, layout_for(model, question), may_have_atoms(model))
+    choice = fixed_choice(place_lattice(model, question, rtol), resolution, lattice)
+    check_size(model, question, choice.resolution.size)
+    estimate = attempt(model, question, rtol, choice)
+    before = (estimate.at > 0) & (estimate.at < lattice.origin * (1 - 1e-12))
     spoilt = jnp.where(before, jnp.nan, 1.0)
-    verdict = verdict._replace(total=verdict.total * spoilt, parts=verdict.parts * spoilt[:, None])
-    return verdict.plus(UNREACHED, jnp.where(before, jnp.inf, 0.0))
+    estimate = estimate._replace(
+        total=estimate.total * spoilt, parts=estimate.parts * spoilt[:, None]
+    )
+    return estimate.plus(UNREACHED, jnp.where(before, jnp.inf, 0.0))
 
 
-def _against_automatic(model: Model, question: Question, rtol: float, lattice: Lattice) -> Verdict:
+def _against_automatic(model: Model, question: Question, rtol: float, lattice: Lattice) -> Estimate:
     if isinstance(question, DirectQuestion):
         raise ValueError("This measure is exact without a lattice. Leave `lattice` out.")
-    verdict = value_on_step(model, question, rtol, lattice)
-    automatic = solve(*stop_gradient((model, question)), rtol, None).verdict
-    errors = jnp.where(np.arange(INVALID + 1) >= UNREACHED, verdict.errors, automatic.errors)
-    gap = jnp.where(jnp.isnan(verdict.total), 0.0, verdict.distance(automatic))
-    return verdict._replace(errors=errors).plus(LATTICE, gap)
+    estimate = value_on_step(model, question, rtol, lattice)
+    automatic = solve(*stop_gradient((model, question)), rtol, None).estimate
+    errors = jnp.where(np.arange(INVALID + 1) >= UNREACHED, estimate.errors, automatic.errors)
+    gap = jnp.where(jnp.isnan(estimate.total), 0.0, estimate.distance(automatic))
+    return estimate._replace(errors=errors).plus(LATTICE, gap)
 
 
-def _refined(model: Model, question: Question, rtol: float, lead: int | None = None) -> Trial:
+def _refined(model: Model, question: Question, rtol: float, lead: int | None = None) -> Iterate:
     if not is_traced((model, question)):
         return refine(model, question, rtol, lead)
-    trial = refine(*stop_gradient((model, question)), rtol, lead)
-    return trial._replace(verdict=attempt(model, question, rtol, trial.setup))
+    iterate = refine(*stop_gradient((model, question)), rtol, lead)
+    return iterate._replace(estimate=attempt(model, question, rtol, iterate.choice))
 
 
 @jax.jit
@@ -96,7 +100,7 @@ def _take(question: Question, index: Any) -> Any:
 
 
 @jax.jit
-def _merge(pending: Any, new: Verdict, old: Verdict) -> Verdict:
+def _merge(pending: Any, new: Estimate, old: Estimate) -> Estimate:
     take = pending & (new.error <= old.error)
     return jax.tree.map(lambda a, b: jnp.where(take, a.T, b.T).T, new, old)
 
@@ -109,11 +113,11 @@ def _in_groups(model: Model, question: PointQuestion, rtol: float) -> Solution:
     for _ in range(_MOST_LATTICES):
         lead = int(everyone[pending][ranks[pending].argmax()])
         asked = _take(question, np.where(pending, everyone, lead))
-        error, _, _, verdict, setup = _refined(model, asked, rtol, lead)
-        merged = verdict if merged is None else _merge(pending, verdict, merged)
-        errors, at = (np.asarray(stop_gradient(x)) for x in (verdict.errors, verdict.at))
-        wanted = min(rtol, max(_EXACT, 3 * error)) if setup.site.discrete else rtol
-        settled, largest = errors.sum(axis=1) <= wanted, max(largest, setup.plan.size)
+        error, _, _, estimate, choice = _refined(model, asked, rtol, lead)
+        merged = estimate if merged is None else _merge(pending, estimate, merged)
+        errors, at = (np.asarray(stop_gradient(x)) for x in (estimate.errors, estimate.at))
+        wanted = min(rtol, max(_EXACT, 3 * error)) if choice.placement.discrete else rtol
+        settled, largest = errors.sum(axis=1) <= wanted, max(largest, choice.resolution.size)
         # What defeats the lead would defeat its close neighbours too.
         hopeless = ~settled[lead] & (np.abs(at - at[lead]) <= 0.01 * at[lead])
         # Not in place: `_merge` may still be reading this array.
@@ -143,5 +147,5 @@ def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None
         return Solution(value_statically(model, question, rtol, size, atoms), size)
     if question._batch_shape and isinstance(question, PointQuestion):
         return _in_groups(model, question, rtol)
-    trial = _refined(model, question, rtol)
-    return Solution(trial.verdict, trial.setup.plan.size)
+    iterate = _refined(model, question, rtol)
+    return Solution(iterate.estimate, iterate.choice.resolution.size)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxrisk.core.errors import AccuracyWarning, import_optional
+from jaxrisk.core.version import VERSION
 from jaxrisk.report.canvas import WIDTH
 from jaxrisk.report.sheets import Sheet
 
@@ -80,7 +81,7 @@ def render(title: str, figures: dict[str, str], sections: list[Section]) -> str:
         title=title,
         figures=figures,
         sections=sections,
-        version=importlib.import_module("jaxrisk").__version__,
+        version=VERSION,
         date=datetime.date.today().isoformat(),
     )
 

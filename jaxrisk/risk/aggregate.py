@@ -18,8 +18,8 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
-from jaxrisk.lattice.accuracy.estimate import Verdict
-from jaxrisk.lattice.attempt import site_of
+from jaxrisk.lattice.accuracy.estimate import Estimate
+from jaxrisk.lattice.attempt import place_lattice
 from jaxrisk.lattice.placement.summary import exact_cumulants
 from jaxrisk.lattice.question import Answer, Cells, DirectQuestion, RangeQuestion
 from jaxrisk.lattice.settings import MAX_SIZE, Lattice, as_lattice, check_rtol, size_for
@@ -88,8 +88,8 @@ class Aggregate(TotalLaw):
     def quantile(self, p: ArrayLike) -> Array:
         """The least `x` with `P(S <= x) >= p`, for p strictly between 0 and 1."""
         levels = checked_points("p", checked_argument("p", p, LEVEL))
-        verdict = self._ask(lambda at: VaR(at)._question(False), levels)
-        return jnp.asarray(self._checked(verdict, verdict.parts).reshape(levels.shape))
+        estimate = self._ask(lambda at: VaR(at)._question(False), levels)
+        return jnp.asarray(self._checked(estimate, estimate.parts).reshape(levels.shape))
 
     def stop_loss(self, retention: ArrayLike) -> Array:
         """`E[max(S - retention, 0)]`."""
@@ -98,12 +98,12 @@ class Aggregate(TotalLaw):
     def conditional_mean(self, total: ArrayLike) -> Array:
         """`E[X_k | S = total]`, with the lines on a new last axis. NaN where S is never found."""
         points = checked_points("total", total)
-        verdict = self._ask(ConditionalMean, points)
-        return jnp.asarray(self._checked(verdict, verdict.parts).reshape(*points.shape, -1))
+        estimate = self._ask(ConditionalMean, points)
+        return jnp.asarray(self._checked(estimate, estimate.parts).reshape(*points.shape, -1))
 
     def _cumulants(self, order: int) -> Array:
-        verdict = solve(self._model, _Cumulants(order), self._rtol, None).verdict
-        return self._checked(verdict, verdict.parts)[0]
+        estimate = solve(self._model, _Cumulants(order), self._rtol, None).estimate
+        return self._checked(estimate, estimate.parts)[0]
 
     def mean(self) -> Array:
         """`E[S]`, or inf. Like the other moments, it is exact and uses no lattice."""
@@ -134,7 +134,7 @@ class Aggregate(TotalLaw):
         """The exact mean and standard deviation, each beside the one summed over the lattice."""
         mean, deviation = float(self.mean()), float(self.std())
         question = _LatticeMoment([1.0, 2.0], [0.0, mean if math.isfinite(mean) else 0.0])
-        found = np.asarray(solve(self._model, question, self._rtol, self._lattice).verdict.total)
+        found = np.asarray(solve(self._model, question, self._rtol, self._lattice).estimate.total)
         return {
             "mean": (mean, float(found[0])),
             "standard deviation": (deviation, max(float(found[1]), 0.0) ** 0.5),
@@ -145,12 +145,12 @@ class Aggregate(TotalLaw):
         if not is_concrete(self) or is_traced(self):
             raise ValueError("as_mixed_erlang picks its number of weights, so it cannot be traced.")
         model = pack(self._model)
-        site = site_of(model, VaR(1 - 1e-14)._question(False), self._rtol)
-        rate, region = float(site.erlang_rate), jax.tree.map(float, site.place)
+        placement = place_lattice(model, VaR(1 - 1e-14)._question(False), self._rtol)
+        rate, region = float(placement.erlang_rate), jax.tree.map(float, placement.extent)
         size = size_for(points_needed(rate, region.low + region.width)) if rate > 0 else 512
         if size > MAX_SIZE:
             raise ValueError(f"The total needs more than {MAX_SIZE // 4:,} Erlang shapes.")
-        law = tabulate_erlang(model, site.erlang_rate, size, Rows(lines=False))
+        law = tabulate_erlang(model, placement.erlang_rate, size, Rows(lines=False))
         tails = np.asarray(law.tails)[0, 0]
         if not np.isfinite(tails).all():
             raise ValueError(
@@ -161,11 +161,11 @@ class Aggregate(TotalLaw):
         weights = np.clip(-np.diff(tails[:kept]), 0, 1)
         return MixedErlang(weights, rate, np.clip(1 - tails[0], 0, 1))
 
-    def _probes(self) -> Verdict:
+    def _probes(self) -> Estimate:
         question = VaR(_SHOWN_LEVELS)._question(False)
         if is_concrete(self) and (self._lattice is None or self._lattice.step is None):
             return self._ask(lambda at: VaR(at)._question(False), _SHOWN_LEVELS)
-        return solve(self._model, question, self._rtol, self._lattice).verdict
+        return solve(self._model, question, self._rtol, self._lattice).estimate
 
     @property
     def error(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
-from jaxrisk.lattice.accuracy.estimate import Verdict
+from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import Solution
 from jaxrisk.risk.measures.measure import Measure
@@ -30,8 +30,14 @@ def require_method(measure: Any, rule: Any = None) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _fields(verdict: Verdict, rtol: float, scalar: bool) -> tuple[Array, ...]:
-    fields = (verdict.total, verdict.parts, verdict.error, verdict.error <= rtol, verdict.errors)
+def _fields(estimate: Estimate, rtol: float, scalar: bool) -> tuple[Array, ...]:
+    fields = (
+        estimate.total,
+        estimate.parts,
+        estimate.error,
+        estimate.error <= rtol,
+        estimate.errors,
+    )
     return tuple(field[0] for field in fields) if scalar else fields
 
 
@@ -47,7 +53,7 @@ def as_allocation(
     """`method` starts with the measure."""
     return assemble(
         Allocation,
-        *_fields(solution.verdict, rtol, not method[0]._batch_shape),
+        *_fields(solution.estimate, rtol, not method[0]._batch_shape),
         method,
         model._given_names,
         rtol,
@@ -74,5 +80,5 @@ def allocate(
     require_method(measure, rule)
     rtol = check_rtol(rtol)
     solution = rule._allocate(model, measure, rtol, as_lattice(lattice))
-    report(solution.verdict.errors, rtol, model, measure, rule)
+    report(solution.estimate.errors, rtol, model, measure, rule)
     return as_allocation(model, (measure, rule), solution, rtol)

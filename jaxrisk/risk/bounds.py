@@ -92,8 +92,8 @@ def _deviation(values: Array) -> Array:
 
 def _on_lattice(model: Model, level: Array, rtol: float) -> tuple[Array, Array, Array]:
     # Asking for the lines with the VaR too would hold it to the accuracy of their densities.
-    var = solve(model, VaR(level)._question(False), rtol, None).verdict
-    tvar = solve(model, TVaR(level)._question(True), rtol, None).verdict
+    var = solve(model, VaR(level)._question(False), rtol, None).estimate
+    tvar = solve(model, TVaR(level)._question(True), rtol, None).estimate
     report(jnp.concatenate([var.errors, tvar.errors]), rtol, model)
     found = var.total, tvar.parts, jnp.maximum(var.error, tvar.error)
     return found if level.ndim else (found[0][0], found[1][0], found[2][0])

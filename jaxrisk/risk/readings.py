@@ -13,7 +13,7 @@ from jax import Array
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
-from jaxrisk.lattice.accuracy.estimate import LATTICE, Verdict
+from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate
 from jaxrisk.lattice.placement.region import Focus
 from jaxrisk.lattice.question import LOWER_FLOOR, SMALL_PART, UPPER_FLOOR, Answer, PointQuestion
 from jaxrisk.lattice.read.law import Law
@@ -144,15 +144,15 @@ def ask_at(
     points: Any,
     rtol: float,
     lattice: Lattice | None,
-) -> Verdict:
-    """A verdict for each of a flat list of points."""
+) -> Estimate:
+    """An estimate for each of a flat list of points."""
 
-    def ask(at: Any) -> Verdict:
+    def ask(at: Any) -> Estimate:
         if lattice is None or lattice.step is None:
-            return solve(model, question_at(at), rtol, lattice).verdict
-        verdict = value_on_step(model, question_at(at), rtol, lattice)
-        textbook = (np.arange(verdict.errors.shape[-1]) == LATTICE) & (lattice.scheme != "cubic")
-        return verdict._replace(errors=jnp.where(textbook, 0.0, verdict.errors))
+            return solve(model, question_at(at), rtol, lattice).estimate
+        estimate = value_on_step(model, question_at(at), rtol, lattice)
+        textbook = (np.arange(estimate.errors.shape[-1]) == LATTICE) & (lattice.scheme != "cubic")
+        return estimate._replace(errors=jnp.where(textbook, 0.0, estimate.errors))
 
     if not is_concrete(model, points):
         # With no second try to be had, each point gets a lattice of its own.

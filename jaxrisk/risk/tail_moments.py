@@ -16,7 +16,7 @@ from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.accuracy.estimate import Verdict
+from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.placement.region import Focus
 from jaxrisk.lattice.placement.summary import endless_pairs
 from jaxrisk.lattice.question import SMALL_PART, Answer, PointQuestion
@@ -124,9 +124,14 @@ class _Covariances(PointQuestion):
         return jnp.where(at > 0, stair * jnp.maximum(hazard, 1 / at), 0.0)
 
 
-def _result(model: Model, verdict: Verdict, groups: Groups, rtol: float, shape: Any) -> TailMoments:
+def _result(
+    model: Model, estimate: Estimate, groups: Groups, rtol: float, shape: Any
+) -> TailMoments:
     count = len(groups.names)
-    mean, covariance = verdict.parts[:, :count], verdict.parts[:, count:].reshape(-1, count, count)
+    mean, covariance = (
+        estimate.parts[:, :count],
+        estimate.parts[:, count:].reshape(-1, count, count),
+    )
     if count > 1 and (is_traced(covariance) or np.isinf(covariance).any()):
         own = tabulate_totals(jax.lax.stop_gradient(pack(model)), first_size(rtol), rtol)[0]
         endless = groups.tags.T @ jax.jit(endless_pairs)(own) @ groups.tags > 0
@@ -134,7 +139,14 @@ def _result(model: Model, verdict: Verdict, groups: Groups, rtol: float, shape: 
             count, dtype=bool
         )
         covariance = jnp.where(undefined, jnp.nan, jnp.where(endless, jnp.inf, covariance))
-    fields = (verdict.total, mean, covariance, verdict.error, verdict.error <= rtol, verdict.errors)
+    fields = (
+        estimate.total,
+        mean,
+        covariance,
+        estimate.error,
+        estimate.error <= rtol,
+        estimate.errors,
+    )
     return TailMoments(*(x.reshape(shape + x.shape[1:]) for x in fields), groups.names)  # pyright: ignore
 
 
@@ -161,10 +173,10 @@ def tail_moments(
         if lines is not None:
             raise ValueError("lines= goes with each_above=. With above=, every line is given.")
         question, count = _Covariances(above), model._line_count
-        verdict = solve(model, question, rtol, as_lattice(lattice)).verdict
-        report(verdict.errors, rtol, model, question)
+        estimate = solve(model, question, rtol, as_lattice(lattice)).estimate
+        report(estimate.errors, rtol, model, question)
         groups = Groups([(line,) for line in range(count)], model.names, count)
-        return _result(model, verdict, groups, rtol, question._batch_shape)
+        return _result(model, estimate, groups, rtol, question._batch_shape)
     if isinstance(each_above, Mapping):
         lines, each_above = list(each_above), list(each_above.values())
     groups, thresholds = find_groups(model, lines), checked_argument("each_above", each_above, REAL)
@@ -174,6 +186,6 @@ def tail_moments(
             f"but has shape {thresholds.shape}."
         )
     size = lattice.size if isinstance(lattice, Lattice) and lattice.step is None else lattice
-    verdict = value_each_above(model, groups, thresholds, _Covariances(0.0), rtol, size)  # pyright: ignore
-    report(verdict.errors, rtol, model)
-    return _result(model, verdict, groups, rtol, ())
+    estimate = value_each_above(model, groups, thresholds, _Covariances(0.0), rtol, size)  # pyright: ignore
+    report(estimate.errors, rtol, model)
+    return _result(model, estimate, groups, rtol, ())

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Verdict
+from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Estimate
 from jaxrisk.lattice.question import SMALL_PART, Cells
 from jaxrisk.lattice.settings import check_rtol
 from jaxrisk.lattice.solve import Solution, solve
@@ -37,7 +37,7 @@ def _average(first: Array, second: Array) -> Array:
 def _tail_sums(model: Model, rtol: float) -> tuple[Array, Array]:
     """`E[X_k; the worst 1 - level of outcomes]` from level 0 to 1, and their errors."""
     tails = ask_at(model, lambda level: TVaR(level)._question(True), _LEVELS, rtol, None)
-    mean = solve(model, Mean()._question(True), rtol, None).verdict
+    mean = solve(model, Mean()._question(True), rtol, None).estimate
     sums = jnp.concatenate([mean.parts, tails.parts * (1 - _LEVELS)[:, None], 0 * mean.parts])
     return sums, jnp.concatenate([mean.errors, tails.errors])
 
@@ -77,13 +77,13 @@ def _weighted_parts(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _verdict(
+def _estimate(
     measure: Measure,
     v: Callable[..., Array],
     independent: bool,
     top: tuple[Array, Array],
     lines: tuple[Array, Array],
-) -> Verdict:
+) -> Estimate:
     def with_slices(kept: np.ndarray) -> Array:
         index = np.concatenate([[0], 1 + kept, [len(_LEVELS) + 1]])
         tails = np.concatenate([[1.0], 1 - _LEVELS[kept], [0.0]])
@@ -101,8 +101,10 @@ def _verdict(
     error = jnp.maximum(jnp.abs(parts - rougher) / 2, jnp.abs(fine - half) / 3) / scale
     inputs = jnp.concatenate([top[1], lines[1]])
     errors = inputs[inputs.sum(axis=1).argmax()]
-    verdict = Verdict(parts.sum()[None], parts[None], floor[None, None], jnp.zeros(1), errors[None])
-    return verdict.plus(LATTICE, error.max()).plus(ROUND_OFF, 1e-15)
+    estimate = Estimate(
+        parts.sum()[None], parts[None], floor[None, None], jnp.zeros(1), errors[None]
+    )
+    return estimate.plus(LATTICE, error.max()).plus(ROUND_OFF, 1e-15)
 
 
 def allocate_top_down(
@@ -135,6 +137,6 @@ def allocate_top_down(
             raise ValueError(f"v(s, s) must be s, but v(3, 3) is {v(probe, probe)[1]}.")
     rtol = check_rtol(rtol)
     sums = [_tail_sums(model, max(rtol / 100, 1e-12)) for model in (top_down, bottom_up)]
-    verdict = _verdict(measure, v, coupling == "independent", *sums)
-    report(verdict.errors, rtol, top_down, bottom_up, measure)
-    return as_allocation(bottom_up, (measure,), Solution(verdict, len(_LEVELS)), rtol)
+    estimate = _estimate(measure, v, coupling == "independent", *sums)
+    report(estimate.errors, rtol, top_down, bottom_up, measure)
+    return as_allocation(bottom_up, (measure,), Solution(estimate, len(_LEVELS)), rtol)

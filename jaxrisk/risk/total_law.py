@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.lattice.accuracy.estimate import Verdict
+from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.risk.readings import Kind, Reading, ask_at, checked_points
 from jaxrisk.risk.results.result import Result, report, warn
@@ -37,15 +37,15 @@ class TotalLaw(Result):
     def _reading(self, amount: Any, kind: Kind) -> Reading:
         return Reading(amount, float(kind))
 
-    def _checked(self, verdict: Verdict, values: Any) -> Any:
-        report(verdict.errors, self._rtol, self._model)
-        if not is_traced(verdict.errors):
+    def _checked(self, estimate: Estimate, values: Any) -> Any:
+        report(estimate.errors, self._rtol, self._model)
+        if not is_traced(estimate.errors):
             return values
         return (
-            values * jnp.where(verdict.error <= _TRACED_SLACK * self._rtol, 1.0, jnp.nan)[:, None]
+            values * jnp.where(estimate.error <= _TRACED_SLACK * self._rtol, 1.0, jnp.nan)[:, None]
         )
 
-    def _ask(self, question_at: Callable[[Any], Any], points: Any) -> Verdict:
+    def _ask(self, question_at: Callable[[Any], Any], points: Any) -> Estimate:
         return ask_at(self._model, question_at, points.ravel(), self._rtol, self._lattice)
 
     def _read(self, kind: Kind, x: ArrayLike) -> Array:
@@ -54,8 +54,8 @@ class TotalLaw(Result):
             return jnp.zeros(points.shape)
         flat = points.ravel()
         finite = points.__array_namespace__().where(abs(flat) == np.inf, 0.0, flat)
-        verdict = self._ask(lambda at: self._reading(at, kind), finite)
-        values = self._checked(verdict, verdict.parts)[:, 0]
+        estimate = self._ask(lambda at: self._reading(at, kind), finite)
+        values = self._checked(estimate, estimate.parts)[:, 0]
         xp = jnp if is_traced((values, flat)) else np
         lowest, highest = _AT_MINUS_AND_PLUS_INFINITY.get(kind, (0, 0))
         values = xp.where(flat == np.inf, highest, xp.where(flat == -np.inf, lowest, values))
@@ -65,10 +65,10 @@ class TotalLaw(Result):
                 jnp.where(values < 0, -values, jnp.where(values > top, top - values, 0.0))
             )
         else:
-            values = self._repaired(kind, np.asarray(flat), np.asarray(values), verdict)
+            values = self._repaired(kind, np.asarray(flat), np.asarray(values), estimate)
         return jnp.asarray(values.reshape(points.shape))
 
-    def _repaired(self, kind: Kind, x: np.ndarray, values: np.ndarray, verdict: Verdict) -> Any:
+    def _repaired(self, kind: Kind, x: np.ndarray, values: np.ndarray, estimate: Estimate) -> Any:
         """Values in range and in order. A repair beyond the tolerance is reported."""
         repaired = np.clip(values, 0, 1 if kind in (Kind.SF, Kind.CDF, Kind.PMF) else np.inf)
         if direction := _DIRECTION.get(kind):
@@ -77,8 +77,8 @@ class TotalLaw(Result):
             order = order[~np.isnan(values[order])]
             repaired[order] = np.maximum.accumulate(repaired[order])
         moved = (repaired != values) & np.isfinite(values)
-        change = np.abs(repaired[moved] - values[moved]) / np.asarray(verdict.floor)[moved, 0]
-        if change.max(initial=0) > 2 * max(self._rtol, np.max(verdict.error)):
+        change = np.abs(repaired[moved] - values[moved]) / np.asarray(estimate.floor)[moved, 0]
+        if change.max(initial=0) > 2 * max(self._rtol, np.max(estimate.error)):
             warn(f"The {kind.name.lower()} was moved by {change.max():.1e} to make it a true one.")
         return repaired
 

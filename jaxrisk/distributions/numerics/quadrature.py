@@ -1,6 +1,6 @@
 """Moments of a continuous claim size by fixed rules."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.distributions.numerics.elementary import TINY, at_least, at_most, power
-
-if TYPE_CHECKING:
-    from jaxrisk.distributions.continuous import ContinuousSeverity
 
 _THIN_NODES, _THIN_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -30,9 +27,7 @@ def rule_around_zero(start: Array, stop: Array) -> tuple[Array, Array]:
 
 
 @jax.jit(static_argnums=1)
-def quantile_moment(
-    law: "ContinuousSeverity", order: float, low: Array, high: Array, shift: Any = 0.0
-) -> Array:
+def quantile_moment(law: Any, order: float, low: Array, high: Array, shift: Any = 0.0) -> Array:
     """`E[(X - shift)^order; low < X <= high]`, integrated over the log odds of the level.
 
     On that scale every law looks alike, however narrow or heavy. Past a survival probability of
@@ -62,7 +57,7 @@ def quantile_moment(
 
 @jax.jit(static_argnums=1)
 def thin_moment(
-    law: "ContinuousSeverity", order: float, low: Array, high: Array, shift: Array
+    law: Any, order: float, low: Array, high: Array, shift: Array
 ) -> tuple[Array, Array]:
     """Where the interval is thin and the density nearly flat on it, and the excess moment there."""
     bottom, top = law._support()

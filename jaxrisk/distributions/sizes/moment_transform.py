@@ -14,7 +14,12 @@ from jaxrisk.distributions.continuous import FARTHEST, NEGLIGIBLE
 from jaxrisk.distributions.derived import Derived
 from jaxrisk.distributions.numerics.elementary import TINY, at_least, finite_or, power, times
 from jaxrisk.distributions.numerics.quantiles import solve_quantile
-from jaxrisk.distributions.severity import Severity, checked_order, require_severity
+from jaxrisk.distributions.severity import (
+    Severity,
+    checked_order,
+    general_moment_transform,
+    require_severity,
+)
 
 
 class MomentTransform(Derived):
@@ -102,3 +107,6 @@ class MomentTransform(Derived):
 
     def _size_biased(self, order: float) -> Severity:
         return MomentTransform(self.severity, self.order + order)
+
+
+general_moment_transform.register(Severity, MomentTransform)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.lattice.placement.summary import Survey
+from jaxrisk.lattice.placement.summary import ExactSummary
 from jaxrisk.lattice.question import Answer, Question
 
 CAUSES = (
@@ -22,7 +22,7 @@ CAUSES = (
 LATTICE, ROUND_OFF, QUADRATURE, ATOMS, NO_SHARES, UNREACHED, INVALID = range(len(CAUSES))
 
 
-class Verdict(NamedTuple):
+class Estimate(NamedTuple):
     """An answer to each question asked, and its error split by `CAUSES` on the last axis."""
 
     total: Array
@@ -39,11 +39,11 @@ class Verdict(NamedTuple):
     def cause(self) -> Array:
         return self.errors.argmax(axis=-1)
 
-    def plus(self, cause: int, error: Any) -> "Verdict":
+    def plus(self, cause: int, error: Any) -> "Estimate":
         error = stop_gradient(jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf))
         return self._replace(errors=self.errors.at[..., cause].add(error))
 
-    def distance(self, other: "Verdict") -> Array:
+    def distance(self, other: "Estimate") -> Array:
         """The largest relative difference of this answer from another."""
         ours, theirs = (jnp.concatenate([v.total[:, None], v.parts], axis=1) for v in (self, other))
         floor = jnp.pad(jnp.broadcast_to(other.floor, other.parts.shape), ((0, 0), (1, 0)))
@@ -78,20 +78,22 @@ def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Arra
     return jnp.stack([lattice_error(changes), jnp.abs(changes[3]) + 1e-15, checks])
 
 
-def _reconciled(verdict: Verdict) -> Verdict:
+def _reconciled(estimate: Estimate) -> Estimate:
     """Parts that sum to the total to the last digit. The gap that is closed counts as error."""
-    total, parts = stop_gradient((verdict.total, verdict.parts))
+    total, parts = stop_gradient((estimate.total, estimate.parts))
     usable = jnp.isfinite(total) & (parts.sum() != 0)
     gap = jnp.where(usable, (total - parts.sum()) / jnp.abs(parts).sum(), 0.0)
-    closed = verdict.parts + jnp.where(usable, gap * jnp.abs(parts), 0.0)
-    return verdict._replace(parts=closed).plus(ROUND_OFF, jnp.abs(gap))
+    closed = estimate.parts + jnp.where(usable, gap * jnp.abs(parts), 0.0)
+    return estimate._replace(parts=closed).plus(ROUND_OFF, jnp.abs(gap))
 
 
-def judge(question: Question, answers: Answer, survey: Survey, on_lattice: bool = True) -> Verdict:
+def estimate_error(
+    question: Question, answers: Answer, summary: ExactSummary, on_lattice: bool = True
+) -> Estimate:
     """`answers` has versions on its first axis and questions on its second."""
 
-    def one(question: Question, answer: Answer, heavy: Array) -> Verdict:
-        infinite_total, infinite_parts = question.infinite(heavy, survey.meanless)
+    def one(question: Question, answer: Answer, heavy: Array) -> Estimate:
+        infinite_total, infinite_parts = question.infinite(heavy, summary.meanless)
         infinite = jnp.append(infinite_total, infinite_parts)
         values = jnp.concatenate([answer.total[:, None], answer.parts], axis=1)
         floor = jnp.broadcast_to(answer.floor[0], answer.parts[0].shape)
@@ -104,16 +106,16 @@ def judge(question: Question, answers: Answer, survey: Survey, on_lattice: bool 
             [0.0, 0.0, jnp.where(unreached & usable, jnp.inf, 0), jnp.where(usable, 0, jnp.inf)]
         )
         errors = jnp.append(jnp.where(unreached, 0.0, errors), fatal)
-        verdict = Verdict(best[0], best[1:], answer.floor[0], answer.at[0], errors)
-        return _reconciled(verdict) if question.adds_up else verdict
+        estimate = Estimate(best[0], best[1:], answer.floor[0], answer.at[0], errors)
+        return _reconciled(estimate) if question.adds_up else estimate
 
-    usable = survey.valid & question._is_valid()
-    heavy = jnp.broadcast_to(survey.heavy, (answers.total.shape[1], len(survey.meanless)))
+    usable = summary.valid & question._is_valid()
+    heavy = jnp.broadcast_to(summary.heavy, (answers.total.shape[1], len(summary.meanless)))
     return question.each(one, jax.tree.map(lambda x: x.swapaxes(0, 1), answers), heavy)
 
 
-def better(first: Verdict, second: Verdict, rtol: Any) -> Verdict:
-    """For each question, the first verdict unless it misses `rtol` and the second does better."""
+def better(first: Estimate, second: Estimate, rtol: Any) -> Estimate:
+    """For each question, the first estimate unless it misses `rtol` and the second does better."""
     keep = (first.error <= rtol) | (first.error <= second.error)
     return jax.tree.map(
         lambda a, b: jnp.where(keep.reshape(keep.shape + (1,) * (a.ndim - 1)), a, b), first, second

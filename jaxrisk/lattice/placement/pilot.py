@@ -1,4 +1,4 @@
-"""A glance at the total on a tiny lattice: enough to place the real one."""
+"""The pilot: the total on a tiny lattice: enough to place the real lattice."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from jaxrisk.lattice.transform.money import CUBIC, frequencies
 
 _SIZE, CELLS, _KNOTS, _TILT = 64, 48, 24, 14.0
 _FREQUENCIES = _SIZE // 2 + 1
-# Real arguments of the moment generating function, times the width of the glance.
+# Real arguments of the moment generating function, times the width of the pilot.
 FALLING = 2.0 ** np.arange(2.5, 8.5, 0.75)
 RISING = np.concatenate([2.0 ** np.arange(-1, 3, 0.5), np.arange(8, 40, 2), np.arange(40, 97, 4)])
 _LOG_NEGLIGIBLE = np.log(1e-18)
@@ -73,7 +73,7 @@ class _PilotColumns(Columns):
         return jax.lax.complex(found[: self.count] - _DROPPED * masses.beyond, imaginary)
 
 
-class Glance(NamedTuple):
+class Pilot(NamedTuple):
     """The total, with claims over `width` dropped.
 
     The other claims almost surely sum to more than `low`. `survival[j]` is `P(S > x)` at
@@ -113,7 +113,7 @@ class Glance(NamedTuple):
         return jnp.where(room > 0, bound, jnp.inf)
 
 
-def glance(model: Model, width: Array) -> Glance:
+def run_pilot(model: Model, width: Array) -> Pilot:
     log = log_transform(model, _PilotColumns(width))
     real = log[_FREQUENCIES:-1]
     # Past a pole of a count's generating function the log leaves the real axis.
@@ -130,4 +130,4 @@ def glance(model: Model, width: Array) -> Glance:
     spectrum = expm1(log[:_FREQUENCIES] - shift * _LOG_Z) * (1 / np.expm1(_LOG_Z))
     survival = (jnp.fft.irfft(spectrum) * np.exp(_TILT * np.arange(_SIZE) / _SIZE))[:CELLS]
     origin = shift * width / CELLS
-    return Glance(width, origin, survival, rising, -jnp.expm1(jnp.real(log[-1])))
+    return Pilot(width, origin, survival, rising, -jnp.expm1(jnp.real(log[-1])))

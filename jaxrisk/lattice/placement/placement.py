@@ -10,10 +10,10 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_staging, is_traced
-from jaxrisk.lattice.placement.granularity import is_discrete
-from jaxrisk.lattice.placement.pilot import Glance
-from jaxrisk.lattice.placement.region import Focus, Region, find, settle
-from jaxrisk.lattice.placement.summary import Survey, survey
+from jaxrisk.lattice.placement.pilot import Pilot
+from jaxrisk.lattice.placement.region import Focus, Region, bracket, choose_tilt
+from jaxrisk.lattice.placement.spacing import is_discrete
+from jaxrisk.lattice.placement.summary import ExactSummary, summarise
 from jaxrisk.lattice.question import PointQuestion, Question, RangeQuestion
 from jaxrisk.lattice.transform.erlang import common_rate
 
@@ -34,16 +34,16 @@ class Windows(NamedTuple):
     needed: Array
 
 
-class Site(NamedTuple):
-    survey: Survey
-    place: Region | Windows | None
+class Placement(NamedTuple):
+    summary: ExactSummary
+    extent: Region | Windows | None
     tolerance: Array
     atoms_matter: Array
     discrete: Array
     erlang_rate: Array
 
 
-class _Brief(NamedTuple):
+class _Target(NamedTuple):
     """A question in plain numbers, so that all measures share one compiled search."""
 
     orders: Any
@@ -51,57 +51,66 @@ class _Brief(NamedTuple):
     focus: Focus | None
 
 
-class _Look(NamedTuple):
-    facts: Survey
-    found: tuple[Glance, Array] | None
+class _Bracketed(NamedTuple):
+    summary: ExactSummary
+    found: tuple[Pilot, Array] | None
     discrete: Array
     erlang_rate: Array
 
 
 @jax.jit
-def _brief(question: Question, zoom: Any) -> _Brief:
+def _target(question: Question, top: Any) -> _Target:
     question, focus = stop_gradient(question), None
     orders = question.each(lambda one: one.needed_moment()).astype(float)
     if isinstance(question, PointQuestion):
         foci = jax.tree.map(lambda x: x.astype(float), question.each(lambda one: one.focus()))
-        amount = jnp.where(zoom > 0, zoom, foci.amount.max())
+        amount = jnp.where(top > 0, top, foci.amount.max())
         focus, orders = Focus(foci.tail.min(), amount, foci.given_loss[0]), orders[:1]
-    return _Brief(orders, question._is_valid(), focus)
+    return _Target(orders, question._is_valid(), focus)
 
 
 @jax.jit
-def _look(model: Model, brief: _Brief) -> _Look:
+def _bracket_target(model: Model, target: _Target) -> _Bracketed:
     model = stop_gradient(model)
-    facts = survey(model, brief.orders)
-    facts = facts._replace(valid=facts.valid & brief.valid)
-    found = brief.focus and find(model, facts, brief.focus)
+    summary = summarise(model, target.orders)
+    summary = summary._replace(valid=summary.valid & target.valid)
+    found = target.focus and bracket(model, summary, target.focus)
     discrete = model._line_count <= _MOST_EXACT_LINES and is_discrete(model)
-    return _Look(facts, found, jnp.array(discrete), common_rate(model))
+    return _Bracketed(summary, found, jnp.array(discrete), common_rate(model))
 
 
-def _site(look: _Look, place: Any, rarity: Any, rtol: Any) -> Site:
-    atoms_matter = look.facts.atomic > 1e-2 * rtol * rarity
-    tolerance = _tolerance(look, rtol)
-    return Site(look.facts, place, tolerance, atoms_matter, look.discrete, look.erlang_rate)
+def _placement(bracketed: _Bracketed, extent: Any, rarity: Any, rtol: Any) -> Placement:
+    atoms_matter = bracketed.summary.atomic > 1e-2 * rtol * rarity
+    tolerance = _tolerance(bracketed, rtol)
+    return Placement(
+        bracketed.summary,
+        extent,
+        tolerance,
+        atoms_matter,
+        bracketed.discrete,
+        bracketed.erlang_rate,
+    )
 
 
-def _tolerance(look: _Look, rtol: Any) -> Array:
-    return jnp.where(look.discrete, _EXACT_TOLERANCE, jnp.maximum(rtol / 30, 1e-15))
+def _tolerance(bracketed: _Bracketed, rtol: Any) -> Array:
+    return jnp.where(bracketed.discrete, _EXACT_TOLERANCE, jnp.maximum(rtol / 30, 1e-15))
 
 
 @jax.jit
-def _point_site(look: _Look, focus: Focus | None, rtol: Any, size: Any) -> Site:
-    if focus is None or look.found is None:
-        return _site(look, None, jnp.inf, rtol)
+def _place_point(bracketed: _Bracketed, focus: Focus | None, rtol: Any, size: Any) -> Placement:
+    if focus is None or bracketed.found is None:
+        return _placement(bracketed, None, jnp.inf, rtol)
     # Reading a law at one of its atoms extrapolates, which magnifies round-off.
-    tolerance = _tolerance(look, rtol)
-    strict = jnp.where(look.facts.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance)
-    region = settle(*look.found, focus, strict, size)
-    return _site(look, region, region.rarity, rtol)
+    tolerance = _tolerance(bracketed, rtol)
+    strict = jnp.where(
+        bracketed.summary.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance
+    )
+    region = choose_tilt(*bracketed.found, focus, strict, size)
+    return _placement(bracketed, region, region.rarity, rtol)
 
 
 @jax.jit
-def _range_site(median: _Look, deepest: _Look, rtol: Any) -> Site:
+def _place_range(median: _Bracketed, deepest: _Bracketed, rtol: Any) -> Placement:
     assert median.found and deepest.found
     low, body = median.found[0].low, median.found[1]
     length = jnp.log(jnp.maximum((deepest.found[0].low + deepest.found[1] - low) / body, 1.0))
@@ -110,34 +119,34 @@ def _range_site(median: _Look, deepest: _Look, rtol: Any) -> Site:
     above = low + body * jnp.exp(growth * np.arange(WINDOWS_ABOVE + 1))
     needed = jnp.clip(jnp.nan_to_num(jnp.ceil(length / growth)) + 1, 4, WINDOWS_ABOVE).astype(int)
     windows = Windows(jnp.append(below[1:], above[:-1]), jnp.append(below[:-1], above[1:]), needed)
-    return _site(median, windows, 1e-6 * median.facts.positive, rtol)
+    return _placement(median, windows, 1e-6 * median.summary.positive, rtol)
 
 
-def locate(model: Model, question: Question, rtol: Any, size: int, zoom: Any = 0.0) -> Site:
-    """The site for lattices of `size` points or more.
+def locate(model: Model, question: Question, rtol: Any, size: int, top: Any = 0.0) -> Placement:
+    """The placement for lattices of `size` points or more.
 
-    A positive `zoom` is the highest amount to be read, in place of the question's own focus.
+    A positive `top` is the highest amount to be read, in place of the question's own focus.
     """
-    brief, rtol = _brief(question, zoom), rtol * question.strictness(model._line_count)
+    target, rtol = _target(question, top), rtol * question.strictness(model._line_count)
     if not isinstance(question, RangeQuestion):
-        return _point_site(_look(model, brief), brief.focus, rtol, size)
+        return _place_point(_bracket_target(model, target), target.focus, rtol, size)
 
-    def at(tail: Any) -> _Look:
-        return _look(model, brief._replace(focus=Focus(tail, np.zeros(()), np.ones(()))))
+    def at(tail: Any) -> _Bracketed:
+        return _bracket_target(model, target._replace(focus=Focus(tail, np.zeros(()), np.ones(()))))
 
     tails = np.array([0.5, _DEEPEST_TAIL])
-    if not is_staging() and not is_traced((model, brief)):
-        return _range_site(*map(at, tails), rtol)
+    if not is_staging() and not is_traced((model, target)):
+        return _place_range(*map(at, tails), rtol)
     both = jax.lax.map(at, tails)
-    return _range_site(*(jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1)), rtol)
+    return _place_range(*(jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1)), rtol)
 
 
-def window_region(model: Model, site: Site, size: int, low: Any, high: Any) -> Region:
+def window_region(model: Model, placement: Placement, size: int, low: Any, high: Any) -> Region:
     """The place for a lattice that is to be read from `low` to `high`."""
     focus = Focus(np.zeros(()), high, np.zeros(()))
-    look = _look(model, _Brief(np.ones(1), site.survey.valid, focus))
-    assert look.found
-    return _settle(*look.found, focus, site.tolerance, size, low)
+    bracketed = _bracket_target(model, _Target(np.ones(1), placement.summary.valid, focus))
+    assert bracketed.found
+    return _choose_tilt(*bracketed.found, focus, placement.tolerance, size, low)
 
 
-_settle = jax.jit(settle)
+_choose_tilt = jax.jit(choose_tilt)

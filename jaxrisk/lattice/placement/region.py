@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.placement.pilot import CELLS, RISING, Glance, glance
-from jaxrisk.lattice.placement.summary import Survey
+from jaxrisk.lattice.placement.pilot import CELLS, RISING, Pilot, run_pilot
+from jaxrisk.lattice.placement.summary import ExactSummary
 
 # Cells kept past the region, so that the coarsest version's stencil sees no dropped claim.
 MARGIN = 32
-_MAX_GLANCES = 60
+_MOST_PILOTS = 60
 _ROUND_OFF = 3e-16
 # An upward tilt needs room above the region for the sums that would wrap around.
 _RISING_SPAN = 4.0
@@ -22,7 +22,7 @@ _LEAST_TILT = 9.0
 _SHARES = np.geomspace(0.8, 0.2, 15)
 # The first few cost little resolution, so they are spent on results that are smooth in a parameter.
 _NOISE_ALLOWED = np.where(_SHARES > 0.7, 3e-4, 1.0)
-# The glance's bounds are themselves approximate, and moments wrap more than probabilities do.
+# The pilot's bounds are themselves approximate, and moments wrap more than probabilities do.
 _SAFETY = np.log(1e3)
 
 
@@ -58,13 +58,13 @@ class Focus(NamedTuple):
     given_loss: Any = 0.0
 
 
-def _needed_width(view: Glance, focus: Focus) -> Array:
-    above = jnp.where(view.survival > focus.tail, np.arange(CELLS), -1).max()
-    seen = jnp.where(above < CELLS - 2, (above + 2.5) / CELLS * view.width, jnp.inf)
-    bound = view.chernoff_quantile(focus.tail) - view.low
+def _needed_width(pilot: Pilot, focus: Focus) -> Array:
+    above = jnp.where(pilot.survival > focus.tail, np.arange(CELLS), -1).max()
+    seen = jnp.where(above < CELLS - 2, (above + 2.5) / CELLS * pilot.width, jnp.inf)
+    bound = pilot.chernoff_quantile(focus.tail) - pilot.low
     # Many claims far smaller than a cell make the FFT ring, and there the bound is the tighter.
-    quantile = jnp.where(view.resolves(focus.tail), jnp.minimum(seen, bound), bound)
-    return jnp.where(focus.amount > 0, 1.03 * (focus.amount - view.low), quantile)
+    quantile = jnp.where(pilot.resolves(focus.tail), jnp.minimum(seen, bound), bound)
+    return jnp.where(focus.amount > 0, 1.03 * (focus.amount - pilot.low), quantile)
 
 
 class _Search(NamedTuple):
@@ -73,30 +73,30 @@ class _Search(NamedTuple):
     too_narrow: Array
     growth: Array
     done: Array
-    best: Glance
+    best: Pilot
     needed: Array
 
 
-def find(model: Model, survey: Survey, focus: Focus) -> tuple[Glance, Array]:
-    """The narrowest glance that holds the focus, and the width that the focus needs."""
+def bracket(model: Model, summary: ExactSummary, focus: Focus) -> tuple[Pilot, Array]:
+    """The narrowest pilot that holds the focus, and the width that the focus needs."""
     # A quantile on the atom at zero needs no lattice, so any part of the rest will do.
-    tail = focus.tail * jnp.where(focus.given_loss > 0, survey.positive, 1.0)
-    on_zero = survey.positive <= tail * (1 + 1e-12)
-    focus = Focus(jnp.where(on_zero, survey.positive / 2, tail), focus.amount)
-    guess = jnp.where(focus.amount > 0, 1.1 * focus.amount, 2.5 * survey.mean / survey.positive)
+    tail = focus.tail * jnp.where(focus.given_loss > 0, summary.positive, 1.0)
+    on_zero = summary.positive <= tail * (1 + 1e-12)
+    focus = Focus(jnp.where(on_zero, summary.positive / 2, tail), focus.amount)
+    guess = jnp.where(focus.amount > 0, 1.1 * focus.amount, 2.5 * summary.mean / summary.positive)
     guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1.0)
-    hopeless = ~survey.valid | ~(survey.positive > 0)
+    hopeless = ~summary.valid | ~(summary.positive > 0)
 
-    def look(state: _Search) -> _Search:
-        view = glance(model, state.width)
-        needed = _needed_width(view, focus)
+    def narrow(state: _Search) -> _Search:
+        pilot = run_pilot(model, state.width)
+        needed = _needed_width(pilot, focus)
         fits = needed < 0.98 * state.width
         keep = fits | jnp.isinf(state.needed)
-        best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), view, state.best)
+        best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), pilot, state.best)
         best_needed = jnp.where(fits, needed, state.needed)
         too_narrow = jnp.where(fits, state.too_narrow, state.width)
         too_wide = jnp.where(jnp.isinf(best_needed), jnp.inf, best.width)
-        snug = fits & (needed > jnp.where(view.low > 0, 0.7, 0.4) * state.width)
+        snug = fits & (needed > jnp.where(pilot.low > 0, 0.7, 0.4) * state.width)
         aim = jnp.where(jnp.isfinite(needed), needed / 0.85, state.width * state.growth)
         aim = jnp.clip(aim, state.width / 32, state.width * state.growth)
         aim = jnp.where(fits, aim, jnp.maximum(aim, 1.5 * state.width))
@@ -109,44 +109,44 @@ def find(model: Model, survey: Survey, focus: Focus) -> tuple[Glance, Array]:
         return _Search(state.count + 1, width, too_narrow, growth, done, best, best_needed)
 
     zero = jnp.zeros(())
-    blank = Glance(zero, zero, jnp.zeros(CELLS), jnp.zeros(len(RISING)), zero)
+    blank = Pilot(zero, zero, jnp.zeros(CELLS), jnp.zeros(len(RISING)), zero)
     start = _Search(zero, guess, zero, zero + 4, jnp.array(False), blank, zero + jnp.inf)
-    end = jax.lax.while_loop(lambda s: ~s.done & (s.count < _MAX_GLANCES), look, start)
+    end = jax.lax.while_loop(lambda s: ~s.done & (s.count < _MOST_PILOTS), narrow, start)
     # Narrowing would drop claims that the lower bound counted on.
     return end.best, jnp.where(
         (end.best.low > 0) | jnp.isinf(end.needed), end.best.width, end.needed
     )
 
 
-def _survival_at(view: Glance, x: Any) -> Array:
-    cell = jnp.clip((x - view.low) / view.width * CELLS, 0, CELLS - 1).astype(int)
-    seen = view.survival[cell]
-    bound = view.chernoff_survival(x)
-    trusted = view.resolves(seen) & (seen < view.lost + bound)
-    guess = jnp.where(trusted, seen, view.lost + bound / 30)
-    # The glance cannot tell how thin a lower tail is, so it is taken to be very thin.
+def _survival_at(pilot: Pilot, x: Any) -> Array:
+    cell = jnp.clip((x - pilot.low) / pilot.width * CELLS, 0, CELLS - 1).astype(int)
+    seen = pilot.survival[cell]
+    bound = pilot.chernoff_survival(x)
+    trusted = pilot.resolves(seen) & (seen < pilot.lost + bound)
+    guess = jnp.where(trusted, seen, pilot.lost + bound / 30)
+    # The pilot cannot tell how thin a lower tail is, so it is taken to be very thin.
     return jnp.where(
         (guess > 0.99) | (bound > 0.99) & ~trusted, 1 - 1e-5, jnp.maximum(guess, 1e-250)
     )
 
 
-def settle(
-    view: Glance, width: Array, focus: Focus, tolerance: Any, size: Any, floor: Any = None
+def choose_tilt(
+    pilot: Pilot, width: Array, focus: Focus, tolerance: Any, size: Any, floor: Any = None
 ) -> Region:
     """Choose the span and tilt that keep wrap-around and round-off under `tolerance`.
 
     They are judged at the focus, and also at `floor` if the lattice is to be read down to there.
     The lattice has at least `size` points.
     """
-    top = jnp.where(focus.amount > 0, focus.amount, view.low + width / 1.1)
-    tail = jnp.where(focus.amount > 0, _survival_at(view, top), focus.tail)
+    highest = jnp.where(focus.amount > 0, focus.amount, pilot.low + width / 1.1)
+    tail = jnp.where(focus.amount > 0, _survival_at(pilot, highest), focus.tail)
     rarity = jnp.minimum(tail, 1 - tail)
-    rates, lowest = RISING / view.width, top if floor is None else floor
+    rates, lowest = RISING / pilot.width, highest if floor is None else floor
     # What wraps onto an amount is the chance that the kept claims sum to a whole span more.
-    past_spans = view.cumulants - rates * (width / _SHARES[:, None]) + _SAFETY
+    past_spans = pilot.cumulants - rates * (width / _SHARES[:, None]) + _SAFETY
     wrapping = jnp.minimum(jnp.min(past_spans - rates * lowest, axis=1), jnp.log(tail))
     tilts = jnp.clip(wrapping - jnp.log(rarity * tolerance), _LEAST_TILT, 34.0)
-    noise = _ROUND_OFF * (view.amplitude + 30 * view.low / width) / rarity
+    noise = _ROUND_OFF * (pilot.amplitude + 30 * pilot.low / width) / rarity
     noise *= jnp.exp(tilts * _SHARES)
     pick = jnp.argmax((noise <= tolerance * _NOISE_ALLOWED).at[-1].set(True))
     share, falling, falling_cost = jnp.stack([_SHARES, tilts, noise])[:, pick]
@@ -154,27 +154,27 @@ def settle(
     steepest = jnp.argmin(past_span - rates * lowest)
 
     # An upward tilt weighs the largest claims most, and those lie in the margin.
-    cumulants = view.cumulants_to(width * (1 + MARGIN * _RISING_SPAN / size))
+    cumulants = pilot.cumulants_to(width * (1 + MARGIN * _RISING_SPAN / size))
     # Row: the tilt. Column: the steeper rate at which Chernoff bounds what wraps.
     wraps = cumulants - (rates - rates[:, None]) * _RISING_SPAN * width
     wraps = jnp.where(RISING[:, None] < RISING, wraps, jnp.inf)
 
-    log_size = jnp.maximum(cumulants, rates * view.low)
-    log_size = jnp.where(log_size < 1, jnp.log(view.amplitude + log_size), log_size)
+    log_size = jnp.maximum(cumulants, rates * pilot.low)
+    log_size = jnp.where(log_size < 1, jnp.log(pilot.amplitude + log_size), log_size)
 
     def cost(x: Any, survival: Any) -> Array:
         round_off = _ROUND_OFF * jnp.exp(log_size - rates * x)
         return (round_off + jnp.exp(jnp.min(wraps - rates * x, axis=1))) / survival
 
-    costs = cost(top, rarity)
+    costs = cost(highest, rarity)
     if floor is not None:
-        at_floor = cost(floor, _survival_at(view, floor))
+        at_floor = cost(floor, _survival_at(pilot, floor))
         costs = jnp.where(at_floor <= jnp.maximum(tolerance, 2 * at_floor.min()), costs, jnp.inf)
     best = jnp.argmin(costs)
     rise = (falling_cost > 3 * tolerance) & (costs[best] < falling_cost)
     bound = jnp.argmin(wraps[best] - rates * lowest)
     return Region(
-        view.low,
+        pilot.low,
         width,
         width * jnp.where(rise, _RISING_SPAN, 1 / share),
         jnp.where(rise, -rates[best] * _RISING_SPAN * width, falling),

@@ -34,7 +34,7 @@ class _TotalsOnly(Columns):
         return Grid(1.0, 0.0, 0, self.points // 8)
 
 
-class _SurveyColumns(_TotalsOnly):
+class _SummaryColumns(_TotalsOnly):
     """The whole law, its atom at 0, all its atoms, and a test of the tail for each order."""
 
     orders: Array
@@ -50,7 +50,7 @@ class _SurveyColumns(_TotalsOnly):
         return jnp.concatenate([jnp.array(head, float), heavy.astype(float)]).astype(complex)
 
 
-class Survey(NamedTuple):
+class ExactSummary(NamedTuple):
     """`mean` leaves out infinite parts, and `atomic` is the mass of the atoms above zero.
 
     `meanless[k]` says that line k has no mean, and `heavy[i, k]` no moment of the ith order.
@@ -64,12 +64,12 @@ class Survey(NamedTuple):
     heavy: Array
 
 
-def survey(model: Model, orders: Any) -> Survey:
-    columns = _SurveyColumns(64, jnp.append(1.0, orders))
+def summarise(model: Model, orders: Any) -> ExactSummary:
+    columns = _SummaryColumns(64, jnp.append(1.0, orders))
     log, rows = moment_factors(model, columns, Rows())
     zero, atoms = jnp.real(log[1]), jnp.real(log[2])
     lines = jnp.real(rows[2:])
-    return Survey(
+    return ExactSummary(
         model._is_valid(),
         lines[:, 0].sum(),
         -jnp.expm1(zero),

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Verdict, better, judge
-from jaxrisk.lattice.placement.granularity import Granularity
-from jaxrisk.lattice.placement.placement import Site
+from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, better, estimate_error
+from jaxrisk.lattice.placement.placement import Placement
 from jaxrisk.lattice.placement.region import Region
+from jaxrisk.lattice.placement.spacing import AtomSpacing
 from jaxrisk.lattice.question import LOWER_FLOOR, Answer, PointQuestion
 from jaxrisk.lattice.read.law import Law
 from jaxrisk.lattice.read.money_law import FORGIVEN
-from jaxrisk.lattice.read.table import Plan, Table, tabulate
+from jaxrisk.lattice.read.table import Resolution, Table, tabulate
 
 # Above this many values, lines' moments come from a reverse pass instead of a row for each line.
 _DENSE_VALUES = 1 << 21
@@ -41,7 +41,7 @@ def read_law(question: PointQuestion, laws: Law) -> Answer:
     return laws.each_version(lambda law: question.each(lambda one: one.read(law)))
 
 
-def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answer, Any]:
+def _read_table(question: PointQuestion, table: Table, spacing: Any) -> tuple[Answer, Any]:
     """With atoms, both readings on a new first axis, and how far each is in doubt."""
     if table.parted is None or table.parted.atoms is None:
         return read_law(question, table.smooth), None
@@ -63,7 +63,7 @@ def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answ
         rarity = jnp.minimum(above, jnp.maximum(1 - above, LOWER_FLOOR))
         return jnp.where(at > 0, noise / (rarity + 1e-300), 0.0)
 
-    stair = grain.hidden_stair(fine.step)
+    stair = spacing.hidden_stair(fine.step)
 
     def smoothing(one: PointQuestion, at: Array) -> Array:
         chance = jnp.abs(fine.above(at).probability) + 1e-13
@@ -79,14 +79,16 @@ def _read_table(question: PointQuestion, table: Table, grain: Any) -> tuple[Answ
     return answers, jax.lax.stop_gradient(doubts)
 
 
-def _verdict(
-    question: PointQuestion, answers: Answer, doubts: Any, site: Site, rtol: Any
-) -> Verdict:
+def _estimate(
+    question: PointQuestion, answers: Answer, doubts: Any, placement: Placement, rtol: Any
+) -> Estimate:
     if doubts is None:
-        assert isinstance(site.place, Region)
-        ignored = jnp.where(site.atoms_matter, site.survey.atomic / site.place.rarity, 0.0)
-        return judge(question, answers, site.survey).plus(ATOMS, ignored)
-    both = jax.vmap(lambda reading: judge(question, reading, site.survey))(answers)
+        assert isinstance(placement.extent, Region)
+        ignored = jnp.where(
+            placement.atoms_matter, placement.summary.atomic / placement.extent.rarity, 0.0
+        )
+        return estimate_error(question, answers, placement.summary).plus(ATOMS, ignored)
+    both = jax.vmap(lambda reading: estimate_error(question, reading, placement.summary))(answers)
     parted, smooth = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
     blurred, forgiven, stairs = doubts
     parted = parted.plus(ATOMS, blurred).plus(ROUND_OFF, forgiven)
@@ -94,40 +96,47 @@ def _verdict(
 
 
 @jax.jit
-def _judge_table(
-    question: PointQuestion, table: Table, site: Site, grain: Any, rtol: Any
-) -> Verdict:
-    return _verdict(question, *_read_table(question, table, grain), site, rtol)
+def _estimate_from_table(
+    question: PointQuestion, table: Table, placement: Placement, spacing: Any, rtol: Any
+) -> Estimate:
+    return _estimate(question, *_read_table(question, table, spacing), placement, rtol)
 
 
 @functools.partial(jax.jit, static_argnums=5)
 def _wide(
-    model: Model, question: PointQuestion, site: Site, grain: Any, rtol: Any, plan: Plan
-) -> Verdict:
+    model: Model,
+    question: PointQuestion,
+    placement: Placement,
+    spacing: Any,
+    rtol: Any,
+    resolution: Resolution,
+) -> Estimate:
     def answers_for(probe: Array) -> tuple[Answer, Any]:
-        table = tabulate(model, site.place, grain.unit if grain else 0.0, plan, probe)  # pyright: ignore
-        return _read_table(question, table, grain)
+        region = placement.extent
+        assert isinstance(region, Region)
+        table = tabulate(model, region, spacing.unit if spacing else 0.0, resolution, probe)
+        return _read_table(question, table, spacing)
 
     answers, doubts = by_reverse_pass(answers_for, model._line_count)
-    return _verdict(question, answers, doubts, site, rtol)
+    return _estimate(question, answers, doubts, placement, rtol)
 
 
 def value_at_point(
     model: Model,
     question: PointQuestion,
-    site: Site,
-    grain: Granularity | None,
+    placement: Placement,
+    spacing: AtomSpacing | None,
     rtol: Any,
-    plan: Plan,
-) -> Verdict:
+    resolution: Resolution,
+) -> Estimate:
     """The table and its reading compile apart, so that a new measure reuses the first."""
-    if is_wide(model, question, plan.size):
-        return _wide(model, question, site, grain, rtol, plan)
-    assert isinstance(site.place, Region)
-    table = tabulate(model, site.place, grain.unit if grain else 0.0, plan)
-    return _judge_table(question, table, site, grain, rtol)
+    if is_wide(model, question, resolution.size):
+        return _wide(model, question, placement, spacing, rtol, resolution)
+    assert isinstance(placement.extent, Region)
+    table = tabulate(model, placement.extent, spacing.unit if spacing else 0.0, resolution)
+    return _estimate_from_table(question, table, placement, spacing, rtol)
 
 
 @jax.jit
-def judge_law(question: PointQuestion, laws: Law, site: Site) -> Verdict:
-    return judge(question, read_law(question, laws), site.survey)
+def estimate_from_law(question: PointQuestion, laws: Law, placement: Placement) -> Estimate:
+    return estimate_error(question, read_law(question, laws), placement.summary)

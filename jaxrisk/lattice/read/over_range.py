@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Verdict, judge
-from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Site
+from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, estimate_error
+from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement
 from jaxrisk.lattice.question import SMALL_PART, Answer, RangeQuestion
 from jaxrisk.lattice.read.at_point import by_reverse_pass, is_wide
 from jaxrisk.lattice.read.cells import cut_into_cells, end_cells
 from jaxrisk.lattice.read.money_law import MoneyLaw
 from jaxrisk.lattice.read.stitch import Visits, visit_windows
-from jaxrisk.lattice.read.table import NOISE_VERSION, Plan
+from jaxrisk.lattice.read.table import NOISE_VERSION, Resolution
 
 
 def coarseness(laws: MoneyLaw) -> Array:
@@ -116,20 +116,28 @@ def _answers(question: RangeQuestion, visits: Visits) -> tuple[Answer, tuple[Arr
 
 
 @jax.jit
-def _verdict(
-    question: RangeQuestion, answers: Answer, errors: tuple[Array, Any], site: Site, atoms: Any
-) -> Verdict:
-    verdict = judge(question, answers, site.survey)
-    stairs = errors[0] + jnp.where(site.atoms_matter & ~atoms, 1.0, 0.0)
-    finite = jnp.isfinite(verdict.total)
-    return verdict.plus(ATOMS, finite * stairs).plus(ROUND_OFF, jnp.where(finite, errors[1], 0.0))
+def _estimate(
+    question: RangeQuestion,
+    answers: Answer,
+    errors: tuple[Array, Any],
+    placement: Placement,
+    atoms: Any,
+) -> Estimate:
+    estimate = estimate_error(question, answers, placement.summary)
+    stairs = errors[0] + jnp.where(placement.atoms_matter & ~atoms, 1.0, 0.0)
+    finite = jnp.isfinite(estimate.total)
+    return estimate.plus(ATOMS, finite * stairs).plus(ROUND_OFF, jnp.where(finite, errors[1], 0.0))
 
 
-def value_over_range(model: Model, question: RangeQuestion, site: Site, plan: Plan) -> Verdict:
+def value_over_range(
+    model: Model, question: RangeQuestion, placement: Placement, resolution: Resolution
+) -> Estimate:
     def answers_for(probe: Array | None) -> tuple[Answer, Any]:
         visit = functools.partial(_window_sums, question)
-        return _answers(question, visit_windows(model, site, plan, visit, probe, local=True))
+        return _answers(
+            question, visit_windows(model, placement, resolution, visit, probe, local=True)
+        )
 
-    wide = is_wide(model, question, 8 * plan.size)
+    wide = is_wide(model, question, 8 * resolution.size)
     found = by_reverse_pass(answers_for, model._line_count) if wide else answers_for(None)
-    return _verdict(question, *found, site, np.bool_(plan.atoms))
+    return _estimate(question, *found, placement, np.bool_(resolution.atoms))

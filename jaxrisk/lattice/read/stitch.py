@@ -15,11 +15,11 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_staging, is_traced
-from jaxrisk.lattice.placement.granularity import Granularity, granularity
-from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Site, Windows, window_region
+from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement, Windows, window_region
 from jaxrisk.lattice.placement.region import Region
+from jaxrisk.lattice.placement.spacing import AtomSpacing, find_spacing
 from jaxrisk.lattice.read.money_law import MoneyLaw
-from jaxrisk.lattice.read.table import NOISE_VERSION, Plan, Table, tabulate
+from jaxrisk.lattice.read.table import NOISE_VERSION, Resolution, Table, tabulate
 
 
 class Visits(NamedTuple):
@@ -44,36 +44,42 @@ class Visits(NamedTuple):
 
 
 @jax.jit
-def _choose(table: Table, grain: Granularity, low: Any, high: Any) -> tuple[MoneyLaw, Array]:
+def _choose(table: Table, spacing: AtomSpacing, low: Any, high: Any) -> tuple[MoneyLaw, Array]:
     assert table.parted is not None and table.parted.atoms is not None
     parted = stop_gradient(table.parted.atoms.blurred_share(low, high)) < 1e-7
-    stair = grain.hidden_stair(table.smooth.step[0]) / high
+    stair = spacing.hidden_stair(table.smooth.step[0]) / high
     return table.choose(parted), jnp.where(parted, 0.0, stair)
 
 
 def _window_law(
-    model: Model, region: Region, low: Any, high: Any, plan: Plan, probe: Any, unit: Any = None
+    model: Model,
+    region: Region,
+    low: Any,
+    high: Any,
+    resolution: Resolution,
+    probe: Any,
+    unit: Any = None,
 ) -> tuple[MoneyLaw, Any]:
-    if not plan.atoms:
-        table = tabulate(model, region, 0.0 if unit is None else unit, plan, probe)
+    if not resolution.atoms:
+        table = tabulate(model, region, 0.0 if unit is None else unit, resolution, probe)
         return table.smooth, np.zeros(())
-    grain = granularity(stop_gradient(model), region.width * 1.1)
-    table = tabulate(model, region, grain.unit if unit is None else unit, plan, probe)
-    return _choose(table, grain, low, high)
+    spacing = find_spacing(stop_gradient(model), region.width * 1.1)
+    table = tabulate(model, region, spacing.unit if unit is None else unit, resolution, probe)
+    return _choose(table, spacing, low, high)
 
 
 @jax.jit
-def _has_mass_below(laws: MoneyLaw, low: Any, site: Site) -> Array:
+def _has_mass_below(laws: MoneyLaw, low: Any, placement: Placement) -> Array:
     law, noisy = (stop_gradient(laws).version(index) for index in (0, NOISE_VERSION))
     above, noise = law.above(low).probability, noisy.above(low).probability
-    negligible = jnp.maximum(site.tolerance / 10, 1e-12) * site.survey.positive
+    negligible = jnp.maximum(placement.tolerance / 10, 1e-12) * placement.summary.positive
     return jnp.abs(law.positive - above) > negligible + 2 * jnp.abs(noise - above)
 
 
 def visit_windows(
     model: Model,
-    site: Site,
-    plan: Plan,
+    placement: Placement,
+    resolution: Resolution,
     visit: Callable[[MoneyLaw, Array, Array], Any],
     probe: Any = None,
     local: bool = False,
@@ -82,26 +88,28 @@ def visit_windows(
 
     With `local`, the laws below the median give only differences of moments, as in `Region`.
     """
-    if isinstance(site.place, Region):
-        low, high = site.place.low, site.place.low + site.place.width
-        unit = site.place.span / plan.size
-        law, stair = _window_law(model, site.place, low, high, plan, probe, unit)
+    if isinstance(placement.extent, Region):
+        low, high = placement.extent.low, placement.extent.low + placement.extent.width
+        unit = placement.extent.span / resolution.size
+        law, stair = _window_law(model, placement.extent, low, high, resolution, probe, unit)
         visits = Visits(visit(law, low, high), low, high, jnp.array(True), stair)
         return jax.tree.map(lambda x: x[None], visits)
-    assert isinstance(site.place, Windows)
+    assert isinstance(placement.extent, Windows)
     frozen = stop_gradient(model) if is_traced(model) else model
 
-    median = (site.place.highs if is_traced(site) else np.asarray(site.place.highs))[0]
+    median = (
+        placement.extent.highs if is_traced(placement) else np.asarray(placement.extent.highs)
+    )[0]
 
     def value(low: Any, high: Any) -> tuple[Any, Any, Array]:
-        region = window_region(frozen, site, plan.size, low, high)
+        region = window_region(frozen, placement, resolution.size, low, high)
         region = region._replace(local=(local & (high <= median)).astype(float))
-        law, stair = _window_law(model, region, low, high, plan, probe)
-        return visit(law, low, high), stair, _has_mass_below(law, low, site)
+        law, stair = _window_law(model, region, low, high, resolution, probe)
+        return visit(law, low, high), stair, _has_mass_below(law, low, placement)
 
-    in_graph = is_staging() or is_traced((site, probe))
-    values, active, stairs = (_scan if in_graph else _loop)(value, site.place)
-    return Visits(values, site.place.lows, site.place.highs, active, stairs)
+    in_graph = is_staging() or is_traced((placement, probe))
+    values, active, stairs = (_scan if in_graph else _loop)(value, placement.extent)
+    return Visits(values, placement.extent.lows, placement.extent.highs, active, stairs)
 
 
 def _scan(value: Callable[[Any, Any], Any], windows: Windows) -> tuple[Any, Any, Any]:

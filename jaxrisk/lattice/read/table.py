@@ -23,7 +23,7 @@ from jaxrisk.lattice.transform.schemes import SchemeColumns
 NOISE_VERSION = 3
 
 
-class Plan(NamedTuple):
+class Resolution(NamedTuple):
     """Everything about a lattice that is fixed at compile time.
 
     A model that `_deepens` makes its quadrature as fine as on `depth` times the points.
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 class Table(NamedTuple):
     """Versions of a law, stacked: fine, half, quarter, fine plus noise, then the model's checks.
 
-    `smooth` reads everything as continuous. `parted` holds the atoms apart, if the plan does.
+    `smooth` reads everything as continuous. `parted` holds the atoms apart, if asked to.
     """
 
     smooth: MoneyLaw
@@ -76,22 +76,30 @@ class _Spectrum(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _transform(model: Model, region: Region, unit: Any, plan: Plan, probe: Any) -> _Spectrum:
-    size = plan.size
+def _transform(
+    model: Model, region: Region, unit: Any, resolution: Resolution, probe: Any
+) -> _Spectrum:
+    size = resolution.size
     unit, parts = _align(region, size, unit)
     step = unit / parts
     tilt = jnp.where(region.tilt < 0, region.tilt * step * size / region.span, region.tilt)
     end = jnp.minimum(region.width + MARGIN * step, covered_cells(size) * step)
-    columns = MoneyColumns(step, end, tilt, size, check_count(model), plan.atoms, plan.depth)
-    seen = columns if plan.scheme == "cubic" else SchemeColumns(columns, plan.scheme)
+    columns = MoneyColumns(
+        step, end, tilt, size, check_count(model), resolution.atoms, resolution.depth
+    )
+    seen = columns if resolution.scheme == "cubic" else SchemeColumns(columns, resolution.scheme)
     shift = jnp.floor(region.low / step / 4) * 4
-    return _Spectrum(*moment_factors(model, seen, plan.layout, probe), columns, shift, parts, unit)
+    return _Spectrum(
+        *moment_factors(model, seen, resolution.layout, probe), columns, shift, parts, unit
+    )
 
 
-def tabulate(model: Model, region: Region, unit: Any, plan: Plan, probe: Any = None) -> Table:
+def tabulate(
+    model: Model, region: Region, unit: Any, resolution: Resolution, probe: Any = None
+) -> Table:
     """The law over a region. The step divides `unit` where that is at least one step."""
     # The halves compile apart, so that a new model reuses the second.
-    return _table(_transform(model, region, unit, plan, probe), region, plan.layout)
+    return _table(_transform(model, region, unit, resolution, probe), region, resolution.layout)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -10,12 +10,12 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.placement.granularity import may_have_atoms
 from jaxrisk.lattice.placement.placement import locate
+from jaxrisk.lattice.placement.spacing import may_have_atoms
 from jaxrisk.lattice.question import Cells, RangeQuestion
 from jaxrisk.lattice.read.money_law import MoneyLaw
 from jaxrisk.lattice.read.stitch import visit_windows
-from jaxrisk.lattice.read.table import Plan
+from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.totals.tabulated_total import TabulatedTotal
 from jaxrisk.lattice.transform.moments import Rows
 from jaxrisk.models.total import Total
@@ -97,8 +97,10 @@ def _list_atoms(windows: _Window, top: Array) -> _Window:
 
 
 def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, TabulatedTotal]:
-    site = locate(model, WholeRange(), rtol / 10, size)
-    visits = visit_windows(model, site, Plan(size, _LAYOUT, may_have_atoms(model)), _keep)
+    placement = locate(model, WholeRange(), rtol / 10, size)
+    visits = visit_windows(
+        model, placement, Resolution(size, _LAYOUT, may_have_atoms(model)), _keep
+    )
     order = jnp.argsort(jnp.where(visits.active, visits.highs, jnp.inf))
     marks = jnp.array([visits.lows[visits.lowest], visits.highs[0], visits.highs[visits.highest]])
     marks = marks.at[0].max(1e-30 * marks[1])
@@ -106,7 +108,7 @@ def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, Tabul
     windows = _list_atoms(jax.tree.map(lambda x: x[order], visits.values), marks[2])
     largest = jax.lax.top_k(stop_gradient(windows.masses), min(_CORNERS, len(windows.masses)))[1]
     corners = windows.amounts[largest]
-    index = jnp.where(site.survey.valid, _tail_index(stop_gradient(model)), jnp.nan)
+    index = jnp.where(placement.summary.valid, _tail_index(stop_gradient(model)), jnp.nan)
 
     def version(which: int, shift: Any) -> TabulatedTotal:
         return TabulatedTotal(

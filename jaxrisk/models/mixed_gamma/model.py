@@ -1,7 +1,7 @@
 """The multivariate mixed gamma law of Furman, Kye and Su (2019)."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,10 +28,9 @@ from jaxrisk.distributions.numerics.special import gamma_p
 from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma.density import Components, log_density, over_points
+from jaxrisk.models.mixed_gamma.shares import MixedScaledDirichlet
+from jaxrisk.models.mixed_gamma.shares_moments import correlation_of
 from jaxrisk.models.mixed_gamma.sums import select, sum_groups
-
-if TYPE_CHECKING:
-    from jaxrisk.models.mixed_gamma.shares import MixedScaledDirichlet
 
 _SHAPE = POSITIVE._replace(
     hint=lambda value: "For a line that is exactly zero, use zero=." if value == 0 else ""
@@ -189,23 +188,14 @@ class MixedGamma(Model):
         """The sum of all lines, as one line at the least scale. See `amalgamation` for `terms`."""
         return self.amalgamation({"total": range(self._line_count)}, terms=terms)
 
-    def shares(self) -> "MixedScaledDirichlet":
+    def shares(self) -> MixedScaledDirichlet:
         """The law of the lines' shares of their total."""
-        # The shares' law is built on this class.
-        from jaxrisk.models.mixed_gamma.shares import MixedScaledDirichlet
-
         return MixedScaledDirichlet(self)
 
     def _rebuilt(self, parts: Components, names: Sequence[str]) -> "MixedGamma":
         weights = parts.weights.clip(max=1.0)
         zero = None if self.zero is None else parts.zero
         return MixedGamma(parts.shapes, parts.scales, weights, zero=zero, names=names)
-
-
-@jax.jit
-def correlation_of(covariance: Array) -> Array:
-    spreads = jnp.sqrt(jnp.diagonal(covariance))
-    return covariance / jnp.outer(spreads, spreads)
 
 
 def _cdf(parts: Components, x: Array) -> Array:

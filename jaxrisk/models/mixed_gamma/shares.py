@@ -20,8 +20,12 @@ from jaxrisk.models.mixed_gamma.density import (
     log_share_density,
     over_points,
 )
-from jaxrisk.models.mixed_gamma.model import MixedGamma, correlation_of
-from jaxrisk.models.mixed_gamma.shares_moments import cross_moment, second_moments, tail_summary
+from jaxrisk.models.mixed_gamma.shares_moments import (
+    correlation_of,
+    cross_moment,
+    second_moments,
+    tail_summary,
+)
 from jaxrisk.models.mixed_gamma.sums import count_terms, zero_patterns
 
 # The quadrature resolves the integrand's peak up to this order.
@@ -35,10 +39,10 @@ class MixedScaledDirichlet(Checked):
     `terms` is as in `MixedGamma.amalgamation`.
     """
 
-    model: MixedGamma
+    model: Any
 
     def _check_shapes(self) -> None:
-        if not isinstance(self.model, MixedGamma) or self.model._line_count < 2:
+        if not hasattr(type(self.model), "_components") or self.model._line_count < 2:
             raise ValueError("Shares need a MixedGamma of two or more lines.")
 
     @property

@@ -109,3 +109,9 @@ def tail_summary(
     total_squared = by_line(first, once, (summed[:, :-2] + 1) * tails[:, 2:]).sum()
     spreads = jnp.sqrt((share_squared - share**2) * (total_squared - total**2))
     return share, (amount - share * total) / spreads
+
+
+@jax.jit
+def correlation_of(covariance: Array) -> Array:
+    spreads = jnp.sqrt(jnp.diagonal(covariance))
+    return covariance / jnp.outer(spreads, spreads)

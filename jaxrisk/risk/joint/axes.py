@@ -11,9 +11,9 @@ from jax import Array
 from jaxrisk.core.lines import pack
 from jaxrisk.core.margin import total_of
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.attempt import site_of
-from jaxrisk.lattice.placement.granularity import granularity, may_have_atoms
+from jaxrisk.lattice.attempt import place_lattice
 from jaxrisk.lattice.placement.region import Region
+from jaxrisk.lattice.placement.spacing import find_spacing, may_have_atoms
 from jaxrisk.lattice.read.joint_table import Extents, check_joint_size, largest_joint_size
 from jaxrisk.lattice.settings import first_size
 from jaxrisk.lattice.solve import is_concrete
@@ -57,7 +57,7 @@ def sizes_to_try(model: Model, groups: Groups, size: int | None) -> Iterator[int
     yield from sizes if is_concrete(model) else sizes[:2][-1:]
 
 
-class Placement(NamedTuple):
+class JointPlacement(NamedTuple):
     """`stairs[a]` is how far unseen steps in axis a's cdf can move it; the rest are by axis too."""
 
     model: Model
@@ -69,25 +69,27 @@ class Placement(NamedTuple):
     heavy: Array
 
 
-def place(model: Model, groups: Groups, upper: Any, level: float, rtol: float) -> Placement:
+def place(model: Model, groups: Groups, upper: Any, level: float, rtol: float) -> JointPlacement:
     """Each axis reaches `upper`, or its quantile at `level` where that is None."""
     packed = pack(model)
     margins, rows = [total_of(packed, places) for places in groups.places], []
     for axis, margin in enumerate(margins):
         measure = TailVariance(level) if upper is None else TailVariance(threshold=upper[axis])
-        site = site_of(margin, measure._question(False), rtol)
-        assert isinstance(site.place, Region)
-        low, width, unit, stair = site.place.low, site.place.width, 0.0, 0.0
+        placement = place_lattice(margin, measure._question(False), rtol)
+        assert isinstance(placement.extent, Region)
+        low, width, unit, stair = placement.extent.low, placement.extent.width, 0.0, 0.0
         if may_have_atoms(margin):
             frozen = tabulate_totals(jax.lax.stop_gradient(margin), first_size(rtol), rtol)[0]
-            grain = granularity(frozen, 1.1 * width)
-            unit, stair = grain.unit * grain.on_unit, grain.hidden_stair(width)
-        facts = site.survey
+            spacing = find_spacing(frozen, 1.1 * width)
+            unit, stair = spacing.unit * spacing.on_unit, spacing.hidden_stair(width)
+        facts = placement.summary
         rows.append((low, width, unit, stair, facts.valid, facts.meanless[0], facts.heavy[0, 0]))
     low, width, unit, stairs, valid, meanless, heavy = map(jnp.array, zip(*rows, strict=True))
     tabulated = tabulate_totals(packed, first_size(rtol), rtol)[0]
     valid = valid.all() & _is_valid(packed)
-    return Placement(tabulated, margins, Extents(low, width, unit), stairs, valid, meanless, heavy)
+    return JointPlacement(
+        tabulated, margins, Extents(low, width, unit), stairs, valid, meanless, heavy
+    )
 
 
 _is_valid = jax.jit(lambda model: model._is_valid())

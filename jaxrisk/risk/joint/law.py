@@ -31,7 +31,7 @@ from jaxrisk.lattice.settings import check_rtol
 from jaxrisk.lattice.solve import is_concrete
 from jaxrisk.lattice.transform.joint_basis import Axes
 from jaxrisk.models.line_names import LineFinder
-from jaxrisk.risk.joint.axes import Placement, find_groups, place, sizes_to_try
+from jaxrisk.risk.joint.axes import JointPlacement, find_groups, place, sizes_to_try
 from jaxrisk.risk.readings import checked_points
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, reason_for, require_model, warn
@@ -148,7 +148,7 @@ def _boxes(tails: Array, axes: Axes, low: Array, high: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _tabulate(found: Placement, tags: Array, size: int) -> tuple[Any, ...]:
+def _tabulate(found: JointPlacement, tags: Array, size: int) -> tuple[Any, ...]:
     count, fine = tags.shape[1], finest_axes(found.extents, size)
     cells = np.arange(-1, usable_cells(count, size) + 1)
     edges = (fine.shift[:, None] + cells + 0.5) * fine.step[:, None]

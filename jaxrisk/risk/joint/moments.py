@@ -9,13 +9,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Verdict, judge
-from jaxrisk.lattice.placement.summary import Survey
+from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Estimate, estimate_error
+from jaxrisk.lattice.placement.summary import ExactSummary
 from jaxrisk.lattice.question import Question
 from jaxrisk.lattice.read.joint_table import contract, dense_reading, each_version, joint_tails
 from jaxrisk.lattice.solve import is_concrete, solve
 from jaxrisk.lattice.transform.joint_basis import Axes
-from jaxrisk.risk.joint.axes import Groups, Placement, place, sizes_to_try
+from jaxrisk.risk.joint.axes import Groups, JointPlacement, place, sizes_to_try
 from jaxrisk.risk.readings import Kind, Reading
 
 # Past this many points, the lattice before stands in for the coarser versions.
@@ -29,7 +29,7 @@ def _on_top(finest: Array, old: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _raw_moments(
-    found: Placement, tags: Array, thresholds: Array, size: int, every: bool
+    found: JointPlacement, tags: Array, thresholds: Array, size: int, every: bool
 ) -> tuple[Array, ...]:
     """For each version: the three moments, and each axis's own chance of passing its threshold."""
     count = tags.shape[1]
@@ -60,14 +60,16 @@ def _raw_moments(
 
 
 @jax.jit
-def _judged(question: Question, raw: tuple[Array, ...], found: Placement, alone: Array) -> Verdict:
+def _estimated(
+    question: Question, raw: tuple[Array, ...], found: JointPlacement, alone: Array
+) -> Estimate:
     answers = jax.vmap(question.finish)(*raw[:3])  # pyright: ignore[reportAttributeAccessIssue]
     nothing = jnp.zeros(())
-    facts = Survey(found.valid, nothing, nothing, nothing, found.meanless, found.heavy[None])
-    verdict = judge(question, jax.tree.map(lambda x: x[:, None], answers), facts)
+    facts = ExactSummary(found.valid, nothing, nothing, nothing, found.meanless, found.heavy[None])
+    estimate = estimate_error(question, jax.tree.map(lambda x: x[:, None], answers), facts)
     # An atom on a threshold fools every version alike, but not each line's own lattice.
     gaps = jnp.abs(raw[3][0] - alone) / jnp.maximum(alone, 1e-300)
-    return verdict.plus(LATTICE, jnp.where(found.valid, jnp.nan_to_num(gaps).sum(), 0.0))
+    return estimate.plus(LATTICE, jnp.where(found.valid, jnp.nan_to_num(gaps).sum(), 0.0))
 
 
 def each_above(
@@ -77,14 +79,14 @@ def each_above(
     question: Question,
     rtol: float,
     size: int | None,
-) -> Verdict:
+) -> Estimate:
     """`question.finish(probability, first moments, second moments)` over the event."""
     sizes = list(sizes_to_try(model, groups, size))
     fixed = stop_gradient(thresholds)
     found = place(model, groups, fixed, 0.5, rtol)
     margins = stop_gradient(found.margins)
     checks = (
-        solve(margin, Reading(amount, float(Kind.SF)), max(rtol / 10, 1e-13), None).verdict.parts[
+        solve(margin, Reading(amount, float(Kind.SF)), max(rtol / 10, 1e-13), None).estimate.parts[
             0, 0
         ]
         for margin, amount in zip(margins, fixed, strict=True)
@@ -95,11 +97,11 @@ def each_above(
         reuse = raw is not None and size ** len(groups.places) > _DEAR_POINTS
         new = _raw_moments(found, groups.tags, thresholds, size, not reuse)
         raw = jax.tree.map(_on_top, new, raw) if reuse else new
-        verdict = _judged(question, raw, found, alone)
-        if not is_concrete(verdict.errors):
-            return verdict
-        error, cause = stop_gradient((verdict.error[0], verdict.cause[0]))
-        best = (error, verdict) if best is None or error < best[0] else best
+        estimate = _estimated(question, raw, found, alone)
+        if not is_concrete(estimate.errors):
+            return estimate
+        error, cause = stop_gradient((estimate.error[0], estimate.cause[0]))
+        best = (error, estimate) if best is None or error < best[0] else best
         if error <= rtol or not found.valid:
             break
         if cause == ROUND_OFF and (2 * size) ** len(groups.places) <= _DEAR_POINTS:

@@ -111,7 +111,7 @@ def calibrate(
     lattice = Lattice(first_size(rtol))
 
     def miss(t: Array) -> Array:
-        total = EULER._allocate(frozen, family(parameter_at(t)), rtol, lattice).verdict.total[0]
+        total = EULER._allocate(frozen, family(parameter_at(t)), rtol, lattice).estimate.total[0]
         return total / jnp.abs(target) - jnp.sign(target)
 
     root = _root(miss, is_concrete(model, price))

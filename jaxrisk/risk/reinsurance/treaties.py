@@ -40,8 +40,8 @@ def _require_cover(cover: Any) -> None:
 
 def _value(model: Model, measure: Measure, rtol: float) -> tuple[Array, Array]:
     """The total, and its relative error by cause."""
-    verdict = EULER._allocate(model, measure, rtol, None).verdict
-    return verdict.total[0], verdict.errors[0]
+    estimate = EULER._allocate(model, measure, rtol, None).estimate
+    return estimate.total[0], estimate.errors[0]
 
 
 def _rescaled(errors: Array, size: Any, reference: Any) -> Array:
@@ -73,8 +73,8 @@ def _price(
         total, errors = _value(cover._claims_ceded_to(line, treaty), measure, rtol)
         return total, total, errors
     question = PremiumQuestion(measure, treaty)
-    verdict = solve(cover._claims_ceded_to(line, treaty), question, rtol, None).verdict
-    return verdict.parts[0, 0], verdict.total[0], verdict.errors[0]
+    estimate = solve(cover._claims_ceded_to(line, treaty), question, rtol, None).estimate
+    return estimate.parts[0, 0], estimate.total[0], estimate.errors[0]
 
 
 def _simple_net(cover: Reinsured) -> Model | None:

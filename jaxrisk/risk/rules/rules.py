@@ -8,7 +8,7 @@ from jax import Array
 from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Parameter, parameter
-from jaxrisk.lattice.accuracy.estimate import INVALID, NO_SHARES, UNREACHED, Verdict
+from jaxrisk.lattice.accuracy.estimate import INVALID, NO_SHARES, UNREACHED, Estimate
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.lattice.solve import Solution, solve
@@ -40,24 +40,24 @@ class Euler(Rule):
 EULER = Euler()
 
 
-def _with_parts(total: Verdict, parts: Array, errors: Array) -> Verdict:
+def _with_parts(total: Estimate, parts: Array, errors: Array) -> Estimate:
     """Parts that do not add up to the total do not exist, and are NaN."""
     gap = jnp.abs(parts.sum(axis=1) - total.total)
     exist = (gap <= 1e-6 * jnp.abs(total.total)) | (
         jnp.isinf(total.total) & ~jnp.isnan(parts).any(axis=1)
     )
-    verdict = total._replace(
+    estimate = total._replace(
         parts=jnp.where(exist[:, None], parts, jnp.nan), errors=total.errors + errors
     )
-    explained = jnp.isinf(verdict.errors[:, UNREACHED : INVALID + 1]).any(axis=1)
-    return verdict.plus(NO_SHARES, jnp.where(exist | explained, 0.0, jnp.inf))
+    explained = jnp.isinf(estimate.errors[:, UNREACHED : INVALID + 1]).any(axis=1)
+    return estimate.plus(NO_SHARES, jnp.where(exist | explained, 0.0, jnp.inf))
 
 
 class _InProportion(Rule):
     @abc.abstractmethod
     def _keys(
         self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Verdict:
+    ) -> Estimate:
         """What the parts are in proportion to."""
 
     def _allocate(
@@ -77,7 +77,7 @@ class Haircut(_InProportion):
 
     def _keys(
         self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Verdict:
+    ) -> Estimate:
         return stand_alone(model, VaR(self.level), rtol, lattice)
 
 
@@ -86,7 +86,7 @@ class Proportional(_InProportion):
 
     def _keys(
         self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Verdict:
+    ) -> Estimate:
         return stand_alone(model, measure, rtol, lattice)
 
 
@@ -99,8 +99,8 @@ class Compositional(_InProportion):
 
     def _keys(
         self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Verdict:
-        return solve(model, measure._share_question(), rtol, lattice).verdict
+    ) -> Estimate:
+        return solve(model, measure._share_question(), rtol, lattice).estimate
 
 
 class Covariance(Rule):
@@ -111,7 +111,7 @@ class Covariance(Rule):
     ) -> Solution:
         total, size = solve(model, measure._question(False), rtol / 3, lattice)
         mean, spread = (
-            solve(model, moment._question(True), rtol / 10, None).verdict
+            solve(model, moment._question(True), rtol / 10, None).estimate
             for moment in (Mean(), StandardDeviation())
         )
         slopes, margin = shares_of(spread.parts, spread.total), (total.total - mean.total)[:, None]

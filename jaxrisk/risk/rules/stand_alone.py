@@ -8,22 +8,22 @@ from jaxrisk.core.lines import pack
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.lattice.accuracy.estimate import Verdict
+from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.lattice.solve import is_concrete, solve
 from jaxrisk.risk.measures.measure import Measure
 
 
-def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | None) -> Verdict:
+def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | None) -> Estimate:
     """The lines' stand-alone capitals as the parts, and their sum as the total."""
     question, model = measure._question(False), pack(model)
     concrete = is_concrete(model, measure)
     groups, found = margins_of(model), []
     for positions, build in groups:
 
-        def alone(index: object, build=build) -> Verdict:  # noqa: ANN001
-            return solve(build(index), question, rtol, lattice).verdict
+        def alone(index: object, build=build) -> Estimate:  # noqa: ANN001
+            return solve(build(index), question, rtol, lattice).estimate
 
         if concrete:
             each = [alone(index) for index in range(len(positions))]
@@ -35,4 +35,4 @@ def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | 
     lines = jax.tree.map(lambda *rows: jnp.concatenate(rows)[order], *found)
     total = lines.total.sum(axis=0)
     worst = jnp.take_along_axis(lines.errors, lines.error.argmax(axis=0)[None, :, None], axis=0)[0]
-    return Verdict(total, lines.total.T, SMALL_PART * total[:, None], lines.at[0], worst)
+    return Estimate(total, lines.total.T, SMALL_PART * total[:, None], lines.at[0], worst)

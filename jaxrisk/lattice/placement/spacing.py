@@ -17,7 +17,7 @@ _PROBES = 7
 _CAPACITY = 1024
 
 
-class Granularity(NamedTuple):
+class AtomSpacing(NamedTuple):
     """`unit` divides every atom, or is 0. The cdf has stairs `periods` wide, of weight `stairs`.
 
     `on_unit` says that the total is always a whole multiple of the unit.
@@ -105,7 +105,7 @@ class _ProbeColumns(Columns):
 
 
 @jax.jit
-def granularity(model: Model, end: Array) -> Granularity:
+def find_spacing(model: Model, end: Array) -> AtomSpacing:
     """Only atoms up to `end` count."""
     found = [atoms for claim in model._claim_sizes() if (atoms := _atoms(claim)) is not None]
     values, masses = (jnp.concatenate([jnp.zeros(_PROBES), *(a[i] for a in found)]) for i in (0, 1))
@@ -120,4 +120,4 @@ def granularity(model: Model, end: Array) -> Granularity:
     # Some claims may never reach the total, and then a longer period can serve as the unit.
     whole = jnp.where(jnp.abs(probes - kept) < 1e-13 * jnp.abs(kept - zero), periods, 0.0).max()
     on_unit = (whole > 0) | (unit > 0) & (jnp.abs(probes[-1] - kept) < 1e-9 * jnp.abs(kept - zero))
-    return Granularity(jnp.maximum(whole, unit), on_unit, periods, jnp.abs(probes - zero))
+    return AtomSpacing(jnp.maximum(whole, unit), on_unit, periods, jnp.abs(probes - zero))

@@ -8,8 +8,8 @@ from scipy import optimize, stats
 
 import jaxrisk as rk
 
-BOOK = json.loads((Path(__file__).parent / "reference" / "book.json").read_text())
-PAPERS = json.loads((Path(__file__).parent / "reference" / "papers.json").read_text())
+BOOK = json.loads((Path(__file__).parents[1] / "reference" / "book.json").read_text())
+PAPERS = json.loads((Path(__file__).parents[1] / "reference" / "papers.json").read_text())
 BOOK_PARTS = [line["tvar_allocation"] for line in BOOK["lines"]]
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxrisk as rk
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = ("treaties", "factors", "sarmanov", "copulas")
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxrisk as rk
 
-PAPERS = json.loads((Path(__file__).parent / "reference/papers.json").read_text())
+PAPERS = json.loads((Path(__file__).parents[1] / "reference/papers.json").read_text())
 LOADINGS = np.array([[1, 1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 1]])
 SHAPES, SCALES = np.array([0.9, 0.1, 0.1, 0.1]), np.array([0.5, 0.6, 0.7])
 POWERS = np.array([3, 3.5, 4])

@@ -10,7 +10,9 @@ from scipy import integrate, special, stats
 import jaxrisk as rk
 from jaxrisk.models.mixed_gamma.model import MixedGamma
 
-TABLE = json.loads((Path(__file__).parent / "reference/papers.json").read_text())["furman_table_2"]
+TABLE = json.loads((Path(__file__).parents[2] / "reference/papers.json").read_text())[
+    "furman_table_2"
+]
 ROWS = {row["quantity"]: row["recomputed"] for row in TABLE["rows"]}
 SHAPES, SCALES = np.array([[1.5, 2.0, 0.8], [6.0, 1.0, 3.0]]), np.array([2.0, 1.0, 3.0])
 ZERO = np.array([[0.3, 0.5, 0.2], [0.0, 1.0, 0.1]])

@@ -14,7 +14,7 @@ from jaxrisk.models.sarmanov.admissible import admissible_range, least_factor
 from jaxrisk.models.sarmanov.kernels import ExponentialKernel, FGMKernel
 from jaxrisk.models.sarmanov.model import Sarmanov
 
-PAPERS = json.loads((Path(__file__).parent / "reference/papers.json").read_text())
+PAPERS = json.loads((Path(__file__).parents[2] / "reference/papers.json").read_text())
 WEIGHTS, RATES = np.array([[0.4, 0.2, 0.3, 0.1], [0.3, 0.5, 0.1, 0.1]]), np.array([0.9, 0.95])
 DIE, DIE_PROBS = np.array([0.0, 1.0, 2.5, 4.0]), np.array([0.3, 0.1, 0.4, 0.2])
 

@@ -1,6 +1,7 @@
 """The package's layout and its public interface."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -11,17 +12,21 @@ import pytest
 
 import jaxrisk as rk
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 STAGES = ["core", "distributions", "dependence", "models", "lattice", "risk"]
 STAGES += ["fit", "files", "batch", "report", "cli"]
 SIGNATURES = ROOT / "tests" / "reference" / "signatures.txt"
 
 
-def imported_stages(path):
+def imported_modules(path):
     for node in ast.walk(ast.parse(path.read_text())):
         names = [node.module] if isinstance(node, ast.ImportFrom) else []
         names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name and name.startswith("jaxrisk."))
+        yield from (name for name in names if name and name.partition(".")[0] == "jaxrisk")
+
+
+def imported_stages(path):
+    return (name.split(".")[1] for name in imported_modules(path))
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -29,6 +34,15 @@ def test_imports_run_one_way(stage):
     paths = list((ROOT / "jaxrisk" / stage).rglob("*.py"))
     later = set(STAGES[STAGES.index(stage) + 1 :])
     assert paths and not {path.name for path in paths if later & set(imported_stages(path))}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imported_modules(path))
+        for path in (ROOT / "jaxrisk").rglob("*.py")
+    }
+    assert not [name for name, imports in graph.items() if "jaxrisk" in imports]
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
 def test_models_never_call_an_fft():
