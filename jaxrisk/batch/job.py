@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrisk.batch.scenarios import Columns
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.recorded import Recorded, record
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.risk.measures.measure import Measure
@@ -62,7 +63,7 @@ class Job(eqx.Module):
         return jax.device_get(_models(*jax.device_put((self.build, rows))))
 
 
-@jax.jit
+@program
 def _models(build: Recorded, rows: Columns) -> Model:
     return jax.vmap(build)(rows)
 

@@ -4,13 +4,13 @@ import abc
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.parameters import Checked
+from jaxrisk.core.programs.program import program
 
 MAX_LINES = 1_000_000
 MAX_SAMPLE_VALUES = 1 << 28
@@ -107,4 +107,4 @@ class Model(Checked):
         return _draw(self, key, int(n)).reshape(int(n), *self._sample_shape)
 
 
-_draw = jax.jit(lambda model, key, n: model._sample(key, n), static_argnums=2)
+_draw = program(lambda model, key, n: model._sample(key, n), static_argnums=2)

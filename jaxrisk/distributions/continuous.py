@@ -3,12 +3,12 @@
 import abc
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import at_least, at_most, finite_or, power
 from jaxrisk.distributions.numerics.quadrature import quantile_moment, thin_moment
 from jaxrisk.distributions.numerics.quantiles import solve_quantile
@@ -119,7 +119,7 @@ class ContinuousSeverity(Severity):
             jnp.where(inside, parts[1], jnp.where(x >= high, 0.0, whole - edge)),
         )
 
-    @jax.jit
+    @program
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._extended(x, self._inner_tails(self._inside(x)[1]), 1.0, 0)
 
@@ -146,7 +146,7 @@ class ContinuousSeverity(Severity):
     def _quantile(self, p: Array) -> Array:
         return self._invert(p, 1 - p)
 
-    @jax.jit(static_argnums=1)
+    @program(static_argnums=1)
     def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         parts = self._inner_moments(order, self._inside(x)[1])
         return self._extended(x, parts, self._moment(order), order)

@@ -2,7 +2,6 @@
 
 import abc
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import ROUND_OFF, TINY, at_least, at_most, times
 from jaxrisk.distributions.numerics.quantiles import forgiving, solve_quantile
 from jaxrisk.distributions.severity import Severity
@@ -63,7 +63,7 @@ class Derived(Severity):
         low, high = jnp.broadcast_arrays(at_least(low, 0.0), at_least(high, 0.0))
         return self._excess_moment(order, low, high, jnp.zeros_like(low))
 
-    @jax.jit(static_argnums=1)
+    @program(static_argnums=1)
     def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         upper = np.array([False, True]).reshape(2, *(1,) * jnp.ndim(x))
         ends = jnp.where(upper, x, 0.0), jnp.where(upper, jnp.inf, x)

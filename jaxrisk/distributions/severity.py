@@ -16,6 +16,7 @@ from jaxrisk.core.domains import LIMIT, PROBABILITY, Domain
 from jaxrisk.core.independent import LineFamily
 from jaxrisk.core.parameters import _outside, as_float_array, is_traced
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import ROUND_OFF, at_least, finite_or, power
 
 MAX_ORDER = 32
@@ -242,7 +243,7 @@ def _between(below: Array, above: Array) -> Array:
     return jnp.where(from_above, above[0] - above[1], below[1] - finite_or(below[0]))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@program(static_argnums=(1, 2))
 def _each_line(law: Severity, method: str, static: tuple[Any, ...], *points: Array) -> Array:
     """Call a scalar-parameter method, with the lines on the last axis of the points, if any."""
 

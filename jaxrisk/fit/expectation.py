@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxrisk.core.programs.program import program
 from jaxrisk.fit.losses import Losses
 
 _BLOCK_ROWS = 512
@@ -128,7 +129,7 @@ def _censored_cells(mixture: Estimate, lines: Array, logs: Array) -> tuple[Array
     return log_tail.at[0].set(0.0), log, mean
 
 
-@jax.jit
+@program
 def expect(mixture: Estimate, blocks: Blocks) -> tuple[Array, Statistics]:
     """The log-likelihood and the statistics. A component of weight zero takes no part."""
     shapes, scales, weights, zero = mixture

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
+from jaxrisk.core.programs.program import program
 from jaxrisk.fit.expectation import Estimate, Statistics
 
 _SCALE_TRIALS = np.exp(np.linspace(-0.5, 0.5, 41))
@@ -28,7 +29,7 @@ def _mean_logs(statistics: Statistics) -> Array:
     return jnp.where(seen, statistics.logs / jnp.where(seen, statistics.positives, 1.0), 0.0)
 
 
-@jax.jit
+@program
 def maximise(statistics: Statistics, least_scales: Array) -> Estimate:
     """Shapes solve `digamma(shape) = mean log - log scale`, and scales match each line's mean."""
     zeros, positives, _, totals = statistics
@@ -50,7 +51,7 @@ def maximise(statistics: Statistics, least_scales: Array) -> Estimate:
     return Estimate(shapes, scales, rows[:, 0] / rows[:, 0].sum(), zero)
 
 
-@jax.jit
+@program
 def round_shapes(
     best: Estimate, statistics: Statistics, least_scales: Array, shapes: Array
 ) -> Estimate:

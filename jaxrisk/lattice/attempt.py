@@ -1,6 +1,5 @@
 """One valuation at one lattice size. It is differentiable, and never leaves the graph."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate, estimate_error
 from jaxrisk.lattice.placement.placement import Placement, locate
 from jaxrisk.lattice.placement.region import Region
@@ -75,7 +75,7 @@ def spacing_of(model: Model, choice: LatticeChoice) -> AtomSpacing | None:
     return spacing if choice.unit is None else spacing._replace(unit=choice.unit)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(static_argnums=3)
 def _direct(model: Model, question: DirectQuestion, placement: Placement, size: int) -> Estimate:
     answers = question.each(lambda one: one.versions(model, size))
     answers = jax.tree.map(lambda x: x.swapaxes(0, 1), answers)

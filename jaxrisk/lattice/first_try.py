@@ -4,9 +4,8 @@ Elsewhere the stages compile apart, so that models and measures share them. On t
 passing from stage to stage would take as long as their arithmetic.
 """
 
-import jax
-
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.attempt import LatticeChoice, attempt
 from jaxrisk.lattice.placement.limits import layout_for
@@ -26,7 +25,7 @@ def _plan(model: Model, question: Question) -> Resolution:
     return Resolution(SMALLEST, layout_for(model, question))
 
 
-@jax.jit
+@program
 def _at_once(model: Model, question: Question, rtol: float) -> tuple[Placement, Estimate] | None:
     if is_discrete(model) or claim_rates(model) is not None:
         return None

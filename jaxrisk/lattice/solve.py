@@ -12,6 +12,7 @@ from jaxrisk.core.compiler import in_any_member
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import INVALID, LATTICE, UNREACHED, Estimate
 from jaxrisk.lattice.accuracy.refine import Iterate, refine
 from jaxrisk.lattice.attempt import LatticeChoice, attempt, fixed_choice, place_lattice
@@ -88,18 +89,18 @@ def _refined(model: Model, question: Question, rtol: float, lead: int | None = N
     return iterate._replace(estimate=attempt(model, question, rtol, iterate.choice))
 
 
-@jax.jit
+@program
 def _ranks(question: PointQuestion) -> Any:
     foci = stop_gradient(question).each(lambda one: one.focus())
     return jnp.nan_to_num(jnp.where(foci.amount.max() > 0, foci.amount, -foci.tail), nan=jnp.inf)
 
 
-@jax.jit
+@program
 def _take(question: Question, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], question._broadcast(len(index)))
 
 
-@jax.jit
+@program
 def _merge(pending: Any, new: Estimate, old: Estimate) -> Estimate:
     take = pending & (new.error <= old.error)
     return jax.tree.map(lambda a, b: jnp.where(take, a.T, b.T).T, new, old)

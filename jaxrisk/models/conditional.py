@@ -16,6 +16,7 @@ from jaxrisk.core.margin import margins_of
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Condition, on_host
+from jaxrisk.core.programs.program import program
 from jaxrisk.dependence import mixing_rule as rules
 from jaxrisk.dependence.recorded import Recorded
 from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
@@ -121,7 +122,7 @@ class Conditional(Model):
     def _max_size(self) -> int | None:
         return min(self._inside("_max_size"), default=None)
 
-    @jax.jit(static_argnums=1)
+    @program(static_argnums=1)
     def _rule(self, size: int) -> rules.MixingRule:
         """The mixing law's rule, with a likely node in place of any that is idle and invalid."""
         nodes, versions = rules.mixing_rule(self.mixing, size)
@@ -133,7 +134,7 @@ class Conditional(Model):
         frozen, nodes = stop_gradient((self, nodes))
         return jax.vmap(lambda theta: frozen._given(theta)._is_valid())(nodes)
 
-    @jax.jit
+    @program
     def _tail_marks(self) -> list[TailMark]:
         if not self.mixing._pieces():
             return []
@@ -178,7 +179,7 @@ def _rule_checks(structure: Any, shapes: tuple[Any, ...]) -> int:
     return rules.rule_checks(jax.tree.unflatten(structure, shapes))
 
 
-@jax.jit
+@program
 def _audit(model: Conditional) -> tuple[Array, Array, Array]:
     """The mass that the rule misses, whether all its models are valid, and the likeliest not."""
     mixing = stop_gradient(model.mixing)
@@ -190,7 +191,7 @@ def _audit(model: Conditional) -> tuple[Array, Array, Array]:
     return lost, invalid.max() == 0, nodes[invalid.argmax()]
 
 
-@jax.jit
+@program
 def _all_claim_sizes(model: Conditional) -> list[Any]:
     """The claim sizes at the nodes, each family as one law with vector parameters."""
 

@@ -1,14 +1,13 @@
 """The main entry point."""
 
-import functools
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import Solution
@@ -29,7 +28,7 @@ def require_method(measure: Any, rule: Any = None) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static_argnums=2)
 def _fields(estimate: Estimate, rtol: float, scalar: bool) -> tuple[Array, ...]:
     fields = (
         estimate.total,

@@ -12,6 +12,7 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.labels import parameter_leaves
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import is_concrete
 from jaxrisk.risk.allocate import as_allocation, require_method
@@ -98,12 +99,12 @@ class Sensitivities(Result):
         return title, ["parameter", "value", "derivative", "elasticity"], rows, footer
 
 
-@jax.jit
+@program
 def _elasticity(derivative: Array, value: Array, capital: Array) -> Array:
     return jnp.where(derivative == 0, 0.0, derivative * value / capital)
 
 
-@jax.jit(static_argnums=2)
+@program(static_argnums=2)
 def _rebuilt(vector: Array, inputs: Any, places: tuple[int, ...]) -> Any:
     """The inputs, packed, with the leaves at `places` read from one vector."""
     leaves, structure = jax.tree.flatten(inputs)
@@ -155,7 +156,7 @@ def sensitivities(
         return jnp.append(capital.total, capital.by_line), capital
 
     leaves = jax.tree.leaves(inputs)
-    values = jax.jit(_flattened)([leaves[place] for place in places])
+    values = program(_flattened)([leaves[place] for place in places])
     amounts, pull_back, capital = jax.vjp(value, values, has_aux=True)
     report(capital._errors, rtol, *inputs)
     units = np.eye(passes, len(amounts))

@@ -1,6 +1,5 @@
 """A top-down total shared out by bottom-up shares (Furman, Kye and Su 2019, equation 6)."""
 
-import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Estimate
 from jaxrisk.lattice.question import SMALL_PART, Cells
 from jaxrisk.lattice.settings import check_rtol
@@ -76,7 +76,7 @@ def _weighted_parts(
     return parts * weighted.sum() / jnp.where(parts.sum() > 0, parts.sum(), 1.0)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@program(static_argnums=(1, 2))
 def _estimate(
     measure: Measure,
     v: Callable[..., Array],

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, Condition, is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.copulas.factor_rule import Rule, node_count
 from jaxrisk.dependence.joint_counts.joint_count import checked_draws
 from jaxrisk.distributions.severity import checked_argument
@@ -149,14 +149,14 @@ def require_copula(owner: str, copula: Any, lines: int) -> None:
     copula._check_lines(lines)
 
 
-@jax.jit
+@program
 def _cdf(copula: Copula, u: Array, suits: Any) -> Array:
     values = copula._cdf(u.reshape(-1, u.shape[-1])).reshape(u.shape[:-1])
     values = jnp.where((u == 0).any(axis=-1), 0.0, values)
     return jnp.where(suits & ~jnp.isnan(u).any(axis=-1), values, jnp.nan)
 
 
-_draw = jax.jit(
+_draw = program(
     lambda copula, key, n, lines, suits: jnp.where(suits, copula._sample(key, n, lines), jnp.nan),
     static_argnums=(2, 3),
 )

@@ -13,6 +13,7 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
 from jaxrisk.core.parameters import Condition, on_host
+from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.copulas.copula import FARTHEST, FactorCopula, Factors, require_copula, rise
 from jaxrisk.dependence.copulas.factor_rule import check_count, sampling_remark
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount, lines_of_counts
@@ -47,7 +48,7 @@ def _sum_below(stop: Array, term: Callable[[Array], Array], starts: Any, zero: A
     return jax.lax.scan(lambda total, start: (total + wanted(start), None), zero, starts)[0]
 
 
-@jax.jit
+@program
 def _spans(margins: Lines) -> Array:
     low, high = margins.map(lambda count: count._range())
     return high - low
@@ -171,4 +172,4 @@ class CopulaCounts(JointCount):
         return _means(self.margins)
 
 
-_means = jax.jit(lambda margins: margins.map(lambda count: count._moment(1)))
+_means = program(lambda margins: margins.map(lambda count: count._moment(1)))

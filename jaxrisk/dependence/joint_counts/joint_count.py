@@ -16,6 +16,7 @@ from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import MAX_SAMPLE_VALUES
 from jaxrisk.core.parameters import Checked, is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.counts.count import from_log_pgf, require_count
 
 MAX_COVARIANCE_LINES = 4096
@@ -186,7 +187,7 @@ def _best(what: str, versions: Array) -> Array:
     return versions[0]
 
 
-@jax.jit
+@program
 def _pgf(counts: JointCount, z: Array) -> Array:
     versions, u = 1 + counts._checks, z.reshape(-1, z.shape[-1]).T.astype(complex) - 1
     log = counts._log_pgf(GivenPoints(jnp.tile(u, versions), versions))
@@ -201,12 +202,12 @@ def _cumulant_slopes(counts: JointCount, t: Array) -> Array:
     return jax.grad(cumulant)(t)
 
 
-@jax.jit
+@program
 def _mean(counts: JointCount) -> Array:
     return _cumulant_slopes(counts, jnp.zeros((counts._line_count, 1 + counts._checks))).T
 
 
-@jax.jit
+@program
 def _covariance(counts: JointCount) -> Array:
     lines = counts._line_count
     directions = jnp.tile(jnp.eye(lines), 1 + counts._checks)
@@ -214,4 +215,4 @@ def _covariance(counts: JointCount) -> Array:
     return rows.T.reshape(-1, lines, lines)
 
 
-_draw = jax.jit(lambda counts, key, n: counts._sample(key, n), static_argnums=2)
+_draw = program(lambda counts, key, n: counts._sample(key, n), static_argnums=2)

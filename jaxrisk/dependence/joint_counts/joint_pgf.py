@@ -13,6 +13,7 @@ from jax import Array
 from jaxrisk.core.mixing import log_either
 from jaxrisk.core.model import MAX_LINES
 from jaxrisk.core.parameters import SUM_TOLERANCE, Condition, on_host
+from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, GivenPoints, JointCount
 from jaxrisk.dependence.joint_counts.joint_table import draw_cells
 from jaxrisk.dependence.recorded import Recorded
@@ -33,7 +34,7 @@ def _count_or_names(lines: Any) -> int | tuple[str, ...]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(static_argnums=1)
 def _at_one(function: Recorded, lines: int, parameters: dict[str, Any]) -> Array:
     return jnp.asarray(function(jnp.ones(lines, complex), **parameters))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.compiler import computed_once
+from jaxrisk.core.programs.program import program
 
 # Amounts this close, in relative terms, differ only by round-off.
 ROUND_OFF = 2.0**-49
@@ -79,7 +80,7 @@ def log1p_ratio(u: Array) -> Array:
     return jnp.where(small, polynomial([1 / k for k in range(1, 10)], -v), jnp.log1p(w) / w)
 
 
-@jax.jit
+@program
 def stirling_error(a: Any) -> Array:
     """`log Gamma(a)` less Stirling's `(a - 1/2) log a - a + log(2 pi) / 2`."""
     small = a < _STIRLING_FROM

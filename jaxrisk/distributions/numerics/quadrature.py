@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import TINY, at_least, at_most, power
 
 _THIN_NODES, _THIN_WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -26,7 +27,7 @@ def rule_around_zero(start: Array, stop: Array) -> tuple[Array, Array]:
     return nodes, jnp.concatenate([left * _WEIGHTS, right * _WEIGHTS], axis=-1)
 
 
-@jax.jit(static_argnums=1)
+@program(static_argnums=1)
 def quantile_moment(law: Any, order: float, low: Array, high: Array, shift: Any = 0.0) -> Array:
     """`E[(X - shift)^order; low < X <= high]`, integrated over the log odds of the level.
 
@@ -55,7 +56,7 @@ def quantile_moment(law: Any, order: float, low: Array, high: Array, shift: Any 
     return jnp.where(endless & ~exists & (low < high), jnp.inf, jnp.where(empty, 0.0, total))
 
 
-@jax.jit(static_argnums=1)
+@program(static_argnums=1)
 def thin_moment(
     law: Any, order: float, low: Array, high: Array, shift: Array
 ) -> tuple[Array, Array]:

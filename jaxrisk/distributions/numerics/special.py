@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import at_most, exp_remainder, stirling_error
 
 _DROP = 38.0
@@ -39,14 +40,14 @@ def _deviance(a: Array, x: Array, gap: Array) -> Array:
     return jnp.where(close, near, gap - a * jnp.log(jnp.maximum(x / a, 3e-308)))
 
 
-@jax.jit
+@program
 def log_gamma_kernel(a: Any, x: Any) -> Array:
     """`log(x^a exp(-x) / Gamma(a))` for positive finite `x`, without cancellation at large `a`."""
     a, x = _floats(a, x)
     return 0.5 * jnp.log(a / (2 * math.pi)) - stirling_error(a) - _deviance(a, x, x - a)
 
 
-@jax.jit
+@program
 def log_beta_kernel(a: Any, b: Any, x: Any, y: Any) -> Array:
     """`log(x^a y^b / B(a, b))` for `y = 1 - x`, both positive."""
     a, b, x, y = _floats(a, b, x, y)
@@ -72,7 +73,7 @@ def _gamma_reach(a: Array, x: Array, slope: Array, lower: Array) -> Array:
     return jnp.where(lower, down, up)
 
 
-@jax.jit
+@program
 def gamma_tails(a: Any, x: Any) -> tuple[Array, Array]:
     """`(gamma_p(a, x), gamma_q(a, x))` for the price of one."""
     a, given = _floats(a, x)
@@ -124,7 +125,7 @@ def _beta_reach(slope: Array, n: Array, x: Array, y: Array) -> Array:
     return jax.lax.fori_loop(0, 4, improve, start)
 
 
-@jax.jit
+@program
 def beta_tails(a: Any, b: Any, x: Any, y: Any) -> tuple[Array, Array]:
     """`(I_x(a, b), 1 - I_x(a, b))`. Passing `y = 1 - x` keeps the digits of an `x` near 1."""
     a, b, x, y = _floats(a, b, x, y)

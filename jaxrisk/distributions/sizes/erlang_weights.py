@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import at_least, at_most
 from jaxrisk.distributions.severity import Severity
 
@@ -48,7 +49,7 @@ def at_rate(weights: Array, ratio: Array, shapes: int | None) -> Array:
     return changed
 
 
-@jax.jit(static_argnums=2)
+@program(static_argnums=2)
 def _spread(weights: Array, ratio: Array, shapes: int) -> Array:
     stop = at_most(ratio, 1.0)[..., None]
 
@@ -75,7 +76,7 @@ def discretised(severity: Severity, rate: Array, shapes: int | None, method: str
     return _masses(severity, rate, _shape_count(shapes), method)
 
 
-@jax.jit
+@program
 def _shapes_needed(severity: Severity, rate: Array) -> Array:
     counts = jnp.ceil(2.0 ** (jnp.arange(257) / 4))
     mean, lost = severity._moment(1), severity._moment_above(1, counts / rate)
@@ -83,7 +84,7 @@ def _shapes_needed(severity: Severity, rate: Array) -> Array:
     return jnp.min(jnp.where(enough, counts, jnp.inf))
 
 
-@jax.jit(static_argnums=(2, 3))
+@program(static_argnums=(2, 3))
 def _masses(severity: Severity, rate: Array, shapes: int, method: str) -> Array:
     edges = jnp.arange(shapes + 1.0) / rate
     low, high = edges[:-1], edges[1:]

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import (
     at_most,
     cumulative_hazard,
@@ -49,7 +50,7 @@ class Weibull(PowerOfGamma):
         return self.scale * jax.random.exponential(key, (n,)) ** (1 / self.shape)
 
 
-@jax.jit
+@program
 def _matched(mean: Array, cv: Array) -> tuple[Array, Array]:
     inverse = solve_rising(lambda t: log_rising(1 + t, t) - log_rising(1.0, t), jnp.log1p(cv**2))
     return 1 / inverse, mean * jnp.exp(-log_rising(1.0, inverse))

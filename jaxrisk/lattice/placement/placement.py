@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.placement.pilot import Pilot
 from jaxrisk.lattice.placement.region import Focus, Region, bracket, choose_tilt
 from jaxrisk.lattice.placement.spacing import is_discrete
@@ -58,7 +59,7 @@ class _Bracketed(NamedTuple):
     erlang_rate: Array
 
 
-@jax.jit
+@program
 def _target(question: Question, top: Any) -> _Target:
     question, focus = stop_gradient(question), None
     orders = question.each(lambda one: one.needed_moment()).astype(float)
@@ -69,7 +70,7 @@ def _target(question: Question, top: Any) -> _Target:
     return _Target(orders, question._is_valid(), focus)
 
 
-@jax.jit
+@program
 def _bracket_target(model: Model, target: _Target) -> _Bracketed:
     model = stop_gradient(model)
     summary = summarise(model, target.orders)
@@ -96,7 +97,7 @@ def _tolerance(bracketed: _Bracketed, rtol: Any) -> Array:
     return jnp.where(bracketed.discrete, _EXACT_TOLERANCE, jnp.maximum(rtol / 30, 1e-15))
 
 
-@jax.jit
+@program
 def _place_point(bracketed: _Bracketed, focus: Focus | None, rtol: Any, size: Any) -> Placement:
     if focus is None or bracketed.found is None:
         return _placement(bracketed, None, jnp.inf, rtol)
@@ -109,7 +110,7 @@ def _place_point(bracketed: _Bracketed, focus: Focus | None, rtol: Any, size: An
     return _placement(bracketed, region, region.rarity, rtol)
 
 
-@jax.jit
+@program
 def _place_range(median: _Bracketed, deepest: _Bracketed, rtol: Any) -> Placement:
     assert median.found and deepest.found
     low, body = median.found[0].low, median.found[1]
@@ -149,4 +150,4 @@ def window_region(model: Model, placement: Placement, size: int, low: Any, high:
     return _choose_tilt(*bracketed.found, focus, placement.tolerance, size, low)
 
 
-_choose_tilt = jax.jit(choose_tilt)
+_choose_tilt = program(choose_tilt)

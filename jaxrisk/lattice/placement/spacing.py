@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.discretise.masses import Masses
 from jaxrisk.lattice.discretise.nodes import Grid
 from jaxrisk.lattice.transform.columns import Columns
@@ -104,7 +105,7 @@ class _ProbeColumns(Columns):
         return jnp.append(total + masses.at_zero, jnp.array([masses.below, masses.at_zero]))
 
 
-@jax.jit
+@program
 def find_spacing(model: Model, end: Array) -> AtomSpacing:
     """Only atoms up to `end` count."""
     found = [atoms for claim in model._claim_sizes() if (atoms := _atoms(claim)) is not None]

@@ -1,6 +1,5 @@
 """Answering a question from one lattice."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, better, estimate_error
 from jaxrisk.lattice.placement.placement import Placement
 from jaxrisk.lattice.placement.region import Region
@@ -95,14 +95,14 @@ def _estimate(
     return better(parted, smooth.plus(ATOMS, stairs), rtol)
 
 
-@jax.jit
+@program
 def _estimate_from_table(
     question: PointQuestion, table: Table, placement: Placement, spacing: Any, rtol: Any
 ) -> Estimate:
     return _estimate(question, *_read_table(question, table, spacing), placement, rtol)
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@program(static_argnums=5)
 def _wide(
     model: Model,
     question: PointQuestion,
@@ -137,6 +137,6 @@ def value_at_point(
     return _estimate_from_table(question, table, placement, spacing, rtol)
 
 
-@jax.jit
+@program
 def estimate_from_law(question: PointQuestion, laws: Law, placement: Placement) -> Estimate:
     return estimate_error(question, read_law(question, laws), placement.summary)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, estimate_error
 from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement
 from jaxrisk.lattice.question import SMALL_PART, Answer, RangeQuestion
@@ -23,7 +24,7 @@ def coarseness(laws: MoneyLaw) -> Array:
     return jax.lax.stop_gradient(laws.step / laws.step[0])
 
 
-@jax.jit
+@program
 def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Array) -> Any:
     """For each version and question: the window's sums, and those of the three `end_cells`.
 
@@ -107,7 +108,7 @@ def _add_up(visits: Visits) -> tuple[Array, Any]:
     return lower + upper, error
 
 
-@jax.jit
+@program
 def _answers(question: RangeQuestion, visits: Visits) -> tuple[Answer, tuple[Array, Any]]:
     sums, tail_error = _add_up(visits)
     answers = jax.vmap(lambda version: question.each(type(question).finish, version))(sums)
@@ -115,7 +116,7 @@ def _answers(question: RangeQuestion, visits: Visits) -> tuple[Answer, tuple[Arr
     return answers, (_stair_errors(visits) @ weight / (weight.sum(axis=0) + 1e-300), tail_error)
 
 
-@jax.jit
+@program
 def _estimate(
     question: RangeQuestion,
     answers: Answer,

@@ -15,6 +15,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement, Windows, window_region
 from jaxrisk.lattice.placement.region import Region
 from jaxrisk.lattice.placement.spacing import AtomSpacing, find_spacing
@@ -43,7 +44,7 @@ class Visits(NamedTuple):
         return jnp.where(self.active, self.highs, -1.0).argmax()
 
 
-@jax.jit
+@program
 def _choose(table: Table, spacing: AtomSpacing, low: Any, high: Any) -> tuple[MoneyLaw, Array]:
     assert table.parted is not None and table.parted.atoms is not None
     parted = stop_gradient(table.parted.atoms.blurred_share(low, high)) < 1e-7
@@ -68,7 +69,7 @@ def _window_law(
     return _choose(table, spacing, low, high)
 
 
-@jax.jit
+@program
 def _has_mass_below(laws: MoneyLaw, low: Any, placement: Placement) -> Array:
     law, noisy = (stop_gradient(laws).version(index) for index in (0, NOISE_VERSION))
     above, noise = law.above(low).probability, noisy.above(low).probability
@@ -114,7 +115,7 @@ def visit_windows(
 
 def _scan(value: Callable[[Any, Any], Any], windows: Windows) -> tuple[Any, Any, Any]:
     lows, highs, needed = windows
-    value = jax.jit(jax.checkpoint(value))  # pyright: ignore[reportPrivateImportUsage]
+    value = program(jax.checkpoint(value))  # pyright: ignore[reportPrivateImportUsage]
     shapes = jax.eval_shape(value, lows[0], highs[0])
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 

@@ -1,16 +1,15 @@
 """A model's law on one money lattice, in several versions whose spread measures the error."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.placement.region import MARGIN, Region
 from jaxrisk.lattice.placement.summary import check_count
 from jaxrisk.lattice.read.atoms import Atoms, locate_atoms
@@ -75,7 +74,7 @@ class _Spectrum(NamedTuple):
     unit: Array
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(static_argnums=3)
 def _transform(
     model: Model, region: Region, unit: Any, resolution: Resolution, probe: Any
 ) -> _Spectrum:
@@ -102,7 +101,7 @@ def tabulate(
     return _table(_transform(model, region, unit, resolution, probe), region, resolution.layout)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static_argnums=2)
 def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     log, factors, columns, shift, parts, unit = spectrum
     size, step, tilt, blocks = columns.size, columns.step, columns.tilt, columns.blocks

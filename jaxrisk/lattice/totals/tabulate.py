@@ -1,6 +1,5 @@
 """A model's total, tabulated so that it can serve as a claim size in another model."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.placement.placement import locate
 from jaxrisk.lattice.placement.spacing import may_have_atoms
 from jaxrisk.lattice.question import Cells, RangeQuestion
@@ -138,7 +138,7 @@ def _tail_index(model: Model) -> Array:
     return jnp.concatenate([jnp.full(1, jnp.inf), *indices]).min()
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(static_argnums=1)
 def _tabulate_total(total: Total, size: int, rtol: Any) -> tuple[Any, Any]:
     def tabulate(model: Model) -> tuple[TabulatedTotal, TabulatedTotal]:
         if not total._batch_shape:

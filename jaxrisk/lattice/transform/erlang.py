@@ -1,6 +1,5 @@
 """The Erlang lattice: point k is an Erlang law of shape k, so mixed Erlang claims are exact."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +12,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.discretise.masses import Masses
 from jaxrisk.lattice.discretise.nodes import Grid
 from jaxrisk.lattice.placement.summary import check_count
@@ -128,7 +128,7 @@ class ErlangLaw(Law):
         return found + jnp.where(root < self.reach, 0.0, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program(static_argnums=(2, 3))
 def _transform(model: Model, rate: Array, size: int, layout: Rows) -> tuple[Array, Array]:
     return moment_factors(model, _ErlangColumns(rate, size), layout)
 
@@ -138,7 +138,7 @@ def tabulate_erlang(model: Model, rate: Array, size: int, layout: Rows) -> Erlan
     return _erlang_law(*_transform(model, rate, size, layout), rate, size, layout)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@program(static_argnums=(3, 4))
 def _erlang_law(log: Array, factors: Array, rate: Array, size: int, layout: Rows) -> ErlangLaw:
     found = invert(log, factors, [size], _TILT, 0.0, 1 / rate)
     read = size // _READ

@@ -1,7 +1,6 @@
 """Bounds on a factor model's total in convex order, each a model of its own."""
 
 import abc
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxrisk.core.domains import LEVEL, PROBABILITY, REAL
 from jaxrisk.core.mixing import block_length
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Condition, as_float_array, is_traced, on_host
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.models.factors.bound_law import BoundLaw
 from jaxrisk.models.factors.claims import continuous_law
@@ -101,7 +101,7 @@ class ConvexBound(Model):
         return self._tail(level)[1]
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(static_argnums=1)
 def _read(bound: ConvexBound, method: str, points: Array) -> Any:
     law, flat = bound._law(), points.ravel()
     block = max(1, min(len(flat), block_length(64 * law.claims.coefficients.size)))

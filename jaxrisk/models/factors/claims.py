@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.numerics.elementary import at_least, at_most
 from jaxrisk.distributions.numerics.special import gamma_range
@@ -50,13 +51,13 @@ class DrivenClaim(ContinuousSeverity):
     def _inner_tails(self, x: Array) -> tuple[Array, Array]:
         return gamma_tails_at_log(self.shape, self.log_driver(jnp.log(x)))
 
-    @jax.jit(static_argnums=1)
+    @program(static_argnums=1)
     def _around(self, order: float, log: Array) -> tuple[Array, Array]:
         logs, terms = driver.nodes_around(self.shape, log, order * self.growth()[0])
         below, above = jnp.exp(at_most(terms + order * self.log_amount(logs), 700.0)).sum(axis=-1)
         return below, above
 
-    @jax.jit(static_argnums=1)
+    @program(static_argnums=1)
     def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         parts = self._around(order, self.log_driver(jnp.log(self._inside(x)[1])))
         return self._extended(x, parts, parts[0] + parts[1], order)

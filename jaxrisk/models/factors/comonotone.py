@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import at_most, log_rising
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.models.factors import driver
@@ -43,7 +44,7 @@ class Comonotone(DrivenClaim):
     def shares(self, log: Array) -> Array:
         return jax.nn.softmax(self.log_parts(log), axis=0)
 
-    @jax.jit
+    @program
     def log_driver(self, log_amount: Array) -> Array:
         start = jnp.log1p(self.shape)
         return driver.solve_rising(self.log_amount, log_amount, start, *self._driver_range())
@@ -86,13 +87,13 @@ class PowerSum(Comonotone):
         )
         return logs + exponents * log
 
-    @jax.jit
+    @program
     def log_driver(self, log_amount: Array) -> Array:
         exponents = along_lines(self.exponents, log_amount)
         offsets = along_lines(log_or_none(self.coefficients), log_amount) - log_amount
         return _log_root(offsets, exponents)
 
-    @jax.jit(static_argnums=1)
+    @program(static_argnums=1)
     def _around(self, order: float, log: Array) -> tuple[Array, Array]:
         if order != 1:
             return super()._around(order, log)

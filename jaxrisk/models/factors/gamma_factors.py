@@ -14,6 +14,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.model import Margins, Model, default_names
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
+from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.copulas.factor_rule import sampling_remark
 from jaxrisk.models.factors import routes
 from jaxrisk.models.factors.book import Book
@@ -174,7 +175,7 @@ class GammaFactors(Model):
         return _mean(self)
 
 
-@jax.jit
+@program
 def _mean(model: GammaFactors) -> Array:
     book = model._book()
     if model.powers is None:

@@ -1,6 +1,5 @@
 """The law of a mixed gamma's shares of its total."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.model import MAX_SAMPLE_VALUES
 from jaxrisk.core.parameters import Checked, as_float_array, is_traced, on_host
+from jaxrisk.core.programs.program import program
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma.density import (
     Components,
@@ -153,7 +153,7 @@ class MixedScaledDirichlet(Checked):
         return tail_summary(parts, *patterns, above, terms)
 
 
-@jax.jit
+@program
 def _density_with_total(parts: Components, shares: Array, totals: Array) -> Array:
     def density(point: Array) -> Array:
         return jnp.exp(log_share_and_total_density(parts, point[:-1], point[-1]))
@@ -162,7 +162,7 @@ def _density_with_total(parts: Components, shares: Array, totals: Array) -> Arra
     return over_points(density, points, points.shape[-1], parts.shapes.size)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static_argnums=2)
 def _draw(parts: Components, key: Array, n: int) -> Array:
     """Draws given `S > 0`: pick a component and its first positive line, then the later lines."""
     shapes, scales, _, zero = parts

@@ -1,6 +1,5 @@
 """Moments of a mixed gamma's shares `R_k = X_k / S`, in full and in the tail of `S`."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.special import gamma_q
 from jaxrisk.models.mixed_gamma.density import Components, chance_of_loss, safe_log
 from jaxrisk.models.mixed_gamma.sums import added_shapes
@@ -62,7 +62,7 @@ def cross_moment(parts: Components, powers: Array) -> Array:
     return jnp.where(invalid, jnp.nan, jnp.where(trivial, 1.0, moment))
 
 
-@jax.jit
+@program
 def second_moments(parts: Components) -> Array:
     """`E[R_j R_k]`. Its rows sum to the means, since the shares sum to 1."""
 
@@ -76,7 +76,7 @@ def second_moments(parts: Components) -> Array:
     return _integrate(integrand, parts, jnp.array(2.0))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@program(static_argnums=4)
 def tail_summary(
     parts: Components, positive: Array, chances: Array, above: Array, terms: int
 ) -> tuple[Array, Array]:
@@ -111,7 +111,7 @@ def tail_summary(
     return share, (amount - share * total) / spreads
 
 
-@jax.jit
+@program
 def correlation_of(covariance: Array) -> Array:
     spreads = jnp.sqrt(jnp.diagonal(covariance))
     return covariance / jnp.outer(spreads, spreads)

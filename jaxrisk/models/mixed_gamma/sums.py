@@ -3,7 +3,6 @@
 Line k adds a negative binomial number to the shape (Furman, Kye and Su, 2019, Theorem 6).
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.parameters import is_traced, on_host
+from jaxrisk.core.programs.program import program
 from jaxrisk.models.mixed_gamma.density import Components
 
 MAX_SERIES_VALUES = 1 << 24
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-20
 _RESCALE = 2.0**500
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static_argnums=2)
 def added_shapes(shapes: Array, scales: Array, terms: int) -> Array:
     """The chances that the lines on the last axis add 0, 1, ... to their summed shapes.
 

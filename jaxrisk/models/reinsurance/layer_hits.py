@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.counts.inversion import likely_range
 from jaxrisk.distributions.numerics.elementary import TINY
 from jaxrisk.models.compound import Compound
@@ -16,7 +17,7 @@ from jaxrisk.models.compound import Compound
 _TAILS = np.array([1e-16, 1e-13])
 
 
-@jax.jit
+@program
 def most_hits(line: Compound, attachment: Array) -> Array:
     """Numbers of claims above the attachment that are almost never passed: best, then cruder."""
     line, attachment = stop_gradient((line, attachment))

@@ -12,6 +12,7 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.module import Module
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.sarmanov import polynomial
 from jaxrisk.models.sarmanov.admissible import admissible_range, least_factor
@@ -63,7 +64,7 @@ class SarmanovLaw(Module):
         parts = self.margins.map(lambda claim, own, k: k._transforms(claim, own), basis, kernels)
         return polynomial.log_transform(self.alpha, self.terms, *parts)
 
-    @jax.jit
+    @program
     def tilted_claims(self) -> list[Severity | None]:
         """For each group of like margins: its tilted laws, or None if they have no closed form."""
         kernels = self.kernel._broadcast(self.margins.count)
@@ -75,12 +76,12 @@ class SarmanovLaw(Module):
             for stack, index in self.margins.groups()
         ]
 
-    @jax.jit
+    @program
     def least_factor(self) -> Array:
         fixed = jax.lax.stop_gradient(self)
         return least_factor(fixed.alpha, self.terms, fixed._ranges())
 
-    @jax.jit
+    @program
     def alpha_range(self, place: Array) -> Array:
         return admissible_range(self.alpha, self.terms, self._ranges(), place)
 
@@ -90,7 +91,7 @@ class SarmanovLaw(Module):
         tops = draw_ends(self.alpha, self.terms, ranges, ends_key, n)
         return self._each(draw_claims, ranges, tops, jax.random.split(claims_key, len(ranges))).T
 
-    @jax.jit
+    @program
     def pdf(self, x: Array) -> Array:
         def density(claim: Severity, at: Array) -> Array:
             mass = claim._pmf(at)
@@ -102,11 +103,11 @@ class SarmanovLaw(Module):
         independent = self.margins.map(density, None, jnp.moveaxis(x, -1, 0)).prod(axis=0)
         return independent * self._joined(kernels, x)
 
-    @jax.jit
+    @program
     def cdf(self, x: Array) -> Array:
         return self._joined(lambda claim, k, at: (claim._cdf(at), k._integral(claim, at)), x)
 
-    @jax.jit
+    @program
     def conditional_cdf(self, x: Array, asked: Array, given: Array) -> Array:
         """The cdf of the `asked` line, given those marked in `given`. The rest integrate to 1."""
 
@@ -119,7 +120,7 @@ class SarmanovLaw(Module):
         joint, margin = self._joined(parts, both, asked, given)
         return jnp.where(((x >= 0) | ~given).all(axis=-1), joint / margin, jnp.nan)
 
-    @jax.jit
+    @program
     def loadings(self) -> Array:
         """`E[X phi(X)] / sd(X)` for each line; NaN if the variance is infinite or zero."""
 
@@ -130,11 +131,11 @@ class SarmanovLaw(Module):
 
         return self._each(loading)
 
-    @jax.jit
+    @program
     def correlation(self) -> Array:
         return self._pairs(self.loadings())
 
-    @jax.jit
+    @program
     def rank_correlations(self) -> tuple[Array, Array]:
         """Spearman's rho and Kendall's tau, from each kernel's covariance with the mid-rank."""
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrisk.core.lines import pack
 from jaxrisk.core.margin import total_of
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.attempt import place_lattice
 from jaxrisk.lattice.placement.region import Region
 from jaxrisk.lattice.placement.spacing import find_spacing, may_have_atoms
@@ -92,4 +93,4 @@ def place(model: Model, groups: Groups, upper: Any, level: float, rtol: float) -
     )
 
 
-_is_valid = jax.jit(lambda model: model._is_valid())
+_is_valid = program(lambda model: model._is_valid())

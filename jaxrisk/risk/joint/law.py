@@ -15,6 +15,7 @@ from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.accuracy.estimate import CAUSES, INVALID, LATTICE, version_errors
 from jaxrisk.lattice.read.joint_table import (
@@ -131,7 +132,7 @@ class Joint(Result):
         return "Joint law", ["line", "from", "to", "step", "points"], rows, footer.rstrip()
 
 
-@jax.jit
+@program
 def _boxes(tails: Array, axes: Axes, low: Array, high: Array) -> Array:
     def box(ends: Array) -> Array:
         pairs = [
@@ -147,7 +148,7 @@ def _boxes(tails: Array, axes: Axes, low: Array, high: Array) -> Array:
     return values + stop_gradient(jnp.clip(values, 0, 1) - values)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static_argnums=2)
 def _tabulate(found: JointPlacement, tags: Array, size: int) -> tuple[Any, ...]:
     count, fine = tags.shape[1], finest_axes(found.extents, size)
     cells = np.arange(-1, usable_cells(count, size) + 1)

@@ -1,7 +1,5 @@
 """Moments over the event that each of a few lines passes its own threshold."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Estimate, estimate_error
 from jaxrisk.lattice.placement.summary import ExactSummary
 from jaxrisk.lattice.question import Question
@@ -27,7 +26,7 @@ def _on_top(finest: Array, old: Array) -> Array:
     return jnp.concatenate([finest, old[:2], finest + old[3] - old[0], old[1] + old[4:] - old[2]])
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@program(static_argnums=(3, 4))
 def _raw_moments(
     found: JointPlacement, tags: Array, thresholds: Array, size: int, every: bool
 ) -> tuple[Array, ...]:
@@ -59,7 +58,7 @@ def _raw_moments(
     return each_version(found.model, found.extents, size, version, every)
 
 
-@jax.jit
+@program
 def _estimated(
     question: Question, raw: tuple[Array, ...], found: JointPlacement, alone: Array
 ) -> Estimate:

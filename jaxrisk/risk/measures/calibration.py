@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.settings import Lattice, check_rtol, first_size
 from jaxrisk.lattice.solve import is_concrete
@@ -60,7 +61,7 @@ def _next_point(state: _Bracket) -> Array:
     )
 
 
-@jax.jit
+@program
 def _advance(state: _Bracket, t: Array, gap: Array) -> tuple[_Bracket, Array, Array]:
     """The Illinois method, after stepping outwards until the root is bracketed."""
     bracketed = jnp.sign(state.gap) != jnp.sign(state.other_gap)

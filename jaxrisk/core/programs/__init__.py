@@ -1,0 +1,1 @@
+"""Traced programs: run at once on NumPy, compiled when it pays, and kept between processes."""
