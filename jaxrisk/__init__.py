@@ -50,12 +50,14 @@ from jaxrisk.distributions.sizes.lognormal import Lognormal
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.distributions.sizes.mixture import Mixture, Splice
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
+from jaxrisk.distributions.sizes.pert import Pert
 from jaxrisk.distributions.sizes.scipy_laws import from_scipy
 from jaxrisk.distributions.sizes.uniform import Uniform
 from jaxrisk.distributions.sizes.weibull import Weibull
 from jaxrisk.distributions.terms.layer import Franchise, Layer
 from jaxrisk.distributions.terms.scaled import Inflated, Scaled, Share
 from jaxrisk.distributions.terms.tower import Ceded, Retained
+from jaxrisk.distributions.terms.truncated import Truncated
 from jaxrisk.files.kinds import register_kinds as _register_kinds
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
@@ -191,6 +193,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Pareto",
+    "Pert",
     "Poisson",
     "Portfolio",
     "Proportional",
@@ -217,6 +220,7 @@ __all__ = [
     "Treaty",
     "TreatyMeans",
     "TreatyPremium",
+    "Truncated",
     "Uniform",
     "VaR",
     "Wang",

@@ -2,6 +2,7 @@
 
 import abc
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -77,15 +78,15 @@ class Derived(Severity):
         return self._moments(order, x)[1]
 
 
-class Window(Derived):
+class Restricted(Derived):
     """A claim size given that `low < X <= high`."""
 
-    law: Severity
-    low: Array
-    high: Array
+    severity: eqx.AbstractVar[Severity]
+    low: eqx.AbstractVar[Array]
+    high: eqx.AbstractVar[Array]
 
     def _chance(self) -> Array:
-        return at_least(self.law._mass(self.low, self.high), TINY)
+        return at_least(self.severity._mass(self.low, self.high), TINY)
 
     def _clipped(self, x: Array) -> Array:
         return at_most(at_least(x, self.low), self.high)
@@ -99,45 +100,55 @@ class Window(Derived):
             cut(piece, self.low, self.high, chance, lower_tail=True).weighted(
                 lambda _: -jnp.log(chance)
             )
-            for piece in self.law._pieces()
+            for piece in self.severity._pieces()
         )
 
     def _atoms(self, capacity: int) -> tuple[Array, Array] | None:
-        if (atoms := self.law._atoms(capacity)) is None:
+        if (atoms := self.severity._atoms(capacity)) is None:
             return None
         return atoms[0], jnp.where(self._holds(atoms[0]), atoms[1] / self._chance(), 0.0)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         x = self._clipped(x)
         low, high = jnp.full_like(x, self.low), jnp.full_like(x, self.high)
-        below, above = self.law._mass(jnp.stack([low, x]), jnp.stack([x, high]))
+        below, above = self.severity._mass(jnp.stack([low, x]), jnp.stack([x, high]))
         chance = at_least(below + above, TINY)
         return below / chance, above / chance
 
     def _pdf(self, x: Array) -> Array:
         inside = (x >= self.low) & (x < self.high)
-        return times(jnp.where(inside, 1 / self._chance(), 0.0), self.law._pdf(x))
+        return times(jnp.where(inside, 1 / self._chance(), 0.0), self.severity._pdf(x))
 
     def _pmf(self, x: Array) -> Array:
-        return jnp.where(self._holds(x), self.law._pmf(x) / self._chance(), 0.0)
+        return jnp.where(self._holds(x), self.severity._pmf(x) / self._chance(), 0.0)
 
     def _invert(self, p: Array, q: Array) -> Array:
-        below, above = self.law._tails(jnp.stack([self.low, self.high]))
+        below, above = self.severity._tails(jnp.stack([self.low, self.high]))
         # A level of 0 would find the atom that sits on the window's open end.
-        least = jnp.where(self.law._pmf(self.low) > 0, 1e-13, 0.0)
+        least = jnp.where(self.severity._pmf(self.low) > 0, 1e-13, 0.0)
         p, q, chance = at_least(p, least), at_most(q, 1 - least), self._chance()
-        return self._clipped(self.law._invert(below[0] + p * chance, above[1] + q * chance))
+        return self._clipped(self.severity._invert(below[0] + p * chance, above[1] + q * chance))
 
     def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
         low = at_least(low, self.low)
-        part = self.law._excess_moment(order, low, at_least(at_most(high, self.high), low), shift)
+        part = self.severity._excess_moment(
+            order, low, at_least(at_most(high, self.high), low), shift
+        )
         return times(1 / self._chance(), part)
 
     def _typical(self) -> Array:
-        return at_most(at_least(self.law._typical(), self.low), self.high)
+        return at_most(at_least(self.severity._typical(), self.low), self.high)
 
     def _tail_index(self) -> Array:
-        return jnp.where(self.high < jnp.inf, jnp.inf, self.law._tail_index())
+        return jnp.where(self.high < jnp.inf, jnp.inf, self.severity._tail_index())
 
     def _decay_rate(self) -> Array:
-        return jnp.where(self.high < jnp.inf, jnp.inf, self.law._decay_rate())
+        return jnp.where(self.high < jnp.inf, jnp.inf, self.severity._decay_rate())
+
+
+class Window(Restricted):
+    """A restricted law inside another, which answers for its ends."""
+
+    severity: Severity
+    low: Array
+    high: Array

@@ -17,6 +17,8 @@ from jaxrisk.models.reinsurance.net_of_layer import NetOfLayer
 SCIPY = "scipy.stats."
 # Public methods return these, so they must be saved although they are not exported.
 _RETURNED = (FactorialMomentTransform, MomentTransform, NetOfLayer)
+# What the other constructors of a class take in place of its parameters.
+_STATISTICS = {"mean", "cv", "low", "high", "probability"}
 _CLASSES: dict[str, type] = {}
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
@@ -58,7 +60,7 @@ def _built_in() -> dict[str, Kind]:
             if method[0] != "_" and isinstance(inspect.getattr_static(cls, method), classmethod):
                 build = getattr(cls, method)
                 arguments = inspect.signature(build).parameters
-                kinds[f"{name}.{method}"] = Kind(build, arguments, numeric | {"mean", "cv"})
+                kinds[f"{name}.{method}"] = Kind(build, arguments, numeric | _STATISTICS)
     return kinds
 
 

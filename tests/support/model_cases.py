@@ -28,6 +28,8 @@ def claim_sizes():
         "pareto": rk.Pareto(2.5, 1e6),
         "single pareto": rk.SingleParameterPareto(2, 100),
         "uniform": rk.Uniform(1, 2),
+        "pert": rk.Pert(1, 5, 16),
+        "truncated": rk.Truncated(loss, low=2),
         "weibull": rk.Weibull(0.7, 10),
         "mixture": rk.Mixture([loss, cheap], [0.3, 0.7]),
         "splice": rk.Splice([loss, rk.Pareto(2, 3)], [2], [0.9, 0.1]),

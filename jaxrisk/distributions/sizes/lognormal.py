@@ -1,17 +1,20 @@
 """The lognormal law."""
 
 import math
+import statistics
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxrisk.core.domains import POSITIVE, Domain
-from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.domains import LEVEL, POSITIVE, Domain
+from jaxrisk.core.parameters import Parameter, is_traced, on_host, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.numerics.elementary import normal_cdf
+from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.matching import mean_and_cv
 
 _LOG_AMOUNT = Domain(
@@ -19,6 +22,8 @@ _LOG_AMOUNT = Domain(
     "between -200 and 200",
     lambda _: "It is the mean of log X; for the mean of X, use Lognormal.from_mean(mean, cv).",
 )
+_RATIO = Domain(lambda x: x > 1, "above 1", lambda _: "Give the lower end of the interval first.")
+_plain_ndtri = np.vectorize(statistics.NormalDist().inv_cdf)
 
 
 class Lognormal(ContinuousSeverity):
@@ -33,6 +38,17 @@ class Lognormal(ContinuousSeverity):
         mean, cv = mean_and_cv(mean, cv)
         spread = jnp.log1p(cv**2)
         return cls(jnp.log(mean) - spread / 2, jnp.sqrt(spread))
+
+    @classmethod
+    def from_interval(cls, low: Any, high: Any, probability: Any = 0.9) -> Self:
+        """The law that lies between `low` and `high` with this probability, and has equal tails."""
+        low = on_host(checked_argument("low", low, POSITIVE))
+        high = on_host(checked_argument("high", high, POSITIVE))
+        tail = (1 - on_host(checked_argument("probability", probability, LEVEL))) / 2
+        ratio = on_host(checked_argument("high / low", high / low, _RATIO))
+        log = jnp.log if is_traced((low, ratio)) else np.log
+        score = -(ndtri if is_traced(tail) else _plain_ndtri)(tail)
+        return cls(log(low) + log(ratio) / 2, log(ratio) / (2 * score))
 
     def _score(self, x: Array) -> Array:
         return (jnp.log(x) - self.mu) / self.sigma
