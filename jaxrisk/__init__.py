@@ -65,6 +65,7 @@ from jaxrisk.files.scenarios import read_scenarios
 from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
 from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.lattice.settings import Lattice
+from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.conditional import Conditional
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
@@ -226,6 +227,7 @@ __all__ = [
     "Wang",
     "Weibull",
     "Weighted",
+    "YearTable",
     "ZeroModified",
     "ZeroTruncated",
     "aggregate",

@@ -62,6 +62,15 @@ class Basis(Module):
         `parts` maps points of shape `(m,)` to amounts of shape `(lines, m)` that sum to them.
         """
 
+    def tabled(self, total: Any, amounts: Array) -> Array:
+        """The transform, less one, of one draw from a table.
+
+        `total` is a discrete claim size, and line k takes `amounts[k, i]` of its ith value.
+        """
+        raise ValueError(
+            "A table of several lines cannot be inside this model. Put it in a Portfolio."
+        )
+
     def reweighted_split(self, claim: Any) -> tuple[Array, Callable[[Array, Array], Array]]:
         """`reweighted` and `split` together, for a continuous claim.
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Margins, Model
+from jaxrisk.core.parameters import replace
 
 
 class _MaskedBasis(Basis):
@@ -41,6 +42,9 @@ class _MaskedBasis(Basis):
 
     def shared(self, claim: Any, loadings: Array) -> Array:
         return self.inner.shared(claim, jnp.sum(self.tags * loadings, keepdims=True))
+
+    def tabled(self, total: Any, amounts: Array) -> Array:
+        return self.inner.transform(replace(total, values=self.tags @ amounts))
 
     def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
         raise ValueError(

@@ -27,6 +27,13 @@ class Margins(NamedTuple):
     build: Callable[[Any], "Model"]
 
 
+class Outcomes(NamedTuple):
+    """The lines' `amounts` in each outcome, a row each, and weights in proportion to its chance."""
+
+    amounts: Array
+    weights: Array
+
+
 class Model(Checked):
     """The joint law of one or more lines' losses, none of them negative."""
 
@@ -72,6 +79,14 @@ class Model(Checked):
     def _remark(self) -> str:
         """A sentence for the result, if the model is valued in a way that users should know."""
         return ""
+
+    @property
+    def _is_finite(self) -> bool:
+        """Whether `_outcomes` lists all that can happen, so that no lattice is needed."""
+        return False
+
+    def _outcomes(self) -> Outcomes:
+        raise TypeError(f"A {type(self).__name__} has no list of outcomes.")
 
     def _claim_sizes(self) -> Iterator[Any]:
         """The claim sizes that `_log_transform` hands to the basis, vector parameters allowed.

@@ -19,6 +19,7 @@ from jaxrisk.lattice.attempt import LatticeChoice, attempt, fixed_choice, place_
 from jaxrisk.lattice.placement.limits import check_size, layout_for, static_size
 from jaxrisk.lattice.placement.spacing import may_have_atoms
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
+from jaxrisk.lattice.read.finite import value_exactly
 from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.settings import SMALLEST, Lattice
 
@@ -142,6 +143,8 @@ def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None
     check_size(model, question, lattice.size if lattice else SMALLEST)
     if lattice is not None and lattice.step is not None:
         return Solution(_against_automatic(model, question, rtol, lattice), lattice.size)
+    if model._is_finite and not isinstance(question, DirectQuestion):
+        return Solution(value_exactly(model, question), 0)
     if lattice is not None or not is_concrete(model, question):
         size = lattice.size if lattice else static_size(model, question, rtol)
         atoms = lattice._atoms if lattice else None

@@ -49,6 +49,10 @@ class _MomentBasis(Basis):
             lambda _: self.transform(claim),
         )
 
+    def tabled(self, total: Any, amounts: Array) -> Array:
+        e = amounts.T @ self.tags
+        return total.probs @ (e + e * e / 2)
+
     def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
         at = claim._typical() * jnp.ones(1)
         return self.shared(claim, parts(at)[:, 0] / at)

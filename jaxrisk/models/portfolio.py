@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
-from jaxrisk.core.model import Margins, Model
+from jaxrisk.core.model import Margins, Model, Outcomes
 from jaxrisk.core.parameters import Checked
 
 
@@ -34,6 +34,13 @@ class Portfolio(Model):
     @property
     def _given_names(self) -> tuple[str, ...] | None:
         return self.lines.given_names
+
+    @property
+    def _is_finite(self) -> bool:
+        return len(self.lines) == 1 and self.lines[0]._is_finite
+
+    def _outcomes(self) -> Outcomes:
+        return self.lines[0]._outcomes()
 
     def _log_transform(self, basis: Basis) -> Array:
         return self.lines.sum(lambda member, part: member._log_transform(part), basis)

@@ -93,6 +93,7 @@ def dependent_lines():
         "listed": rk.Portfolio([rk.Compound(pair, rk.Exponential([1, 2])), rk.Constant(1)]),
         "sarmanov": rk.Sarmanov(sizes, {("a", "b"): 0.5}, rk.ExponentialKernel(2)),
         "sarmanov fgm": rk.Sarmanov(sizes, 3, rk.FGMKernel(), allow_negative_density=True),
+        "years": rk.YearTable({"a": [1, 2], "b": [0, 3]}, [1, 1, 2], year=[1, 0]),
         "total": rk.Total(rk.Portfolio(sizes)),
         "copula portfolio": rk.CopulaPortfolio(rk.ComonotoneCopula(), sizes),
         "factors": factors,

@@ -15,6 +15,9 @@ from jaxrisk.distributions.numerics.elementary import ROUND_OFF, power
 from jaxrisk.distributions.numerics.quantiles import forgiving
 from jaxrisk.distributions.severity import Severity
 
+# For this many points, as the engine asks, a pass over the values is quicker than sorting them.
+_FEW_POINTS = 4
+
 
 def running_sums(terms: Array) -> tuple[Array, Array]:
     """The sums of the first k terms and of the rest, for k from 0 to their number."""
@@ -41,6 +44,11 @@ class _Finite(Severity):
         return values[rank], weights[rank]
 
     def _parts(self, order: float, x: Array) -> tuple[Array, Array]:
+        if jnp.size(x) <= _FEW_POINTS:
+            values, weights = self._table()
+            terms, counted = weights * power(values, order), values <= jnp.asarray(x)[..., None]
+            below, above = (jnp.where(side, terms, 0.0).sum(-1) for side in (counted, ~counted))
+            return below / weights.sum(), above / weights.sum()
         values, weights = self._sorted()
         below, above = running_sums(weights * power(values, order))
         count = jnp.searchsorted(values, x, side="right")

@@ -128,6 +128,22 @@ class LatticeBasis(Basis):
         positive = jnp.where(points > 0, points, claim._typical())
         return total + self._by_shares(masses, 1.0, parts(positive) / positive)
 
+    def tabled(self, total: Any, amounts: Array) -> Array:
+        whole = self.columns.of_claim(total, 0, 1.0)[0]
+        if self.order == 0:
+            return whole
+        points, _, masses = weighted_claim(total, self.columns.grid(1.0), self.order)
+        # The points are the values, once for the lattice and once for beyond it, and two spares.
+        shares = amounts / jnp.where(total.values == 0, 1.0, total.values)
+        shares = jnp.pad(jnp.tile(shares, (len(points) - 2) // len(total.values)), ((0, 0), (0, 2)))
+        if self.tags.shape[1] > 1 or jnp.iscomplexobj(self.tags):
+            return whole + self._by_shares(masses, 1.0, shares)
+        tilt = self.tags[:, 0] @ shares
+        return whole + sum(
+            self.columns.evaluate(masses(tilt**r / math.factorial(r), r), 1.0)
+            for r in range(1, self.order + 1)
+        )
+
     def reweighted_split(self, claim: Any) -> tuple[Array, Callable[[Array, Array], Array]]:
         points, _, masses = weighted_claim(claim, self.columns.grid(1.0), self.order)
 

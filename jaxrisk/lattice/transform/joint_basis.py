@@ -125,6 +125,9 @@ class JointBasis(Basis):
         points, masses = self._nodes(claim, end)
         return self._of_points(parts(points), masses)
 
+    def tabled(self, total: Any, amounts: Array) -> Array:
+        return self._of_points(amounts, total.probs)
+
     def reweighted_split(self, claim: Any) -> tuple[Array, Callable[[Array, Array], Array]]:
         points, masses = self._nodes(claim, self.axes.end.sum())
         return points, lambda weights, shares: self._of_points(shares * points, masses * weights)

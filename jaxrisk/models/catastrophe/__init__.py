@@ -1,0 +1,1 @@
+"""Tables of simulated years and of events, as catastrophe models give them."""
