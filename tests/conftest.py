@@ -14,6 +14,8 @@ if not os.environ.get("JAXRISK_TEST_OPTIMISED"):
     flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 CACHE = os.environ.get("JAXRISK_TEST_CACHE", Path(tempfile.gettempdir()) / "jaxrisk-test-cache")
+# The tests trace every program afresh, and leave the user's own cache alone.
+os.environ["JAXRISK_CACHE"] = "off"
 for option, value in {
     "compilation_cache_dir": str(CACHE),
     "persistent_cache_min_compile_time_secs": 0.05,

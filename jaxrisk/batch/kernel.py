@@ -12,6 +12,7 @@ from jaxrisk.batch.devices import Devices, is_cpu, memory_budget, points_in_flig
 from jaxrisk.batch.job import Job, Values
 from jaxrisk.batch.scenarios import Columns, row_count, take
 from jaxrisk.core.parameters import replace
+from jaxrisk.core.programs.executables import executable
 from jaxrisk.lattice.question import RangeQuestion
 from jaxrisk.lattice.settings import Lattice
 
@@ -72,7 +73,7 @@ def _compile(
         width = lanes * len(devices)
         rows = {name: blank((width, *shape), np.float64, _BY_SCENARIO) for name, shape in columns}
         lowered = flat.lower([blank(shape, dtype, _EVERYWHERE) for shape, dtype in leaves], rows)
-        compiled = lowered.compile(_CPU_OPTIONS if is_cpu(devices) else None)
+        compiled = executable(lowered, None, _CPU_OPTIONS if is_cpu(devices) else None, devices)
         needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
         if lanes == 1 or needed <= memory_budget(devices):
             return compiled, width

@@ -21,8 +21,9 @@ from jaxrisk.batch.result import Batch
 from jaxrisk.batch.scenarios import Columns, Scenarios, as_scenarios
 from jaxrisk.batch.store import Store, as_folder
 from jaxrisk.batch.valuer import Outcome, Valuer
-from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.precision import require_x64
+from jaxrisk.core.programs.staging import is_staging
 from jaxrisk.core.progress import progress_bar
 from jaxrisk.lattice.accuracy.estimate import INVALID
 from jaxrisk.lattice.settings import check_rtol

@@ -10,6 +10,9 @@ from collections.abc import Sequence
 from jaxrisk.cli.console import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, OK, say
 from jaxrisk.cli.parser import make_parser
 from jaxrisk.core.precision import enable_x64
+from jaxrisk.core.programs import disk
+from jaxrisk.core.programs.tiers import task
+from jaxrisk.core.programs.waiting import silenced
 
 # Named and not imported, so that help and each command load only what they use.
 _COMMANDS = {
@@ -53,11 +56,11 @@ def _run(arguments: Sequence[str] | None) -> int:
     if options.command is None:
         parser.print_help()
         return OK
-    from jaxrisk.cli.cache import use_cache
-
     enable_x64()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say(str(message), "warning")
-        use_cache(options)
-        return pkgutil.resolve_name(f"jaxrisk.cli.{_COMMANDS[options.command]}")(options)
+        command = pkgutil.resolve_name(f"jaxrisk.cli.{_COMMANDS[options.command]}")
+        # A command is one task however often it values, and shows its own progress.
+        with disk.moved_to("off" if options.no_cache else options.cache), silenced():
+            return task(options.command)(command)(options)

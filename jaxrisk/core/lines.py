@@ -17,6 +17,7 @@ from jaxrisk.core.margin import margins_of
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import MAX_LINES, Margins, Model, default_names
 from jaxrisk.core.parameters import Checked, is_traced, replace
+from jaxrisk.core.programs.program import program
 
 # Lines are transformed in blocks of about this many values, which bounds memory.
 _BLOCK_VALUES = 1 << 19
@@ -261,7 +262,7 @@ def _stack(rows: list[list[Any]]) -> list[Any]:
 
 
 # Under `grad` alone, one compiled call is far quicker than an operation for each leaf.
-_stack_traced = jax.jit(lambda columns: list(map(jnp.stack, columns)))
+_stack_traced = program(lambda columns: list(map(jnp.stack, columns)))
 
 
 def pack(model: Any) -> Any:

@@ -49,14 +49,6 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_staging() -> bool:
-    """Whether operations are being recorded by an enclosing `jit`, even those on constants."""
-    return isinstance(_identity(0.0), Tracer)
-
-
-_identity = jax.jit(lambda x: x)
-
-
 def parameter(domain: Domain | str, *, rank: int = 0, **field: Any) -> Any:
     """Declare a float parameter: "real", "positive", "nonnegative", "probability" or "whole".
 

@@ -11,8 +11,10 @@ from jax.lax import stop_gradient
 from jaxrisk.core.compiler import in_any_member
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.staging import is_staging
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.lattice.accuracy.estimate import INVALID, LATTICE, UNREACHED, Estimate
 from jaxrisk.lattice.accuracy.refine import Iterate, refine
 from jaxrisk.lattice.attempt import LatticeChoice, attempt, fixed_choice, place_lattice
@@ -137,6 +139,7 @@ def is_concrete(*inputs: Any) -> bool:
     return not is_staging() and not (is_traced(inputs) and is_traced(stop_gradient(inputs)))
 
 
+@task("valuing")
 def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None) -> Solution:
     """Answer a question about a model, to `rtol` if that can be done."""
     model = pack(model)

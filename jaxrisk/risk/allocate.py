@@ -8,6 +8,7 @@ from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import Solution
@@ -61,6 +62,7 @@ def as_allocation(
     )
 
 
+@task("valuing")
 def allocate(
     model: Model,
     measure: Measure,

@@ -13,6 +13,7 @@ from jaxrisk.core.labels import parameter_leaves
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import is_concrete
 from jaxrisk.risk.allocate import as_allocation, require_method
@@ -114,6 +115,7 @@ def _rebuilt(vector: Array, inputs: Any, places: tuple[int, ...]) -> Any:
     return pack(jax.tree.unflatten(structure, leaves))
 
 
+@task("finding sensitivities")
 def sensitivities(
     model: Model,
     measure: Measure,
@@ -156,7 +158,7 @@ def sensitivities(
         return jnp.append(capital.total, capital.by_line), capital
 
     leaves = jax.tree.leaves(inputs)
-    values = program(_flattened)([leaves[place] for place in places])
+    values = _flattened([leaves[place] for place in places])
     amounts, pull_back, capital = jax.vjp(value, values, has_aux=True)
     report(capital._errors, rtol, *inputs)
     units = np.eye(passes, len(amounts))
@@ -170,5 +172,6 @@ def sensitivities(
     )
 
 
+@program
 def _flattened(leaves: list[Array]) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in leaves])

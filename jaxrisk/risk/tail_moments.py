@@ -15,7 +15,6 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.placement.region import Focus
@@ -135,7 +134,7 @@ def _result(
     )
     if count > 1 and (is_traced(covariance) or np.isinf(covariance).any()):
         own = tabulate_totals(jax.lax.stop_gradient(pack(model)), first_size(rtol), rtol)[0]
-        endless = groups.tags.T @ program(endless_pairs)(own) @ groups.tags > 0
+        endless = groups.tags.T @ endless_pairs(own) @ groups.tags > 0
         undefined = (jnp.isinf(mean)[:, None] | jnp.isinf(mean)[..., None]) & ~np.eye(
             count, dtype=bool
         )

@@ -1,12 +1,84 @@
-"""The decorator that stands for `jax.jit` throughout the package."""
+"""The decorator that stands for `jax.jit` throughout the package.
+
+Inside an enclosing `jit` it is `jax.jit`. On known values it finds the `Routine` for their shapes,
+whose first calls need no compiling.
+"""
 
 import functools
 from typing import Any
 
 import jax
+import numpy as np
+from jax.core import Tracer
+
+from jaxrisk.core.programs import routine as routines
+from jaxrisk.core.programs import transformed
+from jaxrisk.core.programs.keys import lasting_key
+from jaxrisk.core.programs.routine import ClosesOverTracer, Routine, Spec
+from jaxrisk.core.programs.staging import is_staging, is_transformed
+
+_PYTHON_SPECS = {kind: ((), np.dtype(kind)) for kind in (bool, int, float, complex)}
+# Routines that one function remembers. Their traces and code have limits of their own.
+_MOST_ROUTINES = 512
+
+
+def _spec(leaf: Any) -> Spec:
+    return _PYTHON_SPECS.get(type(leaf)) or (leaf.shape, leaf.dtype)
+
+
+def _is_for_jax_alone(leaves: list[Any]) -> bool:
+    """Whether the user has chosen a device, or asked JAX to debug."""
+    config: Any = jax.config
+    if config.jax_default_device or config.jax_disable_jit or config.jax_debug_nans:
+        return True
+    if not config.jax_enable_x64:
+        return True
+    return jax.device_count() > 1 and any(
+        leaf.devices() != {jax.devices()[0]}
+        for leaf in leaves
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
+    )
 
 
 def program(function: Any = None, *, static_argnums: int | tuple[int, ...] = ()) -> Any:
+    """Use it on functions at a module's or a class's top level, which last as long as it does."""
     if function is None:
         return functools.partial(program, static_argnums=static_argnums)
-    return jax.jit(function, static_argnums=static_argnums)
+    places = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+    jitted = jax.jit(function, static_argnums=places)
+    routines.on_forgetting.append(jitted.clear_cache)
+
+    @functools.lru_cache(_MOST_ROUTINES)
+    def routine_for(statics: Any, structure: Any, specs: tuple[Spec, ...]) -> Routine:
+        def on_leaves(*leaves: Any) -> Any:
+            args, kwargs = structure.unflatten(leaves)
+            for place, _, value in statics:
+                args[place] = value
+            return function(*args, **kwargs)
+
+        return Routine(on_leaves, specs, lasting_key(function, statics, structure, specs))
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        if (plain := not is_transformed()) or not is_staging():
+            arrays, statics = list(args), []
+            for place in places:
+                if place < len(args):
+                    statics.append((place, type(args[place]), args[place]))
+                    arrays[place] = None
+            leaves, structure = jax.tree.flatten((arrays, kwargs))
+            if not (places and kwargs) and not _is_for_jax_alone(leaves):
+                try:
+                    specs = tuple([_spec(leaf) for leaf in leaves])
+                except AttributeError:
+                    return jitted(*args, **kwargs)
+                try:
+                    routine = routine_for(tuple(statics), structure, specs)
+                    outline = routine.outline
+                except ClosesOverTracer:
+                    return jitted(*args, **kwargs)
+                outputs = routine(*leaves) if plain else transformed.call(routine, leaves)
+                return outline.structure.unflatten(outputs)
+        return jitted(*args, **kwargs)
+
+    return run

@@ -9,8 +9,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.staging import is_staging
 from jaxrisk.lattice.placement.pilot import Pilot
 from jaxrisk.lattice.placement.region import Focus, Region, bracket, choose_tilt
 from jaxrisk.lattice.placement.spacing import is_discrete

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.discretise.masses import Masses
 from jaxrisk.lattice.discretise.nodes import Grid
 from jaxrisk.lattice.transform.columns import Columns, LatticeBasis
@@ -115,6 +116,7 @@ def exact_cumulants(model: Model, order: int, size: int) -> Array:
     return jnp.real(jnp.stack(derivatives(jnp.zeros(()))[1:], axis=-1))
 
 
+@program
 def endless_pairs(model: Model) -> Array:
     """Which pairs of lines share a claim that has no variance."""
     columns = _PairColumns(64)

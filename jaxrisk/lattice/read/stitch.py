@@ -14,8 +14,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_staging, is_traced
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.staging import is_staging
 from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement, Windows, window_region
 from jaxrisk.lattice.placement.region import Region
 from jaxrisk.lattice.placement.spacing import AtomSpacing, find_spacing
@@ -115,7 +116,7 @@ def visit_windows(
 
 def _scan(value: Callable[[Any, Any], Any], windows: Windows) -> tuple[Any, Any, Any]:
     lows, highs, needed = windows
-    value = program(jax.checkpoint(value))  # pyright: ignore[reportPrivateImportUsage]
+    value = jax.jit(jax.checkpoint(value))  # pyright: ignore[reportPrivateImportUsage]
     shapes = jax.eval_shape(value, lows[0], highs[0])
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 

@@ -1,0 +1,181 @@
+"""One function at one set of shapes, traced once, then evaluated on NumPy or compiled."""
+
+import contextlib
+import functools
+import gc
+import itertools
+import math
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import jaxpr_as_fun
+
+from jaxrisk.core.programs import disk, tiers
+from jaxrisk.core.programs.dependence import inputs_felt
+from jaxrisk.core.programs.evaluator import Listing, Unsuited, evaluate, translate
+from jaxrisk.core.programs.executables import executable, kept_executable
+from jaxrisk.core.programs.waiting import doing
+
+Spec = tuple[tuple[int, ...], Any]
+
+# Measured seconds: NumPy's for a step and for an element, and XLA's for a program and for a step.
+_RUN_SECONDS, _COMPILE_SECONDS = np.array([1.5e-6, 2e-9]), (0.05, 1e-3)
+# NumPy holds whole every array that XLA would fuse away, so larger ones call for compiling.
+_MOST_ELEMENTS = 1 << 24
+_SLOW = 0.1
+# The steps that all routines may hold, traced and compiled. Each compiled kernel also takes a few
+# of the process's 65,530 memory maps, and LLVM aborts when they run out.
+MOST_TRACED_STEPS, MOST_COMPILED_STEPS = 150_000, 100_000
+_STEPS_OF_ANY_ROUTINE = 100
+
+
+class ClosesOverTracer(Exception):
+    """The function holds a value of an enclosing transformation, so only JAX can run it."""
+
+
+class Outline(NamedTuple):
+    """What is known of a routine without its trace. `listing` is None if it must be compiled.
+
+    Bit i of `felt[j]` is set if output j may have a derivative in input i.
+    """
+
+    structure: Any
+    outputs: list[Spec]
+    felt: list[int]
+    listing: Listing | None
+    length: int
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A trace is very many objects that all live on, and Python would search them repeatedly."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class Routine:
+    """`function` maps arrays like `specs` to a pytree. `key` names it on disk, unless None."""
+
+    def __init__(self, function: Any, specs: Sequence[Spec], key: str | None) -> None:
+        self.function, self.specs, self.key = function, specs, key
+        self.compiled: Any = None
+        self.derived: dict[Any, Routine] = {}
+        self.streak, self.last_used, self.spent, self.turn = 0, -math.inf, 0.0, next(_turns)
+
+    @functools.cached_property
+    def _traced(self) -> tuple[Any, Any]:
+        structures = []
+
+        def flat(*inputs: Any) -> list[Any]:
+            leaves, structure = jax.tree.flatten(self.function(*inputs))
+            structures.append(structure)
+            return leaves
+
+        doing("tracing the model")
+        traced = jax.jit(flat).trace(*[jax.ShapeDtypeStruct(*spec) for spec in self.specs])
+        closed = traced.jaxpr
+        if len(closed.in_avals) != len(self.specs) or any(
+            isinstance(value, Tracer) for value in closed.consts
+        ):
+            raise ClosesOverTracer
+        return traced, structures[0]
+
+    @functools.cached_property
+    @_without_collecting()
+    def outline(self) -> Outline:
+        if (outline := disk.read(self.key)) is None:
+            closed, structure = self._traced[0].jaxpr, self._traced[1]
+            try:
+                listing = translate(closed)
+            except Unsuited:
+                listing = None
+            outputs = [(aval.shape, aval.dtype) for aval in closed.out_avals]
+            length = _STEPS_OF_ANY_ROUTINE + (listing.length if listing else len(closed.eqns))
+            outline = Outline(structure, outputs, inputs_felt(closed), listing, length)
+            disk.write(self.key, outline)
+        _make_room(self, outline.length, compiled=False)
+        return outline
+
+    def staged(self, *inputs: Any) -> list[Any]:
+        """The function as JAX's own operations, for transforming."""
+        return jaxpr_as_fun(self._traced[0].jaxpr)(*inputs)
+
+    def derive(self, how: Any, function: Any, specs: Sequence[Spec]) -> "Routine":
+        """A transformation of this routine. `how` says which, in plain values."""
+        if how not in self.derived:
+            self.derived[how] = Routine(function, specs, self.key and f"{how} of {self.key}")
+        return self.derived[how]
+
+    def compile(self) -> None:
+        if self.compiled is None:
+            _make_room(self, self.outline.length, compiled=True)
+            with jax.core.eval_context():
+                kept = kept_executable(self.key)
+                self.compiled = kept or executable(self._traced[0].lower(), self.key)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        self.turn = next(_turns)
+        if (compiled := self.compiled) is None:
+            return self._first_calls(inputs)
+        if self.is_slow:
+            doing("computing")
+        return compiled(*inputs)
+
+    @functools.cached_property
+    def is_slow(self) -> bool:
+        return not (listing := self.outline.listing) or listing.work @ _RUN_SECONDS > _SLOW
+
+    @tiers.task("working")
+    def _first_calls(self, inputs: Sequence[Any]) -> list[Any]:
+        """Evaluate until that has cost as much as compiling, which never wastes more than half."""
+        listing, policy = self.outline.listing, tiers.policy()
+        allowed = _COMPILE_SECONDS[0] + _COMPILE_SECONDS[1] * self.outline.length - self.spent
+        allowed = {"auto": allowed, "always": 0.0, "never": math.inf}[policy]
+        if listing and listing.work @ _RUN_SECONDS < allowed and listing.largest <= _MOST_ELEMENTS:
+            doing("computing")
+            began = time.thread_time()
+            try:
+                outputs = evaluate(listing, inputs, allowed)
+            except Unsuited:
+                pass
+            else:
+                self.spent += (seconds := time.thread_time() - began)
+                tiers.note_evaluation(self, seconds)
+                return jax.device_put([np.asarray(value) for value in outputs])
+        self.compile()
+        return self(*inputs)
+
+
+_turns = itertools.count()
+_holding: dict[bool, Any] = {kind: weakref.WeakKeyDictionary() for kind in (False, True)}
+_lock = threading.RLock()
+# Called when traces are dropped, since JAX keeps those of inner calls in caches of its own.
+on_forgetting: list[Callable[[], Any]] = []
+
+
+def _make_room(routine: Routine, length: int, compiled: bool) -> None:
+    """Past a limit, the half that has gone unused the longest is dropped, to be made again."""
+    limit, holding = MOST_COMPILED_STEPS if compiled else MOST_TRACED_STEPS, _holding[compiled]
+    with _lock:
+        if (total := sum(holding.values()) + length) > limit:
+            for old in sorted(holding, key=lambda other: other.turn):
+                if total <= limit / 2:
+                    break
+                total -= holding.pop(old)
+                old.compiled, old.streak, old.spent = None, 0, 0.0
+                for name in () if compiled else ("_traced", "outline"):
+                    vars(old).pop(name, None)
+            for forget in () if compiled else on_forgetting:
+                forget()
+        holding[routine] = length
