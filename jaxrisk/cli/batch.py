@@ -9,15 +9,16 @@ import numpy as np
 
 from jaxrisk.batch.value import value_batch
 from jaxrisk.cli.arguments import table_options
-from jaxrisk.cli.console import NOT_OK, OK, tell, wants_progress
+from jaxrisk.cli.console import NOT_OK, OK, say, tell, wants_progress
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver
 from jaxrisk.cli.valuing import fields, load_model
 from jaxrisk.core.labels import parameter_leaves, with_parameters
-from jaxrisk.files.columns import is_identifier, named_columns, naming
+from jaxrisk.files.column_names import is_identifier
+from jaxrisk.files.columns import named_columns, naming
 from jaxrisk.files.scenarios import scenario_values
-from jaxrisk.files.spelling import listed, nearest
-from jaxrisk.files.table import Table, folded
+from jaxrisk.files.spelling import folded, listed, nearest
+from jaxrisk.files.table import Table
 from jaxrisk.report.sheets import Column, Sheet, method_text, rough
 from jaxrisk.risk.results.display import number
 
@@ -32,12 +33,15 @@ def run_batch(options: argparse.Namespace) -> int:
         table = Table(options.scenarios, table_options(options))
         labels = _match(table, _labels(model), options.columns)
         scenarios = dict(zip(labels.values(), scenario_values(table, list(labels)), strict=True))
-    copied = [
-        Column(name, [str(cell) for cell in table.columns[place]])
-        for place, name in enumerate(table.names)
-        if name and place not in labels
-    ]
-    tell(options, *table.notes)
+        others = [place for place, name in enumerate(table.names) if name and place not in labels]
+        lost = [place for place in others if table.kinds[place] == "unreadable"]
+        copied = [Column(table.names[i], table.texts(i)) for i in others if i not in lost]
+    tell(options, *(note for note in table.notes if note not in table.doubts))
+    for doubt in table.doubts:
+        say(doubt, "warning")
+    if lost:
+        names = listed(table.names[place] for place in lost)
+        say(f"Left out {names}, whose cells are not single values.", "warning")
     if copied:
         tell(options, f"Copied, and not taken as parameters: {listed(c.name for c in copied)}.")
     result = value_batch(
@@ -83,7 +87,7 @@ def _match(table: Table, labels: Sequence[str], chosen: list[str] | None) -> dic
             if matches[0] in found.values():
                 raise ValueError(f"two columns set the parameter {matches[0]!r}. Keep one.")
             found[place] = matches[0]
-        elif chosen or (table.kinds[place] == "number" and not is_identifier(name)):
+        elif chosen or _may_be_parameter(table, place):
             raise ValueError(
                 f"the column {name!r:.80} is not a parameter of the model. {_advice(name, labels)} "
                 "To copy a column to the result, leave it out of `columns=...`."
@@ -91,6 +95,11 @@ def _match(table: Table, labels: Sequence[str], chosen: list[str] | None) -> dic
     if not found:
         raise ValueError(f"no column is a parameter of the model. {_advice('', labels)}")
     return found
+
+
+def _may_be_parameter(table: Table, place: int) -> bool:
+    is_label = place in table.labels or is_identifier(table.names[place])
+    return table.kinds[place] == "number" and not is_label
 
 
 def _advice(name: str, labels: Sequence[str]) -> str:

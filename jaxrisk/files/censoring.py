@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.files.columns import words
+from jaxrisk.files.column_names import TERM, words
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import listed
 from jaxrisk.files.table import Table
 
 _FLAGS = re.compile(r"(?:(.*)_)?(?:censored|capped)(?:_(.*))?")
-_LIMITS = re.compile(r"(?:(.*)_)?limits?(?:_(.*))?")
-_OTHER_TERMS = re.compile(r"(?:.*_)?(?:deductible|retention|attachment|premium|exposure|insured)")
+_LIMITS = re.compile(r"(?:(.*)_)?(?:l[ií]mite?s?|limiet|plafond|massimale|deckungssumme)(?:_(.*))?")
 _YES = frozenset(["true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "sand"])
 _NO = frozenset(["false", "f", "no", "n", "", "falsch", "nein", "faux", "non", "falsk", "nej"])
 
@@ -31,7 +30,7 @@ def _named_like(table: Table, pattern: re.Pattern[str]) -> list[int]:
 
 def term_columns(table: Table, given: Censoring) -> set[int]:
     """The columns that describe the policy and not the loss."""
-    places = {i for pattern in (_FLAGS, _LIMITS, _OTHER_TERMS) for i in _named_like(table, pattern)}
+    places = {i for pattern in (_FLAGS, _LIMITS, TERM) for i in _named_like(table, pattern)}
     for option, chosen in given._asdict().items():
         if chosen is not None and not isinstance(chosen, Mapping):
             raise ValueError(f"{option} must map a line to a column, but is {chosen!r:.80}.")

@@ -1,25 +1,17 @@
 """What the loss and scenario readers share: choosing columns, and keeping totals out."""
 
 import contextlib
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxrisk.files.column_names import TOTAL
 from jaxrisk.files.disk import FilePath
 from jaxrisk.files.numerals import read_number
-from jaxrisk.files.spelling import listed
-from jaxrisk.files.table import Table, folded
+from jaxrisk.files.spelling import folded, listed
+from jaxrisk.files.table import Table
 
-TOTAL = re.compile(
-    r"(?:grand_|sub_?)?(?:totals?|totalt?e?|sum|summe|gesamt|i_alt)(?:_.*|:)?|.*_total"
-)
-_IDENTIFIER = re.compile(
-    r"(?:.*_)?(?:id|no|nr|number|ref|reference|code|zip|postcode)\.?|#|index|row|unnamed:_\d+"
-    r"|(?:claim|policy|event)id|policy|scenario|(?:.*_)?(?:year|quarter|month|week|day)"
-)
-DATE = re.compile(r"(?:.*_)?(?:date|datum|dato|timestamp)(?:_.*)?|.*date|as_(?:of|at)")
 # Fewer rows than this may add up to the next by chance.
 _ROWS_FOR_A_SUM = 4
 
@@ -30,15 +22,6 @@ def naming(path: FilePath) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def words(name: str) -> str:
-    """A name such as ClaimID or "Claim id" as claim_id."""
-    return folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-
-
-def is_identifier(name: str) -> bool:
-    return not name or any(pattern.fullmatch(words(name)) for pattern in (_IDENTIFIER, DATE))
 
 
 def named_columns(table: Table, columns: str | Sequence[str]) -> list[int]:

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 from jaxrisk.files.dates import read_date
+from jaxrisk.files.grid import Grid, Row, Uncomputed, letters, may_be_number
 from jaxrisk.files.numerals import is_missing, read_number
-from jaxrisk.files.sources import Grid, Row
 
 _SEARCHED_ROWS = 100
 _SAMPLE_ROWS = 30
@@ -16,7 +16,7 @@ def filled(row: Row) -> set[int]:
 
 
 def _numbers(row: Row) -> set[int]:
-    return {place for place, cell in enumerate(row.cells) if read_number(cell)}
+    return {place for place, cell in enumerate(row.cells) if may_be_number(cell)}
 
 
 def _is_data(cell: Any) -> bool:
@@ -93,26 +93,37 @@ def _check_above(above: list[Row], header: Row, below: list[Row]) -> None:
         )
 
 
-def split_header(grid: Grid, header: int | None, notes: list[str]) -> tuple[list[str], list[Row]]:
-    """The column names and the rows below them."""
+def _refuse_uncomputed(rows: list[Row]) -> None:
+    for row in rows:
+        for place, cell in enumerate(row.cells):
+            if isinstance(cell, Uncomputed):
+                raise ValueError(f"cell {letters(place)}{row.number} is {cell.problem}") from None
+
+
+def split_header(grid: Grid, header: int | None, notes: list[str]) -> tuple[Row, list[Row]]:
+    """The row of column names, and the rows below it."""
     rows = grid.rows
     if not rows:
         raise ValueError("the table is empty.")
-    if header == 0 and not grid.has_names:
-        width = max(max(filled(row)) for row in rows) + 1
-        return [f"column_{place + 1}" for place in range(width)], rows
     if grid.has_names:
-        at = 0
-    elif header is None:
-        at = _find_header(rows)
+        return rows[0], rows[1:]
+    if header == 0:
+        width = max(max(filled(row)) for row in rows) + 1
+        return Row(0, [f"column_{place + 1}" for place in range(width)]), rows
+    if header is None:
+        try:
+            at = _find_header(rows)
+        except ValueError:
+            _refuse_uncomputed(rows[:_SEARCHED_ROWS])  # It may stand where a name belongs.
+            raise
     elif (at := next((i for i, row in enumerate(rows) if row.number == header), None)) is None:
         raise ValueError(f"row {header} is empty, so it cannot be the header. Rows count from 1.")
+    _refuse_uncomputed([rows[at]])
     if at:
         notes.append(f"Skipped what stands above the header in row {rows[at].number}.")
-    names = [" ".join(str(cell).split()) for cell in rows[at].cells]
     # Files joined end to end repeat their header.
     body = [row for row in rows[at + 1 :] if row.cells != rows[at].cells and not _is_comment(row)]
-    return names, _without_footnotes(body, notes)
+    return rows[at], _without_footnotes(body, notes)
 
 
 def _without_footnotes(body: list[Row], notes: list[str]) -> list[Row]:

@@ -8,25 +8,23 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxrisk.files.censoring import Censoring, read_censoring, term_columns
+from jaxrisk.files.column_names import DATE, TOTAL, words
 from jaxrisk.files.columns import (
-    DATE,
-    TOTAL,
     adds_up,
     check_names,
     drop_total_row,
-    is_identifier,
     named_columns,
     naming,
     note_unused,
     refuse_subtotals,
-    words,
 )
 from jaxrisk.files.dates import years_covered
 from jaxrisk.files.disk import FilePath
+from jaxrisk.files.line_columns import line_columns, refuse_doubtful
 from jaxrisk.files.spelling import listed
 from jaxrisk.files.table import Table, TableOptions
 
-_YEAR = re.compile(r"(?:.*_)?year")
+_YEAR = re.compile(r"(?:.*_)?(?:year|année|año|anno|rok)|.*(?:jahr|jaar)")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +81,9 @@ def read_losses(
 ) -> LossTable:
     """A CSV, TSV, xlsx or Parquet table with a row for each event and a column for each line.
 
-    Without `columns`, the lines are the columns of numbers other than identifiers, dates, limits
-    and a total of the rest. `censored` maps a line to its column of flags, and `limits` to its
+    Without `columns`, the lines are the columns of numbers other than identifiers, codes,
+    counts, dates, limits and a total of the rest, judged by name and by value.
+    `censored` maps a line to its column of flags, and `limits` to its
     column of limits or to one number; columns named so are found without them, and `{}` ignores
     those. Where the file is ambiguous, a `ValueError` names the cell and the option to give.
     """
@@ -92,13 +91,14 @@ def read_losses(
         table = Table(path, options)
         given = Censoring(censored, limits)
         terms = term_columns(table, given)
-        places = _candidates(table, terms) if columns is None else named_columns(table, columns)
+        places = line_columns(table, terms) if columns is None else named_columns(table, columns)
         check_names(table, places)
         drop_total_row(table, places)
         refuse_subtotals(table, places)
-        amounts = {place: _amounts(table, place) for place in places}
+        amounts = {place: _amounts(table, place, columns is not None) for place in places}
         if columns is None:
-            amounts = _without_total(table, _without_counter(amounts))
+            refuse_doubtful(table, amounts)
+            amounts = _without_total(table, amounts)
         flags, used = read_censoring(table, amounts, given)
         note_unused(table, {*amounts, *used})
 
@@ -108,33 +108,19 @@ def read_losses(
     return LossTable(by_name(amounts), by_name(flags), tuple(table.notes), path, table)
 
 
-def _candidates(table: Table, terms: set[int]) -> list[int]:
-    numeric = [place for place, kind in enumerate(table.kinds) if kind == "number"]
-    for place in numeric:
-        if not table.names[place] and place > 0:
-            row = next(row for row, cell in enumerate(table.columns[place]) if cell != "")
-            table.refuse(row, place, "but its column has no name. Name it, or give `columns=...`.")
-    places = [i for i in numeric if i not in terms and not is_identifier(table.names[i])]
-    if not places:
-        raise ValueError(
-            f"none of the columns {listed(filter(None, table.names))} looks like amounts of loss. "
-            "Name those that are with `columns=...`."
-        )
-    return places
-
-
-def _amounts(table: Table, place: int) -> np.ndarray:
-    values = table.numbers(place)
-    for bad, problem in ((values < 0, "negative"), (np.isinf(values), "infinite")):
-        if bad.any():
-            table.refuse(int(bad.argmax()), place, f"but a loss cannot be {problem}.")
+def _amounts(table: Table, place: int, chosen: bool) -> np.ndarray:
+    try:
+        table.refuse_merged(place)
+        values = table.numbers(place)
+        for bad, problem in ((values < 0, "negative"), (np.isinf(values), "infinite")):
+            if bad.any():
+                table.refuse(int(bad.argmax()), place, f"but a loss cannot be {problem}.")
+    except ValueError as error:
+        if chosen or "`columns=" in str(error) or len(table.names) == 1:
+            raise
+        advice = "If the column is not losses, name those that are with `columns=...`."
+        raise ValueError(f"{error} {advice}") from None
     return values
-
-
-def _without_counter(amounts: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Leave out a column that numbers the rows."""
-    kept = {i: x for i, x in amounts.items() if len(x) < 8 or np.any(np.diff(x) != 1)}
-    return kept or amounts
 
 
 def _without_total(table: Table, amounts: dict[int, np.ndarray]) -> dict[int, np.ndarray]:

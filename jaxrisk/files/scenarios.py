@@ -1,5 +1,6 @@
 """Tables of scenarios."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Unpack
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from jaxrisk.files.columns import check_names, drop_total_row, named_columns, naming
 from jaxrisk.files.disk import FilePath
+from jaxrisk.files.grid import letters
+from jaxrisk.files.spelling import listed
 from jaxrisk.files.table import Table, TableOptions
 
 
@@ -15,21 +18,39 @@ def read_scenarios(
 ) -> dict[str, np.ndarray]:
     """A CSV, TSV, xlsx or Parquet table with a row for each scenario, ready for `value_batch`.
 
-    Returns each column of numbers by name, and leaves out text and dates. `columns` picks some,
+    Returns each column of numbers by name, and leaves out text, dates and a data frame's index.
+    Any other column or row that is left out gets a warning. `columns` picks some,
     in any letter case, and the result then spells them as you did. Where the file is ambiguous,
     a `ValueError` names the cell and the option that settles it.
     """
     with naming(path):
         table = Table(path, options)
         if columns is None:
-            places = [
-                i for i, kind in enumerate(table.kinds) if kind == "number" and table.names[i]
-            ]
+            places = _columns_of_numbers(table)
             names = [table.names[place] for place in places]
         else:
             places = named_columns(table, columns)
             names = [columns] if isinstance(columns, str) else list(columns)
-        return dict(zip(names, scenario_values(table, places), strict=True))
+        values = scenario_values(table, places)
+    for doubt in table.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return dict(zip(names, values, strict=True))
+
+
+def _columns_of_numbers(table: Table) -> list[int]:
+    places, lost = [], []
+    for place, (name, kind) in enumerate(zip(table.names, table.kinds, strict=True)):
+        if place in table.labels:
+            continue
+        if name and kind == "number":
+            places.append(place)
+        elif kind in ("empty", "unreadable") if name else kind == "number" and place > 0:
+            lost.append(name or letters(place))
+    if lost:
+        table.doubts.append(
+            f"Left out {listed(lost)}: a column needs a name, and one number in each row."
+        )
+    return places
 
 
 def scenario_values(table: Table, places: Sequence[int]) -> list[np.ndarray]:

@@ -1,9 +1,14 @@
-"""Suggestions for a name that was not found."""
+"""Matching names loosely, and suggestions for a name that was not found."""
 
 import difflib
 from collections.abc import Iterable
 
 _MOST_LISTED = 12
+
+
+def folded(name: str) -> str:
+    """A name without the differences of case and spacing that retyping brings."""
+    return "_".join(name.casefold().replace("-", " ").replace("_", " ").split())
 
 
 def nearest(name: str, choices: Iterable[str]) -> str | None:

@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxrisk.files.dates import date_of_number, read_date
 from jaxrisk.files.disk import FilePath, as_path, read_bytes
+from jaxrisk.files.grid import Row, Unreadable, letters, may_be_number
 from jaxrisk.files.layout import split_header
+from jaxrisk.files.merged import spread_merged
 from jaxrisk.files.numerals import PLAIN, Reading, is_missing, marks_shown, read_number
 from jaxrisk.files.sources import MAX_TABLE_BYTES, read_grid
-from jaxrisk.files.spelling import suggestion
+from jaxrisk.files.spelling import folded, suggestion
 
 _SAMPLE_CELLS = 2000
 _BOTH_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
@@ -29,15 +31,6 @@ class TableOptions(TypedDict, total=False):
     decimal: str | None
     encoding: str | None
     blank: float | None
-
-
-def folded(name: str) -> str:
-    """A name without the differences of case and spacing that retyping brings."""
-    return "_".join(name.casefold().replace("-", " ").replace("_", " ").split())
-
-
-def _letters(place: int) -> str:
-    return (_letters(place // 26 - 1) if place >= 26 else "") + chr(ord("A") + place % 26)
 
 
 def _check_options(options: TableOptions) -> None:
@@ -56,7 +49,11 @@ def _check_options(options: TableOptions) -> None:
 
 
 class Table:
-    """Columns are addressed by position. `notes` says what was skipped or assumed."""
+    """Columns are addressed by position.
+
+    `notes` says what was skipped or assumed, and `doubts` are those notes that may change a result.
+    `labels` are the columns that hold a data frame's index.
+    """
 
     def __init__(self, path: FilePath, options: TableOptions) -> None:
         _check_options(options)
@@ -64,21 +61,24 @@ class Table:
         grid = read_grid(
             data, options.get("sheet"), options.get("delimiter"), options.get("encoding")
         )
-        self.options, self.notes = options, list[str]()
+        self.options, self.notes, self.labels = options, list[str](), grid.labels
         self._delimiter, self._is_sheet = grid.delimiter, not grid.has_names
         self.guessed_encoding = grid.guessed_encoding
-        self.names, body = split_header(grid, options.get("header"), self.notes)
+        header, body = split_header(grid, options.get("header"), self.notes)
         body = body[: options.get("rows")]
         if not body:
             raise ValueError("there are no rows below the header.")
         self.row_numbers = [row.number for row in body]
-        width = max(len(self.names), *(len(row.cells) for row in body))
-        padded = (row.cells + [""] * (width - len(row.cells)) for row in body)
-        self.columns: list[Sequence[Any]] = list(zip(*padded, strict=True))
-        self.names += [""] * (width - len(self.names))
+        width = max(len(row.cells) for row in (header, *body))
+        header, *body = (
+            Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in (header, *body)
+        )
+        self._copies = spread_merged(grid.rows, [header, *body], grid.merged)
+        self.names = [" ".join(str(cell).split()) for cell in header.cells]
+        self.columns: list[Sequence[Any]] = list(zip(*(row.cells for row in body), strict=True))
         self._check_width()
-        if gaps := body[-1].number - body[0].number + 1 - len(body):
-            self.notes.append(f"Skipped {gaps:,} blank or repeated rows among the data.")
+        self.doubts = [*grid.doubts, *_skipped_rows(self.row_numbers)]
+        self.notes += self.doubts
         if self.kinds == ["text"] and self._delimiter:
             self.refuse(0, 0, 'not a number. Name what splits it, as in `delimiter="space"`.')
 
@@ -98,7 +98,9 @@ class Table:
     def refuse(self, row: int, column: int, problem: str) -> NoReturn:
         number, name, cell = self.row_numbers[row], self.names[column], self.columns[column][row]
         where = f"row {number}" + f", column {name!r:.80}" * bool(name)
-        where = f"cell {_letters(column)}{number} ({where})" if self._is_sheet else where
+        where = f"cell {letters(column)}{number} ({where})" if self._is_sheet else where
+        if isinstance(cell, Unreadable):
+            raise ValueError(f"{where} is {cell.problem}")
         raise ValueError(f"{where} is {'blank' if cell == '' else f'{cell!r:.60}'}, {problem}")
 
     def find(self, name: str) -> int:
@@ -111,7 +113,7 @@ class Table:
             choices = filter(None, self.names)
             raise ValueError(f"there is no column {name!r:.80}. {suggestion(name, choices)}")
         if len(places) > 1:
-            first, second = map(_letters, places[:2])
+            first, second = map(letters, places[:2])
             raise ValueError(
                 f"columns {first} and {second} are both named {name!r:.80}. Rename one."
             )
@@ -123,20 +125,39 @@ class Table:
 
     @functools.cached_property
     def kinds(self) -> list[str]:
-        """Each column's "number", "date", "text" or "empty"."""
+        """Each column's "number", "date", "text", "empty" or "unreadable"."""
         return [_kind(column) for column in self.columns]
+
+    def texts(self, column: int) -> list[str]:
+        """A column of labels. A blank cell is ""."""
+        for row, cell in enumerate(self.columns[column]):
+            if isinstance(cell, Unreadable):
+                self.refuse(row, column, cell.problem)
+        return [str(cell) for cell in self.columns[column]]
+
+    def refuse_merged(self, column: int) -> None:
+        """For amounts that add up. A value merged over rows is otherwise read in each of them."""
+        for row, number in enumerate(self.row_numbers if self._copies else ()):
+            if (number, column) in self._copies:
+                self.refuse(
+                    row,
+                    column,
+                    "but is merged with the cell above, so it may be one amount or several. "
+                    "Unmerge it.",
+                )
 
     def numbers(self, column: int, blank: float | None = None) -> np.ndarray:
         """A column as floats. `blank`, or else the option of that name, fills empty cells."""
         cells = self.columns[column]
         if self._is_plain(cells):
             return np.array(cells, dtype=float)
-        readings = {cell: read_number(cell) for cell in set(cells)}
+        # True equals 1, so it would share that number's reading.
+        readings = {x: read_number(x) for x in {x for x in cells if not isinstance(x, bool)}}
         mark, currency = self._mark(column, readings), ""
         blank = self.options.get("blank") if blank is None else blank
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
-            if (reading := readings[cell]) is not None and not isinstance(cell, bool):
+            if not isinstance(cell, bool) and (reading := readings[cell]) is not None:
                 currency = currency or reading.currency
                 if reading.currency not in ("", currency):
                     self.refuse(row, column, f"but cells above it are in {currency}. Convert it.")
@@ -173,7 +194,7 @@ class Table:
         if mark := self.options.get("decimal"):
             return mark
         if len(shown := marks_shown(readings.values())) > 1:
-            cells = (readings[cell] for cell in self.columns[column])
+            cells = (readings.get(cell) for cell in self.columns[column])
             return next(iter(next(filter(None, (marks_shown([each]) for each in cells)))))
         shown = shown or self._marks_of_table
         if not shown and self._delimiter == "," and not any("," in str(cell) for cell in readings):
@@ -216,6 +237,13 @@ class Table:
         return np.array([readings[cell][chosen] for cell in cells], dtype="datetime64[D]")
 
 
+def _skipped_rows(numbers: Sequence[int]) -> list[str]:
+    if not (gaps := numbers[-1] - numbers[0] + 1 - len(numbers)):
+        return []
+    first = next(due for due, number in enumerate(numbers, numbers[0]) if due != number)
+    return [f"Skipped {gaps:,} blank or repeated rows among the data, the first being row {first}."]
+
+
 def _numbered_date(cell: Any) -> dict[str, Any]:
     reading = read_number(cell)
     date = reading and date_of_number(min(reading.values.values()))
@@ -234,7 +262,9 @@ def _kind(column: Sequence[Any]) -> str:
     sample = sample or [cell for cell in present if not is_missing(cell)][:200]
     if not sample:
         return "empty"
+    if all(type(cell) is Unreadable for cell in sample):
+        return "unreadable"
     # A few numbers make a column numeric, so that its other cells are refused and not skipped.
-    if 5 * sum(read_number(cell) is not None for cell in sample) >= len(sample):
+    if 5 * sum(map(may_be_number, sample)) >= len(sample):
         return "number"
     return "date" if 2 * sum(bool(read_date(cell)) for cell in sample) >= len(sample) else "text"

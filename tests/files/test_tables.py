@@ -122,6 +122,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*(Skipped|Left out)")
 @pytest.mark.parametrize("form", FORMS)
 def test_a_form_reads_as_the_clean_table(read, form):
     assert read(FORMS[form]) == WANT
@@ -193,7 +194,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ('a,b,c\n1,2,"x\n3,4,y\n', "quote"),
         ("a,b\nEUR,EUR\n1,2\n", "header="),
         (workbook([["a"], [1.5], [datetime.date(2020, 5, 1)]]), "cell A3 .*a date"),
-        (workbook([["a", "b"], [1, 2], ["=A2*2", 3]]), "cell A3 .*blank"),
+        (workbook([["a", "b"], [1, 2], ["=A2*2", 3]]), "cell A3 .*recalculate"),
         (workbook([["a", "b"], [1, 2], [True, 3]]), "cell A3 .*not a number"),
         (workbook(SHEET)[:900], "cannot be read as an xlsx"),
         (pd.DataFrame({"a": [1, np.nan, 2], "b": 1}).to_parquet(), "row 2, column 'a'"),
@@ -269,6 +270,7 @@ def test_numbers_are_read_rightly_or_not_at_all(tmp_path_factory, cents, digits,
     np.testing.assert_array_equal(np.transpose(list(found.values())), want)
 
 
+@pytest.mark.filterwarnings("ignore:.*(Skipped|Left out)")
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(
     st.lists(
