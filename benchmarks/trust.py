@@ -1,69 +1,69 @@
 """Awkward models against independent answers: is `ok` ever wrong, and how often is it true?"""
 
 import argparse
+import time
 import warnings
 import zlib
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from awkward.families import FAMILIES
-from awkward.methods import any_method, tail_measure
 from timing import print_table
+from trust_cases import all_families
+from trust_cases.family import Comparison
 
 import jaxrisk as rk
 
-
-class Outcome(NamedTuple):
-    ok: bool
-    true_error: float
-    estimate: float
-    story: str
-    rtol: float
-
-    @property
-    def misleads(self) -> bool:
-        return self.ok and not self.true_error <= 3 * self.rtol
+FAMILIES = all_families()
 
 
-def try_case(family: str, seed: int, rtol: float = 1e-6) -> Outcome:
+def try_case(family: str, seed: int, rtol: float = 1e-6) -> Comparison:
     random = np.random.default_rng([zlib.crc32(family.encode()), seed])
-    draw, _, every_method = FAMILIES[family]
     with warnings.catch_warnings(action="ignore"):
-        model, law = draw(random)
-        measure, rule, total, parts = (any_method if every_method else tail_measure)(random, law)
-        capital = rk.allocate(model, measure, rule, rtol=rtol)
-        found = np.append(capital.total, [] if parts is None else capital.by_line)
-        wanted = np.append(total, [] if parts is None else parts)
-        gaps = np.abs(found - wanted) / np.maximum(np.abs(wanted), 1e-6 * total)
-    error = float(np.where(found == wanted, 0, gaps).max())
-    story = f"{family} {seed}: {capital._table()[0]} on {capital._size} points. {capital.note}"
-    return Outcome(bool(capital.ok), error, float(capital.error), story, rtol)
+        outcome = FAMILIES[family].compare(random, rtol)
+    return outcome._replace(story=f"{family} {seed}: {outcome.story}")
 
 
-def main(families: list[str], share: float = 1.0, first_seed: int = 0, rtol: float = 1e-6) -> None:
-    rk.enable_x64()
-    rows = []
-    for family in families or FAMILIES:
-        # All the families' compiled code at once passes Linux's limit on memory maps.
-        jax.clear_caches()
-        outcomes = []
-        for seed in range(first_seed, first_seed + max(1, round(share * FAMILIES[family][1]))):
-            outcomes.append(last := try_case(family, seed, rtol))
-            if last.misleads or not last.ok:
-                label = "WRONG" if last.ok else "not ok"
+def misleads(outcome: Comparison, rtol: float) -> bool:
+    """`ok` and outside `rtol`; or not `ok`, and outside its own `error`."""
+    if outcome.ok:
+        return not outcome.true_error <= rtol
+    return outcome.true_error > outcome.estimate
+
+
+def _row(name: str, outcomes: list[Comparison], rtol: float, seconds: float) -> list[object]:
+    passed = [outcome.true_error for outcome in outcomes if outcome.ok]
+    wrong = [outcome.ok for outcome in outcomes if misleads(outcome, rtol)]
+    worst = f"{max(passed, default=0.0) / rtol:.2f}"
+    counts = len(outcomes), len(passed), sum(wrong), wrong.count(False)
+    return [name, *counts, worst, f"{seconds:.0f}"]
+
+
+def run(families: list[str], share: float, first_seed: int, rtol: float) -> None:
+    rows, everything, start = [], [], time.process_time()
+    for name in families or FAMILIES:
+        if rtol < (family := FAMILIES[name]).tightest:
+            continue
+        outcomes, began = [], time.process_time()
+        for seed in range(first_seed, first_seed + max(1, round(share * family.cases))):
+            outcomes.append(last := try_case(name, seed, rtol))
+            if misleads(last, rtol) or not last.ok:
+                label = "WRONG" if last.ok else "UNDERSTATED" if misleads(last, rtol) else "not ok"
                 errors = f"true {last.true_error:.1e}, estimated {last.estimate:.1e}"
                 print(f"{label}, {errors}: {last.story}", flush=True)
-        passed = [outcome.true_error for outcome in outcomes if outcome.ok]
-        wrong = sum(outcome.misleads for outcome in outcomes)
-        rows.append([family, len(outcomes), len(passed), wrong, max(passed, default=0.0)])
-    rows.append(
-        ["all", *(sum(row[i] for row in rows) for i in (1, 2, 3)), max(row[4] for row in rows)]
-    )
-    header = ["family", "cases", "ok", "ok but over 3 rtol", "largest error when ok"]
-    print_table(
-        f"Awkward models at rtol={rtol:g}", header, [[*row[:4], f"{row[4]:.1e}"] for row in rows]
-    )
+        label = f"{name} (sampled)" if family.sampled else name
+        rows.append(_row(label, outcomes, rtol, time.process_time() - began))
+        everything += outcomes
+    rows.append(_row("all", everything, rtol, time.process_time() - start))
+    header = ["family", "cases", "ok", "ok but over rtol", "not ok and over its error"]
+    header += ["largest ok error / rtol", "CPU seconds"]
+    print_table(f"Awkward models at rtol={rtol:g}", header, rows)
+
+
+def main(
+    families: list[str], share: float = 1.0, first_seed: int = 0, rtol: tuple[float, ...] = (1e-6,)
+) -> None:
+    rk.enable_x64()
+    for tolerance in rtol:
+        run(families, share, first_seed, tolerance)
 
 
 if __name__ == "__main__":
@@ -71,5 +71,5 @@ if __name__ == "__main__":
     parser.add_argument("families", nargs="*", help=f"any of: {', '.join(FAMILIES)}")
     parser.add_argument("--share", type=float, default=1.0, help="of each family's cases")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--rtol", type=float, default=1e-6)
+    parser.add_argument("--rtol", type=float, nargs="+", default=[1e-6])
     main(**vars(parser.parse_args()))

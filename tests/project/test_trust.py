@@ -1,8 +1,7 @@
 """A quick part of benchmarks/trust.py: awkward models against independent answers."""
 
 import pytest
-from awkward.families import FAMILIES
-from trust import try_case
+from trust import FAMILIES, misleads, try_case
 
 QUICK = {"rare and huge counts": 12, "independent compounds": 10, "policy limits": 8}
 
@@ -12,8 +11,9 @@ QUICK = {"rare and huge counts": 12, "independent compounds": 10, "policy limits
     [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES],
 )
 def test_no_result_is_ok_and_wrong(family):
-    outcomes = [try_case(family, seed) for seed in range(QUICK.get(family, 4))]
-    assert not [outcome.story for outcome in outcomes if outcome.misleads]
+    rtol = max(1e-6, FAMILIES[family].tightest)
+    outcomes = [try_case(family, seed, rtol) for seed in range(QUICK.get(family, 4))]
+    assert not [outcome.story for outcome in outcomes if misleads(outcome, rtol)]
     assert sum(not outcome.ok for outcome in outcomes) <= 1
 
 

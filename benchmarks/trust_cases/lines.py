@@ -8,15 +8,10 @@ from numpy.random import Generator
 from scipy import special, stats
 
 import jaxrisk as rk
-from awkward.laws import CappedExponentials, GammaMixture, Law, LevySum, OnIntegers, Pair
+from trust_cases.family import Case, against_law, spread
+from trust_cases.laws import CappedExponentials, GammaMixture, LevySum, OnIntegers, Pair
 
-Case = tuple[rk.Model, Law]
 _COUNTS = np.arange(160)
-
-
-def spread(random: Generator, low: float, high: float, size: int | None = None) -> Any:
-    """Uniform on the log scale."""
-    return np.exp(random.uniform(np.log(low), np.log(high), size))
 
 
 def _unit(random: Generator) -> float:
@@ -260,24 +255,23 @@ def gamma_factors(random: Generator) -> Case:
     )
 
 
-# Each family's number of cases, and whether it is tried with every measure and rule.
-FAMILIES: dict[str, tuple[Callable[[Generator], Case], int, bool]] = {
-    "rare and huge counts": (rare_and_huge_counts, 400, False),
-    "independent compounds": (independent_compounds, 350, True),
-    "discrete claims": (discrete_claims, 250, True),
-    "policy limits": (policy_limits, 200, False),
-    "no mean": (no_mean, 80, False),
-    "common shocks": (common_shocks, 80, False),
-    "split counts": (split_counts, 60, False),
-    "common mixing": (common_mixing, 60, False),
-    "mixing by quadrature": (mixing_by_quadrature, 30, False),
-    "copula counts": (copula_counts, 30, False),
-    "mixed gammas": (mixed_gammas, 100, False),
-    "Pareto and lognormal": (_independent("pareto", "lognormal"), 120, False),
-    "Weibull and Burr": (_independent("weibull", "burr"), 50, False),
-    "inverse Gaussian and uniform": (_independent("inverse gaussian", "uniform"), 50, False),
-    "generalised gamma and gamma": (_independent("generalised gamma", "gamma"), 40, False),
-    "Sarmanov": (sarmanov, 50, False),
-    "Gaussian copula": (gaussian_copula, 30, False),
-    "gamma factors": (gamma_factors, 40, False),
+FAMILIES = {
+    "rare and huge counts": against_law(rare_and_huge_counts, 400),
+    "independent compounds": against_law(independent_compounds, 350, every=True),
+    "discrete claims": against_law(discrete_claims, 250, every=True),
+    "policy limits": against_law(policy_limits, 200),
+    "no mean": against_law(no_mean, 80),
+    "common shocks": against_law(common_shocks, 80),
+    "split counts": against_law(split_counts, 60),
+    "common mixing": against_law(common_mixing, 60),
+    "mixing by quadrature": against_law(mixing_by_quadrature, 30),
+    "copula counts": against_law(copula_counts, 30),
+    "mixed gammas": against_law(mixed_gammas, 100),
+    "Pareto and lognormal": against_law(_independent("pareto", "lognormal"), 120),
+    "Weibull and Burr": against_law(_independent("weibull", "burr"), 50),
+    "inverse Gaussian and uniform": against_law(_independent("inverse gaussian", "uniform"), 50),
+    "generalised gamma and gamma": against_law(_independent("generalised gamma", "gamma"), 40),
+    "Sarmanov": against_law(sarmanov, 50),
+    "Gaussian copula": against_law(gaussian_copula, 30),
+    "gamma factors": against_law(gamma_factors, 40),
 }

@@ -1,1 +1,0 @@
-"""Awkward models, and their answers computed without a lattice."""
