@@ -62,9 +62,13 @@ from jaxrisk.files.kinds import register_kinds as _register_kinds
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
 from jaxrisk.files.scenarios import read_scenarios
+from jaxrisk.fit.counts import fit_count
 from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
+from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.result import Fit, FitWarning
+from jaxrisk.fit.sizes.choice import fit_severity
 from jaxrisk.lattice.settings import Lattice
+from jaxrisk.models.apportioned import Apportioned
 from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.conditional import Conditional
@@ -87,6 +91,7 @@ from jaxrisk.risk.aggregate import Aggregate, aggregate
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.bounds import BoundComparison, compare_bounds
 from jaxrisk.risk.diversification import Diversification, diversification
+from jaxrisk.risk.interval import CapitalInterval, capital_interval
 from jaxrisk.risk.joint.law import Joint, joint
 from jaxrisk.risk.measures.calibration import calibrate
 from jaxrisk.risk.measures.distortions import (
@@ -122,11 +127,13 @@ __all__ = [
     "AccuracyWarning",
     "Aggregate",
     "Allocation",
+    "Apportioned",
     "Batch",
     "Beta",
     "Binomial",
     "BoundComparison",
     "Burr",
+    "CapitalInterval",
     "CapitalSaved",
     "Ceded",
     "ClaytonCopula",
@@ -178,6 +185,7 @@ __all__ = [
     "JointPGF",
     "JointTable",
     "Lattice",
+    "LawFit",
     "Layer",
     "Logarithmic",
     "Lognormal",
@@ -234,12 +242,15 @@ __all__ = [
     "allocate",
     "allocate_top_down",
     "calibrate",
+    "capital_interval",
     "capital_saved",
     "compare_bounds",
     "diversification",
     "enable_x64",
+    "fit_count",
     "fit_mixed_erlang",
     "fit_mixed_gamma",
+    "fit_severity",
     "from_scipy",
     "joint",
     "load",

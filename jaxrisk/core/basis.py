@@ -62,6 +62,10 @@ class Basis(Module):
         `parts` maps points of shape `(m,)` to amounts of shape `(lines, m)` that sum to them.
         """
 
+    def apportioned(self, claim: Any, shares: Array, weights: Array) -> Array:
+        """The sum of `weights[m] * shared(claim, shares[m])`. Each row of shares sums to 1."""
+        return weights @ jax.vmap(lambda row: self.shared(claim, row))(shares)
+
     def tabled(self, total: Any, amounts: Array) -> Array:
         """The transform, less one, of one draw from a table.
 

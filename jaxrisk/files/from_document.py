@@ -6,11 +6,13 @@ from typing import Any, NoReturn
 
 from jaxrisk.core.model import MAX_LINES, Model
 from jaxrisk.core.parameters import Checked
+from jaxrisk.core.uncertainty import Uncertainty, with_uncertainty
 from jaxrisk.files.kinds import Kind, find_kind, relatives
 from jaxrisk.files.spelling import nearest, suggestion
 from jaxrisk.files.toml_text import is_object, key_text
 
 Place = tuple[str | int, ...]
+_UNCERTAINTY = Kind(Uncertainty, inspect.signature(Uncertainty).parameters, frozenset())
 
 
 def place_text(place: Place) -> str:
@@ -31,7 +33,7 @@ def build(table: dict[str, Any], place: Place = ()) -> Any:
         kind = find_kind(name)
     except ValueError as error:
         refuse((*place, "type"), str(error))
-    given = {key: value for key, value in table.items() if key != "type"}
+    given = {key: value for key, value in table.items() if key not in ("type", "uncertainty")}
     _check_keys(name, kind, given, place)
     arguments = {key: _argument(kind, key, value, (*place, key)) for key, value in given.items()}
     try:
@@ -43,7 +45,19 @@ def build(table: dict[str, Any], place: Place = ()) -> Any:
         refuse(place, f"{name} cannot be built from these values ({error!s:.200}).")
     if isinstance(built, Model) and built._line_count > MAX_LINES:
         refuse(place, f"{built._line_count:,} lines pass the limit of {MAX_LINES:,}.")
+    if "uncertainty" in table:
+        _add_uncertainty(built, table["uncertainty"], (*place, "uncertainty"))
     return built
+
+
+def _add_uncertainty(law: Checked, table: Any, place: Place) -> None:
+    if not isinstance(table, dict):
+        refuse(place, f"it must be a table, as `jaxrisk fit` writes it, but is {table!r:.80}.")
+    _check_keys("uncertainty", _UNCERTAINTY, table, place)
+    try:
+        with_uncertainty(law, Uncertainty(**table))
+    except ValueError as error:
+        refuse(place, str(error))
 
 
 def _refuse_untyped(table: dict[str, Any], place: Place) -> NoReturn:

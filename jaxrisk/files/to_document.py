@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.parameters import Checked
+from jaxrisk.core.uncertainty import uncertainty_of
 from jaxrisk.distributions.sizes.tabulated import ScipyLaw
 from jaxrisk.files.from_document import Place, refuse
 from jaxrisk.files.kinds import SCIPY, classes, find_kind, scipy_families
@@ -35,6 +36,8 @@ def describe(module: Any, place: Place = ()) -> dict[str, Any]:
             plain = _plain(value, (*place, key))
             if plain != argument.default:
                 table[key] = plain
+    if known := uncertainty_of(module):
+        table["uncertainty"] = {key: x for key, x in known._asdict().items() if x is not None}
     return table
 
 

@@ -134,7 +134,7 @@ def _like_amounts(losses: Losses, argument: str, given: Any, data: Any, fill: fl
     if (named := _named(given)) is None:
         cells = _cells(given)
         cells = cells[:, None] if lines == 1 and cells.shape == (rows,) else cells
-        per_line = [(), (lines,)] if argument == "limits" else []
+        per_line = [(), (lines,)] if argument != "censored" else []
         if cells.shape not in [(rows, lines), *per_line]:
             raise ValueError(
                 f"{argument} has shape {cells.shape}, but data has {(rows, lines)}. Name the "
@@ -152,6 +152,18 @@ def _like_amounts(losses: Losses, argument: str, given: Any, data: Any, fill: fl
             raise ValueError(f"{argument}[{name!r}] has shape {cells.shape}, not {(rows,)}.")
         values[:, losses.names.index(name)] = _numbers(argument, name, np.atleast_1d(cells))
     return values
+
+
+def per_row(losses: Losses, argument: str, given: Any, data: Any) -> np.ndarray:
+    """A number for each row of a single line, from one for all or one for each."""
+    return _like_amounts(losses, argument, given, data, 0.0)[:, 0]
+
+
+def column_of_numbers(argument: str, given: Any) -> np.ndarray:
+    cells = _cells(list(given.values()) if isinstance(given, Mapping) else given)
+    if cells.ndim != 1 or not 0 < cells.size <= MAX_FIT_CELLS:
+        raise ValueError(f"{argument} must be a list of numbers, but is {given!r:.80}.")
+    return _numbers(argument, argument, cells)
 
 
 def _check_index(argument: str, given: Any, data: Any) -> None:

@@ -94,6 +94,13 @@ def dependent_lines():
         "sarmanov": rk.Sarmanov(sizes, {("a", "b"): 0.5}, rk.ExponentialKernel(2)),
         "sarmanov fgm": rk.Sarmanov(sizes, 3, rk.FGMKernel(), allow_negative_density=True),
         "years": rk.YearTable({"a": [1, 2], "b": [0, 3]}, [1, 1, 2], year=[1, 0]),
+        "apportioned": rk.Apportioned(
+            rk.Pareto(3, 10),
+            [[[1, 0]], [[0.25, 0.75]]],
+            [[1], [1]],
+            thresholds=[5],
+            names=["a", "b"],
+        ),
         "total": rk.Total(rk.Portfolio(sizes)),
         "copula portfolio": rk.CopulaPortfolio(rk.ComonotoneCopula(), sizes),
         "factors": factors,

@@ -111,6 +111,13 @@ class LatticeBasis(Basis):
         terms = self.columns.of_claim(claim, self.order, scale)
         return jnp.where(total > 0, _series(terms, (loadings / scale) @ self.tags), 0.0)
 
+    def apportioned(self, claim: Any, shares: Array, weights: Array) -> Array:
+        """Every pattern has the same total, so the claim is transformed once."""
+        total, *moments = self.columns.of_claim(claim, self.order, 1.0)
+        e = shares @ self.tags
+        terms = (term * (weights @ e**r) / math.factorial(r) for r, term in enumerate(moments, 1))
+        return sum(terms, weights.sum() * total)
+
     def reweighted(self, claim: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
         points, is_atom, masses = weighted_claim(claim, self.columns.grid(1.0), self.order)
 

@@ -1,0 +1,1 @@
+"""Fitting one claim size: parametric families, and a body spliced to a tail."""
