@@ -60,6 +60,8 @@ def _run(arguments: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say(str(message), "warning")
+        if options.quiet:
+            warnings.filterwarnings("ignore", "Compiled code will not be kept")
         command = pkgutil.resolve_name(f"jaxrisk.cli.{_COMMANDS[options.command]}")
         # A command is one task however often it values, and shows its own progress.
         with disk.moved_to("off" if options.no_cache else options.cache), silenced():

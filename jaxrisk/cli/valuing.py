@@ -62,7 +62,7 @@ def value(options: argparse.Namespace, model: Model, title: str) -> int:
     measure, rule = read_method(options, several=True)
     if options.report:
         check_report(measure, options.report)
-    with working(options, "Compiling and valuing"):
+    with working(options, "Valuing"):
         if options.stand_alone:
             spread = diversification(model, measure, rule, rtol=options.rtol)
             capital = spread.allocation
@@ -78,7 +78,7 @@ def value(options: argparse.Namespace, model: Model, title: str) -> int:
     sheet = allocation_sheet(capital, spread)
     deliver(options, sheet, with_verdict(sheet, capital.error, capital.ok), document)
     if options.report:
-        tell(options, "Writing the report. For a new kind of model, compiling can take minutes.")
+        tell(options, "Writing the report.")
         with working(options, "Report") as announce:
             page = capital_page(model, capital, options.title or title, announce)
         save_page(options, page)
@@ -88,7 +88,7 @@ def value(options: argparse.Namespace, model: Model, title: str) -> int:
 def run_sensitivities(options: argparse.Namespace) -> int:
     check_result_files(options, options.model)
     model, (measure, rule) = load_model(options), read_method(options)
-    with working(options, "Compiling and differentiating"):
+    with working(options, "Differentiating"):
         slopes = sensitivities(model, measure, rule, rtol=options.rtol, by_line=options.by_line)
     sheet = sensitivity_sheet(slopes, method_text(measure, rule), options.by_line)
     shown = sheet.part(slice(options.top))

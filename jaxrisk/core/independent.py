@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import sum_lines
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Broadcastable
+from jaxrisk.core.programs.program import program
 
 
 class LineFamily(Model, Broadcastable):
@@ -43,9 +44,11 @@ class LineFamily(Model, Broadcastable):
         return self._batch_shape
 
     def _margins(self) -> list[Margins] | None:
-        count = self._line_count
-        stack = self._broadcast(count)
-        return [Margins(np.arange(count), lambda i: jax.tree.map(lambda x: x[i], stack))]
+        return [Margins(np.arange(self._line_count), self._line)]
+
+    @program
+    def _line(self, index: Any) -> Self:
+        return jax.tree.map(lambda x: x[index], self._broadcast(self._line_count))
 
     def _log_transform(self, basis: Basis) -> Array:
         if not self._batch_shape:

@@ -27,13 +27,12 @@ LineFunction = Callable[..., Any]
 
 def map_lines(function: LineFunction, stack: Any, count: int, basis: Basis, *data: Any) -> Any:
     """`function(line, its basis, *its data)` for each of a stack's lines, on a new first axis."""
-    return jax.vmap(_on_one_line(function, basis))((stack._broadcast(count), basis.tags, data))
+    return _on_each_line(function, basis, count)((stack._broadcast(count), basis.tags, data))
 
 
 def sum_lines(function: LineFunction, stack: Any, count: int, basis: Basis, *data: Any) -> Any:
     """The sum of `map_lines` over the lines, holding only a block of them at a time."""
-    mapped = jax.vmap(_on_one_line(function, basis))
-
+    mapped = _on_each_line(function, basis, count)
     inputs = (stack._broadcast(count), basis.tags, data)
     steps = -(-count // max(1, _BLOCK_VALUES // max(basis.size, basis.column_count)))
     if steps <= 2:
@@ -56,12 +55,20 @@ def sum_lines(function: LineFunction, stack: Any, count: int, basis: Basis, *dat
     return jax.lax.scan(lambda sums, b: (_add(sums, block_sum(*b)), None), start, blocks)[0]
 
 
-def _on_one_line(function: LineFunction, basis: Basis) -> Callable[[Any], Any]:
+def _on_each_line(function: LineFunction, basis: Basis, count: int) -> Callable[[Any], Any]:
     def call(inputs: Any) -> Any:
         line, tags, data = inputs
         return function(line, basis.tagged(jax.tree.map(lambda tag: tag[None], tags)), *data)
 
-    return call
+    def alone(inputs: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], call(jax.tree.map(_first, inputs)))
+
+    # Mapping traces everything a second time, which one line can do without.
+    return alone if count == 1 else jax.vmap(call)
+
+
+def _first(rows: Any) -> Any:
+    return rows.reshape(rows.shape[1:])
 
 
 def _add(left: Any, right: Any) -> Any:

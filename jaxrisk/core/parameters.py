@@ -49,6 +49,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def frozen(tree: Any) -> Any:
+    """`stop_gradient`, which takes no time where there is no gradient to stop."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def parameter(domain: Domain | str, *, rank: int = 0, **field: Any) -> Any:
     """Declare a float parameter: "real", "positive", "nonnegative", "probability" or "whole".
 

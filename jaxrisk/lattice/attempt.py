@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.parameters import frozen
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate, estimate_error
 from jaxrisk.lattice.placement.placement import Placement, locate
@@ -36,8 +36,7 @@ class LatticeChoice(NamedTuple):
 
 def as_summarised(model: Model, rtol: float) -> Model:
     """The model as a lattice is chosen for it: without derivatives, and its totals tabulated."""
-    frozen = stop_gradient(model) if is_traced(model) else model
-    return tabulate_totals(frozen, first_size(rtol), rtol)[0]
+    return tabulate_totals(frozen(model), first_size(rtol), rtol)[0]
 
 
 def place_lattice(
@@ -71,7 +70,7 @@ def fixed_choice(placement: Placement, resolution: Resolution, lattice: Lattice)
 def spacing_of(model: Model, choice: LatticeChoice) -> AtomSpacing | None:
     if not (choice.resolution.atoms and isinstance(choice.placement.extent, Region)):
         return None
-    spacing = find_spacing(stop_gradient(model), choice.placement.extent.width * 1.1)
+    spacing = find_spacing(frozen(model), choice.placement.extent.width)
     return spacing if choice.unit is None else spacing._replace(unit=choice.unit)
 
 
@@ -100,7 +99,10 @@ def attempt(model: Model, question: Question, rtol: Any, choice: LatticeChoice) 
     estimate = _value(fine, question, rtol, choice)
     if rough is None:
         return estimate
-    check = _value(*stop_gradient((rough, question)), rtol, choice)
-    return estimate.plus(
-        LATTICE, jnp.where(jnp.isnan(estimate.total), 0.0, check.distance(estimate) / 2)
-    )
+    return _checked_by(estimate, _value(*frozen((rough, question)), rtol, choice))
+
+
+@program
+def _checked_by(estimate: Estimate, rougher: Estimate) -> Estimate:
+    gap = jnp.where(jnp.isnan(estimate.total), 0.0, rougher.distance(estimate))
+    return estimate.plus(LATTICE, gap / 2)

@@ -53,7 +53,7 @@ class Lattice(Checked):
 
     def _conditions(self) -> Iterator[Condition]:
         if self.step is None:
-            yield Condition(self.origin == 0, lambda: "an origin needs a step.")
+            yield Condition(on_host(self.origin) == 0, lambda: "an origin needs a step.")
         else:
             steps = on_host(self.origin) / on_host(self.step)
             whole = abs(steps - steps.round()) <= 1e-9 * (1 + steps)

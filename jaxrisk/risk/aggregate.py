@@ -16,6 +16,7 @@ from jaxrisk.core.errors import AccuracyWarning, import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.lattice.accuracy.estimate import Estimate
@@ -79,6 +80,28 @@ class _LatticeMoment(RangeQuestion):
         return Answer.of(sums[0], sums)
 
 
+@program
+def _spread(cumulants: Array) -> tuple[Array, Array]:
+    """The variance and its root, without the round-off that a constant would show."""
+    mean, variance = cumulants[0]
+    variance = jnp.where(variance < 4e-16 * mean**2, 0.0, variance)
+    return variance, jnp.sqrt(variance)
+
+
+@program
+def _skewness(cumulants: Array) -> Array:
+    _, second, third = cumulants[0]
+    return jnp.where(jnp.isinf(third), third, third / second**1.5)
+
+
+@program
+def _last_raw_moment(rows: Array) -> Array:
+    cumulants, raw = rows[0], [jnp.ones(())]
+    for n in range(len(cumulants)):
+        raw.append(sum(math.comb(n, k) * cumulants[k] * raw[n - k] for k in range(n + 1)))  # pyright: ignore
+    return jnp.where(jnp.isinf(cumulants[-1]), jnp.inf, raw[-1])
+
+
 class Aggregate(TotalLaw):
     """The law of the total S. Every method takes a number or an array, and checks its own result.
 
@@ -103,32 +126,27 @@ class Aggregate(TotalLaw):
 
     def _cumulants(self, order: int) -> Array:
         estimate = solve(self._model, _Cumulants(order), self._rtol, None).estimate
-        return self._checked(estimate, estimate.parts)[0]
+        return self._checked(estimate, estimate.parts)
 
     def mean(self) -> Array:
         """`E[S]`, or inf. Like the other moments, it is exact and uses no lattice."""
-        return self._cumulants(1)[0]
+        return self.moment(1)
 
     def variance(self) -> Array:
-        cumulants = self._cumulants(2)
-        return jnp.where(cumulants[1] < 4e-16 * cumulants[0] ** 2, 0.0, cumulants[1])
+        return _spread(self._cumulants(2))[0]
 
     def std(self) -> Array:
-        return jnp.sqrt(self.variance())
+        return _spread(self._cumulants(2))[1]
 
     def skewness(self) -> Array:
         """The third central moment over `std^3`; inf if there is no third moment."""
-        _, second, third = self._cumulants(3)
-        return jnp.where(jnp.isinf(third), third, third / second**1.5)
+        return _skewness(self._cumulants(3))
 
     def moment(self, order: int) -> Array:
         """`E[S^order]` for an order from 1 to 4, or inf."""
         if order not in range(1, _MAX_ORDER + 1):
             raise ValueError(f"order must be a whole number from 1 to {_MAX_ORDER}, not {order!r}.")
-        cumulants, raw = self._cumulants(int(order)), [jnp.ones(())]
-        for n in range(int(order)):
-            raw.append(sum(math.comb(n, k) * cumulants[k] * raw[n - k] for k in range(n + 1)))  # pyright: ignore
-        return jnp.where(jnp.isinf(cumulants[-1]), jnp.inf, raw[-1])
+        return _last_raw_moment(self._cumulants(int(order)))
 
     def moment_checks(self) -> dict[str, tuple[float, float]]:
         """The exact mean and standard deviation, each beside the one summed over the lattice."""

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.settings import check_rtol
 from jaxrisk.lattice.solve import solve
@@ -106,6 +107,7 @@ def _of_bound(bound: ConvexBound, level: Array, rtol: float) -> tuple[Array, Arr
     return var, parts, jnp.zeros_like(level)
 
 
+@task("valuing")
 def compare_bounds(model: GammaFactors, level: ArrayLike, *, rtol: float = 1e-4) -> BoundComparison:
     """The VaR, the TVaR and its allocation under the true law and under each bound that applies.
 

@@ -7,6 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.tiers import task
+from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.risk.allocate import as_allocation, require_method
 from jaxrisk.risk.measures.measure import Measure
@@ -63,7 +66,9 @@ class Diversification(Result):
 
     def _table(self) -> Table:
         title, header, rows, footer = self.allocation._table()
-        alone, saved = np.asarray(self.stand_alone), np.asarray(self.benefit_by_line)
+        alone = np.asarray(self.stand_alone)
+        with np.errstate(invalid="ignore"):
+            saved = alone - np.asarray(self.by_line)
         if alone.ndim == 1:
             pairs = zip([*alone, alone.sum()], [*saved, saved.sum()], strict=True)
         else:
@@ -72,6 +77,14 @@ class Diversification(Result):
         return title, [*header, "stand-alone", "benefit"], rows, footer
 
 
+@program(static_argnums=2)
+def _beside(estimate: Estimate, alone: Estimate, scalar: bool) -> tuple[Array, Array]:
+    """The larger errors of the two, and the stand-alone capitals."""
+    errors = jnp.where((alone.error > estimate.error)[:, None], alone.errors, estimate.errors)
+    return errors, alone.parts[0] if scalar else alone.parts
+
+
+@task("valuing")
 def diversification(
     model: Model,
     measure: Measure,
@@ -86,8 +99,8 @@ def diversification(
     rtol, lattice = check_rtol(rtol), as_lattice(lattice)
     estimate, size = solution = rule._allocate(model, measure, rtol, lattice)
     alone = stand_alone(model, measure, rtol, lattice)
-    errors = jnp.where((alone.error > estimate.error)[:, None], alone.errors, estimate.errors)
+    errors, capitals = _beside(estimate, alone, not measure._batch_shape)
     report(errors, rtol, model, measure, rule)
     solution = solution._replace(estimate=estimate._replace(errors=errors), size=size)
     allocation = as_allocation(model, (measure, rule), solution, rtol)
-    return Diversification(allocation, alone.parts.reshape(allocation.by_line.shape))
+    return Diversification(allocation, capitals)

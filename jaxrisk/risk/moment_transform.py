@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.transform.moments import Rows
@@ -57,6 +58,7 @@ def _raw_moment(tail: TailMoments, places: tuple[int, ...]) -> Array:
     return product if len(places) == 1 else product + tail.covariance[places]
 
 
+@task("valuing")
 def moment_transform(
     model: Model, *lines: int | str, rtol: float = 1e-6, lattice: Lattice | int | None = None
 ) -> TransformedModel:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate
 from jaxrisk.lattice.placement.region import Focus
 from jaxrisk.lattice.question import LOWER_FLOOR, SMALL_PART, UPPER_FLOOR, Answer, PointQuestion
@@ -138,6 +139,7 @@ def checked_points(name: str, points: Any) -> Any:
     return points
 
 
+@task("valuing")
 def ask_at(
     model: Model,
     question_at: Callable[[Any], Any],

@@ -155,7 +155,7 @@ def sensitivities(
         packed, *method = _rebuilt(vector, inputs, tuple(places))
         solution = method[1]._allocate(packed, method[0], rtol, lattice)
         capital = as_allocation(model, (measure, rule), solution, rtol)
-        return jnp.append(capital.total, capital.by_line), capital
+        return _flattened([capital.total, capital.by_line]), capital
 
     leaves = jax.tree.leaves(inputs)
     values = _flattened([leaves[place] for place in places])
@@ -163,13 +163,17 @@ def sensitivities(
     report(capital._errors, rtol, *inputs)
     units = np.eye(passes, len(amounts))
     if is_concrete(inputs):
-        slopes = jnp.stack([pull_back(unit)[0] for unit in units])
+        slopes = [pull_back(unit)[0] for unit in units]
     else:
         slopes = jax.lax.map(lambda unit: pull_back(unit)[0], units)
-    slopes = jnp.where(jnp.isfinite(amounts[:passes, None]), slopes, jnp.nan)
-    return Sensitivities(
-        values, slopes[0], slopes[1:].T if by_line else None, capital, tuple(labels)
-    )
+    of_total, of_lines = _where_finite(amounts, slopes)
+    return Sensitivities(values, of_total, of_lines if by_line else None, capital, tuple(labels))
+
+
+@program
+def _where_finite(amounts: Array, rows: Any) -> tuple[Array, Array]:
+    slopes = jnp.where(jnp.isfinite(amounts[: len(rows), None]), jnp.asarray(rows), jnp.nan)
+    return slopes[0], slopes[1:].T
 
 
 @program

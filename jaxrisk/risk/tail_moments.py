@@ -15,6 +15,7 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.placement.region import Focus
@@ -150,6 +151,7 @@ def _result(
     return TailMoments(*(x.reshape(shape + x.shape[1:]) for x in fields), groups.names)  # pyright: ignore
 
 
+@task("valuing")
 def tail_moments(
     model: Model,
     *,

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Estimate
 from jaxrisk.lattice.question import SMALL_PART, Cells
 from jaxrisk.lattice.settings import check_rtol
@@ -107,6 +108,7 @@ def _estimate(
     return estimate.plus(LATTICE, error.max()).plus(ROUND_OFF, 1e-15)
 
 
+@task("valuing")
 def allocate_top_down(
     top_down: Model,
     bottom_up: Model,

@@ -30,18 +30,13 @@ def gamma_tvar(shape, level=0.995):
 def run(capsys, monkeypatch, tmp_path):
     """Runs a command in an empty folder with book.toml, and returns (code, output, messages)."""
     monkeypatch.chdir(tmp_path)
-    cache = jax.config.jax_compilation_cache_dir
-    least = jax.config.jax_persistent_cache_min_compile_time_secs
-    monkeypatch.setenv("JAXRISK_CACHE", cache)
     lines = {name: rk.Gamma(shape, scale=1) for name, shape in zip(NAMES, (2, 3), strict=True)}
     rk.save(rk.Portfolio(lines), "book.toml")
 
     def call(command):
         return main(command.split()), *capsys.readouterr()
 
-    yield call
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+    return call
 
 
 def rows_of(text):
@@ -282,7 +277,7 @@ def test_csv_text_never_starts_a_formula():
 def test_an_unusable_cache_is_harmless(run):
     code, text, messages = run("allocate book.toml --cache book.toml/cache --progress")
     assert code == 0 and "ok" in text
-    assert "will not be kept" in messages and "Compiling and valuing" in messages
+    assert "will not be kept" in messages and "Valuing" in messages
 
 
 def test_help_imports_nothing_optional():
@@ -293,14 +288,13 @@ def test_help_imports_nothing_optional():
 
 
 @pytest.mark.slow
-def test_a_second_run_compiles_nothing_and_a_damaged_cache_is_harmless(run):
+def test_a_second_run_traces_nothing_and_a_damaged_cache_is_harmless(run):
     command = ["-m", "jaxrisk", "allocate", "book.toml", "--rtol", "1e-3"]
     first = python(*command, JAXRISK_CACHE="kept")
-    entries = {path: path.stat().st_mtime_ns for path in Path("kept").glob("*-cache")}
-    second = python(*command, JAXRISK_CACHE="kept", JAX_EXPLAIN_CACHE_MISSES="1")
+    entries = {path: path.stat().st_ino for path in Path("kept").glob("*.program")}
+    second = python(*command, JAXRISK_CACHE="kept")
     assert entries and second.stdout == first.stdout
-    assert "PERSISTENT COMPILATION CACHE MISS" not in second.stderr
-    assert {path: path.stat().st_mtime_ns for path in Path("kept").glob("*-cache")} == entries
+    assert {path: path.stat().st_ino for path in Path("kept").glob("*.program")} == entries
     for path in entries:
         path.write_bytes(b"damaged")
     third = python(*command, JAXRISK_CACHE="kept")

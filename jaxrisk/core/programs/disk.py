@@ -133,7 +133,8 @@ def _prune(place: Path, added: int) -> None:
     if _written[place] < MOST_BYTES * (1 - _SHARE_KEPT) / 4:
         return
     entries, _written[place] = [], 0
-    for path in place.glob(f"{'[0-9a-f]' * 64}{_SUFFIX}"):
+    # A process that was killed while it wrote leaves a draft.
+    for path in [*place.glob(f"{'[0-9a-f]' * 64}{_SUFFIX}"), *place.glob(f"draft-*{_SUFFIX}")]:
         with contextlib.suppress(OSError):
             entries.append((path.stat().st_mtime, path.stat().st_size, path))
     total = 0

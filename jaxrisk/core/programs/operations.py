@@ -191,6 +191,23 @@ def _running(function: np.ufunc) -> Rule:
     return lambda e: partial(_accumulate, function, e.params["axis"], e.params["reverse"])
 
 
+def _over_windows(function: np.ufunc, start: Any, sizes: Any, padding: Any, x: Any) -> Any:
+    padded = np.pad(x, padding, constant_values=start)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, sizes)
+    return function.reduce(windows, tuple(range(x.ndim, 2 * x.ndim)), x.dtype)
+
+
+def _moving(function: np.ufunc, start: Callable[[Any], Any]) -> Rule:
+    def rule(e: Any) -> Callable[..., Any] | None:
+        spacings = (e.params[key] for key in ("window_strides", "base_dilation", "window_dilation"))
+        if any(set(spacing) != {1} for spacing in spacings):
+            return None
+        window = e.params["window_dimensions"], e.params["padding"]
+        return partial(_over_windows, function, start(e.outvars[0].aval.dtype), *window)
+
+    return rule
+
+
 def _position(function: Callable[..., Any], axis: int, dtype: Any, x: Any) -> Any:
     return function(x, axis).astype(dtype)
 
@@ -252,6 +269,8 @@ WHOLE_ARRAY: dict[str, Rule] = {
     "cummax": _running(np.maximum),
     "cummin": _running(np.minimum),
     "cumlogsumexp": _running(np.logaddexp),
+    "reduce_window_sum": _moving(np.add, lambda _: 0),
+    "reduce_window_max": _moving(np.maximum, partial(_end, -1)),
     "argmax": _extreme(np.argmax),
     "argmin": _extreme(np.argmin),
     "sort": lambda e: partial(_sort, e.params["dimension"], e.params["num_keys"]),

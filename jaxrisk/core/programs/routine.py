@@ -94,7 +94,9 @@ class Routine:
     @functools.cached_property
     @_without_collecting()
     def outline(self) -> Outline:
-        if (outline := disk.read(self.key)) is None:
+        if (kept := disk.read(self.key)) is not None:
+            outline = kept._replace(structure=jax.tree.structure(kept.structure))
+        else:
             closed, structure = self._traced[0].jaxpr, self._traced[1]
             try:
                 listing = translate(closed)
@@ -103,7 +105,9 @@ class Routine:
             outputs = [(aval.shape, aval.dtype) for aval in closed.out_avals]
             length = _STEPS_OF_ANY_ROUTINE + (listing.length if listing else len(closed.eqns))
             outline = Outline(structure, outputs, inputs_felt(closed), listing, length)
-            disk.write(self.key, outline)
+            # A module's structure holds markers that would not survive on disk.
+            skeleton = structure.unflatten(range(len(outputs)))
+            disk.write(self.key, outline._replace(structure=skeleton))
         _make_room(self, outline.length, compiled=False)
         return outline
 

@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import LEVEL, POSITIVE, Domain
 from jaxrisk.core.parameters import Parameter, is_traced, on_host, parameter
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.numerics.elementary import normal_cdf
 from jaxrisk.distributions.severity import checked_argument
@@ -35,9 +36,7 @@ class Lognormal(ContinuousSeverity):
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
         """The law with this mean and coefficient of variation."""
-        mean, cv = mean_and_cv(mean, cv)
-        spread = jnp.log1p(cv**2)
-        return cls(jnp.log(mean) - spread / 2, jnp.sqrt(spread))
+        return cls(*_matched(*mean_and_cv(mean, cv)))
 
     @classmethod
     def from_interval(cls, low: Any, high: Any, probability: Any = 0.9) -> Self:
@@ -88,6 +87,12 @@ class Lognormal(ContinuousSeverity):
 
     def _line_sample(self, key: Array, n: int) -> Array:
         return jnp.exp(self.mu + self.sigma * jax.random.normal(key, (n,)))
+
+
+@program
+def _matched(mean: Array, cv: Array) -> tuple[Array, Array]:
+    spread = jnp.log1p(cv**2)
+    return jnp.log(mean) - spread / 2, jnp.sqrt(spread)
 
 
 def _normal_tails(z: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.compiler import stack_rows
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.discretise.nodes import Grid, Panels, nodes_above, panels_below
 
 
@@ -56,13 +57,20 @@ def _mass(panels: list[Panels]) -> Any:
     return sum((panel.mass.sum() for panel in panels), jnp.zeros(()))
 
 
+@program(static_argnums=2)
+def _exact_totals(claim: Any, end: Array, order: int) -> tuple[Any, ...]:
+    """Every stage of a valuation needs these, so they are traced once for all."""
+    parts = [claim._moments(r, end) for r in range(1, order + 1)]
+    tail = claim._tail_index(), claim._decay_rate()
+    return claim._sf(end), claim._sf(jnp.zeros(())), parts, tail
+
+
 def claim_masses(claim: Any, grid: Grid, order: int) -> list[Masses]:
     """The claim times `x^r`, for r from 0 to `order`. A grid of no cells gives totals alone."""
     panels = panels_below(claim, grid) if grid.cells else []
-    end, tail = jnp.asarray(grid.end, float), (claim._tail_index(), claim._decay_rate())
-    lost, positive = claim._sf(end), claim._sf(jnp.zeros(()))
+    end = jnp.asarray(grid.end, float)
+    lost, positive, parts, tail = _exact_totals(claim, end, max(order, 1))
     amounts = [panel.position * grid.step for panel in panels]
-    parts = [claim._moments(r, end) for r in range(1, max(order, 1) + 1)]
     atomic, missed = jnp.zeros(()), 0.0
     if grid.cells:
         atomic = _mass([panel for panel in panels if panel.atomic])

@@ -21,6 +21,8 @@ from jaxrisk.lattice.transform.erlang import common_rate
 
 # The whole range is covered by windows: downwards from the median, then upwards.
 WINDOWS_BELOW, WINDOWS_ABOVE = 40, 44
+# It takes so many to see how fast a tail decays.
+FEWEST_ABOVE = 4
 _DEEPEST_TAIL = 1e-40
 # Windows above the median grow by a factor in this range. Narrow ones reach deeper into the tail.
 _GROWTH = np.log([1.3, 2.5])
@@ -119,7 +121,8 @@ def _place_range(median: _Bracketed, deepest: _Bracketed, rtol: Any) -> Placemen
     growth = jnp.clip(length / WINDOWS_ABOVE, *_GROWTH)
     below = (low + body * 4.0 ** -np.arange(WINDOWS_BELOW + 1)).at[-1].set(low)
     above = low + body * jnp.exp(growth * np.arange(WINDOWS_ABOVE + 1))
-    needed = jnp.clip(jnp.nan_to_num(jnp.ceil(length / growth)) + 1, 4, WINDOWS_ABOVE).astype(int)
+    needed = jnp.nan_to_num(jnp.ceil(length / growth)) + 1
+    needed = jnp.clip(needed, FEWEST_ABOVE, WINDOWS_ABOVE).astype(int)
     windows = Windows(jnp.append(below[1:], above[:-1]), jnp.append(below[:-1], above[1:]), needed)
     return _placement(median, windows, 1e-6 * median.summary.positive, rtol)
 

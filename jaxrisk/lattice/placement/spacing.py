@@ -14,8 +14,12 @@ from jaxrisk.lattice.transform.columns import Columns
 from jaxrisk.lattice.transform.moments import log_transform
 from jaxrisk.models.totals_within import needs_tabulating
 
+# Stairs are looked for at the periods of so many of the likeliest atoms.
 _PROBES = 7
+# The atoms taken from a count law, which has no last one.
 _CAPACITY = 1024
+# A region with the cells that are kept past its end, in widths.
+_WITH_MARGIN = 1.1
 
 
 class AtomSpacing(NamedTuple):
@@ -106,8 +110,9 @@ class _ProbeColumns(Columns):
 
 
 @program
-def find_spacing(model: Model, end: Array) -> AtomSpacing:
-    """Only atoms up to `end` count."""
+def find_spacing(model: Model, width: Array) -> AtomSpacing:
+    """Only the atoms that a region of this width can hold count."""
+    end = _WITH_MARGIN * width
     found = [atoms for claim in model._claim_sizes() if (atoms := _atoms(claim)) is not None]
     values, masses = (jnp.concatenate([jnp.zeros(_PROBES), *(a[i] for a in found)]) for i in (0, 1))
     values = jnp.where((masses > 0) & (values <= end), values, 0.0)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.transform.money import RESIDUAL_TILT
 
 # Rounding each claim may move a sum of them by this many points before it is lost from view.
@@ -15,6 +16,13 @@ _DRIFT = 4
 # The coarsest version rings over this many of the finest points on each side of an atom.
 _CLEARANCE = 20
 _NEIGHBOURS = np.arange(-_DRIFT - 1, _DRIFT + 2)
+
+
+@program(static_argnums=1)
+def _neighbours(place: Array, size: int) -> tuple[Array, Array]:
+    """The points around a place, and which of them are on the lattice."""
+    index = jnp.clip(jnp.round(jnp.nan_to_num(place)), 0, size - _DRIFT - 2).astype(int)
+    return jnp.maximum(index + _NEIGHBOURS, 0), index + _NEIGHBOURS >= 0
 
 
 class Atoms(NamedTuple):
@@ -37,10 +45,9 @@ class Atoms(NamedTuple):
     step: Array
 
     def _near(self, x: Any) -> tuple[Array, Array]:
-        centre = jnp.round(stop_gradient(jnp.nan_to_num((x - self.origin) / self.step)))
-        index = jnp.clip(centre, 0, len(self.amounts) - _DRIFT - 2).astype(int) + _NEIGHBOURS
-        return jnp.maximum(index, 0), index >= 0
+        return _neighbours(stop_gradient((x - self.origin) / self.step), len(self.amounts))
 
+    @program
     def _masses(self, index: Array, chosen: Array) -> Array:
         return jnp.sum((self.tails[:, index] - self.tails[:, index + 1]) * chosen, axis=1)
 
@@ -49,6 +56,7 @@ class Atoms(NamedTuple):
         above = inside & (self.amounts[index] > x + (0.0 if exact else self.slack[index]))
         return self.tails[:, index[-1] + 1] + self._masses(index, above)
 
+    @program
     def _at(self, x: Any) -> tuple[Array, Array]:
         index, inside = self._near(x)
         close = jnp.abs(self.amounts[index] - x) <= self.slack[index]
@@ -105,7 +113,7 @@ def _landmarks(mass: Array) -> Array:
 
     points = jnp.arange(len(mass))
     lone = (mass > 0.9 * around(mass, 0.0, jax.lax.add, 2 * _CLEARANCE)) & (points > 2 * _CLEARANCE)
-    return around(jnp.where(lone, points, -1), -1, jax.lax.max, _CLEARANCE)
+    return around(jnp.where(lone, points, -1.0), -np.inf, jax.lax.max, _CLEARANCE).astype(int)
 
 
 def locate_atoms(

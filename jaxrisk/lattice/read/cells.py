@@ -12,6 +12,9 @@ from jaxrisk.lattice.question import Cells
 from jaxrisk.lattice.read.money_law import MoneyLaw
 from jaxrisk.lattice.transform.moments import Moments
 
+# The ends bound a concave or a convex weight. Those between watch for any other.
+_FAR_CELLS = 12
+
 
 def _cells(law: MoneyLaw, upper: Array, lower: Array, amount: Array, is_atom: Any) -> Cells:
     """`upper` and `lower` are the rows above each cell's two ends, with shape `(rows, cells)`."""
@@ -61,6 +64,15 @@ def cut_into_cells(
         return whole, halves
     atoms = _cells(law, before, above[:, 1:], cuts[1:], True)
     return join(whole, atoms), join(halves, atoms)
+
+
+def far_cells(law: MoneyLaw, high: Any, farthest: Any) -> Cells:
+    """Ways in which the mean above `high` could be held: by ever rarer outcomes, to `farthest`."""
+    rows = jnp.abs(law.rows_above(high))
+    nearest = jnp.clip(rows[1] / (rows[0] + 1e-300), high, farthest)
+    amount = nearest * (farthest / nearest) ** np.linspace(0, 1, _FAR_CELLS)
+    upper = jnp.tile(rows[:, None], _FAR_CELLS).at[0].set(rows[1] / amount)
+    return _cells(law, upper, jnp.zeros_like(upper), amount, False)
 
 
 def end_cells(law: MoneyLaw, low: Any, high: Any) -> Cells:

@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import replace
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.transform.moments import Moments, Rows
 
 
@@ -53,6 +54,7 @@ class Law(Module):
 
         return jax.tree.map(pick, self._version_axes(), self, is_leaf=lambda axis: axis is None)
 
+    @program
     def rows_above(self, x: Any) -> Array:
         at_zero = self.whole.at[0].set(jnp.where(x < 0, 1.0, self.positive))
         rows = jnp.where(x > 0, self._rows_above(x), at_zero)
@@ -66,6 +68,7 @@ class Law(Module):
         """Moments over `S > x`."""
         return Moments.unpack(self.rows_above(x), self.layout)
 
+    @program
     def shares_at(self, x: Any) -> Array:
         """`E[X_k | S = x] / x`, or 0 where there is no mass."""
         atom = self._atom_rows(x)
@@ -73,6 +76,7 @@ class Law(Module):
         defined = (x > 0) & (jnp.abs(local.total) > 1e-150)
         return jnp.where(defined, local.lines / jnp.where(defined, local.total, 1.0), 0.0)
 
+    @program
     def quantile(self, level: Any) -> Array:
         """The least amount whose cdf reaches `level`, differentiated implicitly."""
         tail = 1 - level

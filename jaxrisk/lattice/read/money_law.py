@@ -9,6 +9,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from numpy.polynomial import Polynomial
 
+from jaxrisk.core.parameters import replace
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.read.atoms import Atoms
 from jaxrisk.lattice.read.law import Law, bisect, polish
 from jaxrisk.lattice.transform.moments import Rows
@@ -44,6 +46,7 @@ def one_sided(place: Array, cell: Array, point: Array, exists: Any, right: Any) 
     return jnp.where(beside, 1 + right.astype(int), 0), jnp.where(beside, clear, cell)
 
 
+@program(static_argnums=2)
 def stencil_weights(matrix: Any, t: Array, slope: bool = False) -> Array:
     total = jnp.zeros(len(STENCIL))
     for power in range(len(STENCIL) - 1, int(slope) - 1, -1):
@@ -66,6 +69,7 @@ class MoneyLaw(Law):
     atoms: Atoms | None
     layout: Rows = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
+    @program
     def _stencil(self, x: Any) -> tuple[Array, Array, Any]:
         """The points to read for x, its place among them, and the matrix to read them with."""
         place = jnp.maximum((x - self.origin) / self.step - 0.5, 0.0)
@@ -80,7 +84,7 @@ class MoneyLaw(Law):
         return cell.astype(int) + STENCIL, place - cell, matrix
 
     def _smooth(self, x: Any, slope: bool = False) -> Array:
-        index, t, matrix = self._stencil(x)
+        index, t, matrix = replace(self, tails=self.tails[:1])._stencil(x)
         return jnp.sum(self.tails[:, index] * stencil_weights(matrix, t, slope), axis=1)
 
     def _rows_above(self, x: Array) -> Array:
@@ -93,7 +97,7 @@ class MoneyLaw(Law):
         return super()._atom_rows(x) if self.atoms is None else self.atoms.rows_at(x)
 
     def _quantile(self, tail: Array) -> Array:
-        survival = eqx.tree_at(lambda law: law.tails, self, self.tails[:1])
+        survival = replace(self, tails=self.tails[:1])
         found = survival._smooth_quantile(tail) if self.atoms is None else survival._search(tail)
         return found + jnp.where(found < self.reach, 0.0, jnp.nan)
 

@@ -11,13 +11,16 @@ from jax import Array
 from jaxrisk.core.model import Model
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, estimate_error
-from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement
+from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement, Windows
 from jaxrisk.lattice.question import SMALL_PART, Answer, RangeQuestion
 from jaxrisk.lattice.read.at_point import by_reverse_pass, is_wide
-from jaxrisk.lattice.read.cells import cut_into_cells, end_cells
+from jaxrisk.lattice.read.cells import cut_into_cells, end_cells, far_cells
 from jaxrisk.lattice.read.money_law import MoneyLaw
 from jaxrisk.lattice.read.stitch import Visits, visit_windows
 from jaxrisk.lattice.read.table import NOISE_VERSION, Resolution
+
+# The share of the tolerance that the windows left out may hold. Their gradients hold more.
+_NEGLIGIBLE = 0.01
 
 
 def coarseness(laws: MoneyLaw) -> Array:
@@ -43,6 +46,19 @@ def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Arra
         lambda law, coarse: question.each(lambda one: sums(one, law, coarse)), coarseness(laws)
     )
     return inside, ends, jax.vmap(laws.version(0).rows_above)(jnp.array([low, high]))[:, 0]
+
+
+@program
+def _weigh(
+    question: RangeQuestion, placement: Placement, share: Any, laws: MoneyLaw, high: Any, sums: Any
+) -> tuple[Array, Array]:
+    """A window's sums, and the sums beside which all above it is `share` of the tolerance."""
+    assert isinstance(placement.extent, Windows)
+    question, law, inside = jax.lax.stop_gradient((question, laws.version(0), sums[0][0]))
+    cells = far_cells(law, high, placement.extent.highs[-1])
+    rest = question.each(lambda one: jnp.abs(one.integrand(cells)).max(axis=1))
+    rest = jnp.where(placement.summary.meanless.any(), jnp.nan, rest)
+    return jnp.abs(inside), rest / (share * placement.tolerance)
 
 
 def _stair_errors(visits: Visits) -> Array:
@@ -135,9 +151,11 @@ def value_over_range(
 ) -> Estimate:
     def answers_for(probe: Array | None) -> tuple[Answer, Any]:
         visit = functools.partial(_window_sums, question)
-        return _answers(
-            question, visit_windows(model, placement, resolution, visit, probe, local=True)
-        )
+        # A probe's lines are not among the sums, so the total answers for the smallest of them.
+        share = _NEGLIGIBLE * (1.0 if probe is None else SMALL_PART)
+        weigh = functools.partial(_weigh, question, placement, share)
+        visits = visit_windows(model, placement, resolution, visit, probe, True, weigh)
+        return _answers(question, visits)
 
     wide = is_wide(model, question, 8 * resolution.size)
     found = by_reverse_pass(answers_for, model._line_count) if wide else answers_for(None)

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.module import Module
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.lattice.discretise.masses import Masses, claim_masses, pool, weighted_claim
 from jaxrisk.lattice.discretise.nodes import Grid
@@ -83,7 +84,7 @@ class LatticeBasis(Basis):
         return self.columns.check_index()
 
     def transform(self, claim: Any) -> Array:
-        return _series(self.columns.of_claim(claim, self.order, 1.0), self.tags[0])
+        return _series(_transforms(self.columns, claim, self.order), self.tags[0])
 
     def pooled(self, claims: Any, weights: Array) -> Array | None:
         """Discrete claims, such as obligors' exposures, go on the lattice together."""
@@ -175,6 +176,12 @@ class LatticeBasis(Basis):
             pairs = jax.lax.map(lambda share: transforms(share * shares, 2), shares)
             total += jnp.sum(self.tags[:, None] * self.tags * pairs, axis=(0, 1)) / 2
         return total
+
+
+@program(static_argnums=2)
+def _transforms(columns: Columns, claim: Any, order: int) -> list[Array]:
+    """A family is traced once, for every model in which it appears."""
+    return columns.of_claim(claim, order, 1.0)
 
 
 def _series(terms: list[Array], e: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.compiler import computed_once
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.discretise.masses import Masses, claim_masses, map_orders
 from jaxrisk.lattice.discretise.nodes import Grid, Panels, cell_sums
 from jaxrisk.lattice.transform.columns import Columns
@@ -80,6 +81,15 @@ def _coarsen(transform: Array, tilt: Any) -> Array:
     return low + cosh_less_one**2 * (cosh_less_one + 3) / 4 * (mirrored - low)
 
 
+@program(static_argnums=1)
+def _at_three_levels(shares: Array, size: int, tilt: Any, missed: Any) -> list[Array]:
+    fine = lattice_transform(shares, size, tilt)
+    half = _coarsen(fine, tilt)
+    # Only the finest gets back the mean that quadrature missed, so that a miss shows as error.
+    restored = missed * z_less_one(size, frequencies(size), tilt)
+    return [fine + restored, half, _coarsen(half, tilt)]
+
+
 class MoneyColumns(Columns):
     """Blocks of `z = exp(-(tilt + 2 pi i k) / size)`, for the lattice `j * step`.
 
@@ -141,11 +151,7 @@ class MoneyColumns(Columns):
 
     def _levels(self, panels: list[Panels], missed: Any) -> list[Array]:
         shares = cell_sums(panels, covered_cells(self.points), CUBIC)
-        fine = lattice_transform(shares, self.points, self.tilt)
-        half = _coarsen(fine, self.tilt)
-        # Only the finest gets back the mean that quadrature missed, so that a miss shows as error.
-        restored = missed * z_less_one(self.points, frequencies(self.points), self.tilt)
-        return [fine + restored, half, _coarsen(half, self.tilt)]
+        return _at_three_levels(shares, self.points, self.tilt, missed)
 
     def _atom_blocks(self, atoms: list[Panels], mass: Any) -> list[Array]:
         def block(transform: Array, total: Any) -> Array:

@@ -81,7 +81,7 @@ def place(model: Model, groups: Groups, upper: Any, level: float, rtol: float) -
         low, width, unit, stair = placement.extent.low, placement.extent.width, 0.0, 0.0
         if may_have_atoms(margin):
             frozen = tabulate_totals(jax.lax.stop_gradient(margin), first_size(rtol), rtol)[0]
-            spacing = find_spacing(frozen, 1.1 * width)
+            spacing = find_spacing(frozen, width)
             unit, stair = spacing.unit * spacing.on_unit, spacing.hidden_stair(width)
         facts = placement.summary
         rows.append((low, width, unit, stair, facts.valid, facts.meanless[0], facts.heavy[0, 0]))

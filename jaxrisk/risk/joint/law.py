@@ -16,6 +16,7 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.accuracy.estimate import CAUSES, INVALID, LATTICE, version_errors
 from jaxrisk.lattice.read.joint_table import (
@@ -185,6 +186,7 @@ def _per_axis(name: str, value: Any, count: int) -> Array:
     return jnp.broadcast_to(stop_gradient(value), count)
 
 
+@task("valuing")
 def joint(
     model: Model,
     lines: Any = None,

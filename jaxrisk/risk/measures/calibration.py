@@ -14,6 +14,7 @@ from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.settings import Lattice, check_rtol, first_size
 from jaxrisk.lattice.solve import is_concrete
@@ -88,6 +89,7 @@ def _root(miss: Callable[[Array], Array], concrete: bool) -> Array:
     return carry[0].t
 
 
+@task("calibrating")
 def calibrate(
     model: Model,
     family: Callable[[Any], Measure],

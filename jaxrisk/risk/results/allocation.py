@@ -11,10 +11,12 @@ from jax.typing import ArrayLike
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import default_names
 from jaxrisk.core.parameters import as_float_array
+from jaxrisk.core.programs.program import program
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, describe, reason_for
 
 
+@program
 def shares_of(parts: Array, total: Array) -> Array:
     """`parts / total`, or 0 where the total is 0."""
     total = total[..., None]

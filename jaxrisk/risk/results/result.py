@@ -45,8 +45,8 @@ def describe(module: Checked) -> str:
 
 
 def accuracy(error: Any, ok: Any) -> str:
-    verdict = "ok" if np.all(ok) else "NOT ok"
-    return f"Estimated relative error {float(np.max(error)):.1e}: {verdict}."
+    verdict = "ok" if np.asarray(ok).all() else "NOT ok"
+    return f"Estimated relative error {float(np.asarray(error).max()):.1e}: {verdict}."
 
 
 def require_model(model: Any) -> None:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Parameter, parameter
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import INVALID, NO_SHARES, UNREACHED, Estimate
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import Lattice
@@ -53,6 +54,13 @@ def _with_parts(total: Estimate, parts: Array, errors: Array) -> Estimate:
     return estimate.plus(NO_SHARES, jnp.where(exist | explained, 0.0, jnp.inf))
 
 
+@program
+def _in_proportion(total: Estimate, keys: Estimate) -> Estimate:
+    shares = shares_of(keys.parts, keys.total)
+    parts = jnp.where(shares == 0, 0.0, total.total[:, None] * shares)
+    return _with_parts(total, parts, 2 * keys.errors)
+
+
 class _InProportion(Rule):
     @abc.abstractmethod
     def _keys(
@@ -65,9 +73,7 @@ class _InProportion(Rule):
     ) -> Solution:
         total, size = solve(model, measure._question(False), rtol / 3, lattice)
         keys = self._keys(model, measure, rtol / 3, lattice)
-        shares = shares_of(keys.parts, keys.total)
-        parts = jnp.where(shares == 0, 0.0, total.total[:, None] * shares)
-        return Solution(_with_parts(total, parts, 2 * keys.errors), size)
+        return Solution(_in_proportion(total, keys), size)
 
 
 class Haircut(_InProportion):
@@ -114,12 +120,17 @@ class Covariance(Rule):
             solve(model, moment._question(True), rtol / 10, None).estimate
             for moment in (Mean(), StandardDeviation())
         )
-        slopes, margin = shares_of(spread.parts, spread.total), (total.total - mean.total)[:, None]
-        # A constant book has no covariances, and its means are the only split.
-        slopes = jnp.where(spread.total[:, None] == 0, shares_of(mean.parts, mean.total), slopes)
-        parts = mean.parts + slopes * margin
-        scale = jnp.maximum(jnp.abs(parts), SMALL_PART * jnp.abs(total.total[:, None]))
-        gain = jnp.nan_to_num(jnp.abs(slopes * total.total[:, None]) / scale, nan=1.0, posinf=1.0)
-        extra = jnp.maximum(gain.max(axis=1, keepdims=True) - 1, 0.0)
-        errors = jnp.where(extra > 0, extra * total.errors, 0.0) + 2 * (mean.errors + spread.errors)
-        return Solution(_with_parts(total, parts, errors), size)
+        return Solution(_by_covariance(total, mean, spread), size)
+
+
+@program
+def _by_covariance(total: Estimate, mean: Estimate, spread: Estimate) -> Estimate:
+    slopes, margin = shares_of(spread.parts, spread.total), (total.total - mean.total)[:, None]
+    # A constant book has no covariances, and its means are the only split.
+    slopes = jnp.where(spread.total[:, None] == 0, shares_of(mean.parts, mean.total), slopes)
+    parts = mean.parts + slopes * margin
+    scale = jnp.maximum(jnp.abs(parts), SMALL_PART * jnp.abs(total.total[:, None]))
+    gain = jnp.nan_to_num(jnp.abs(slopes * total.total[:, None]) / scale, nan=1.0, posinf=1.0)
+    extra = jnp.maximum(gain.max(axis=1, keepdims=True) - 1, 0.0)
+    errors = jnp.where(extra > 0, extra * total.errors, 0.0) + 2 * (mean.errors + spread.errors)
+    return _with_parts(total, parts, errors)

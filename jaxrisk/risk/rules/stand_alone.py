@@ -1,5 +1,7 @@
 """Each line's capital as if it were the only one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jaxrisk.core.lines import pack
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import Lattice
@@ -32,7 +35,12 @@ def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | 
         else:
             found.append(jax.lax.map(alone, np.arange(len(positions))))
     order = np.argsort(np.concatenate([group.positions for group in groups]))
-    lines = jax.tree.map(lambda *rows: jnp.concatenate(rows)[order], *found)
+    return _summed(found, order)
+
+
+@program
+def _summed(groups: list[Estimate], order: Any) -> Estimate:
+    lines = jax.tree.map(lambda *rows: jnp.concatenate(rows)[order], *groups)
     total = lines.total.sum(axis=0)
     worst = jnp.take_along_axis(lines.errors, lines.error.argmax(axis=0)[None, :, None], axis=0)[0]
     return Estimate(total, lines.total.T, SMALL_PART * total[:, None], lines.at[0], worst)
