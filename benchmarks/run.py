@@ -17,6 +17,7 @@ if __name__ == "__main__":
         ["heavy_tail.py"],
         ["cold_start.py"],
         ["scaling.py"],
+        ["catastrophe.py"],
         *([f"{name}.py"] for name in ("erlang", "sarmanov", "fitting", "factors", "copula_book")),
     ):
         subprocess.run([sys.executable, Path(__file__).parent / script, *arguments], check=True)

@@ -58,6 +58,8 @@ from jaxrisk.distributions.terms.layer import Franchise, Layer
 from jaxrisk.distributions.terms.scaled import Inflated, Scaled, Share
 from jaxrisk.distributions.terms.tower import Ceded, Retained
 from jaxrisk.distributions.terms.truncated import Truncated
+from jaxrisk.files.catastrophe.events import read_events
+from jaxrisk.files.catastrophe.years import read_years
 from jaxrisk.files.kinds import register_kinds as _register_kinds
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
@@ -69,6 +71,8 @@ from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.fit.sizes.choice import fit_severity
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.models.apportioned import Apportioned
+from jaxrisk.models.catastrophe.beta_losses import BetaEvents, BetaLosses
+from jaxrisk.models.catastrophe.event_table import EventLosses, event_table
 from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.conditional import Conditional
@@ -130,6 +134,8 @@ __all__ = [
     "Apportioned",
     "Batch",
     "Beta",
+    "BetaEvents",
+    "BetaLosses",
     "Binomial",
     "BoundComparison",
     "Burr",
@@ -159,6 +165,7 @@ __all__ = [
     "Empirical",
     "Esscher",
     "Euler",
+    "EventLosses",
     "Exponential",
     "ExponentialKernel",
     "FGMCopula",
@@ -247,6 +254,7 @@ __all__ = [
     "compare_bounds",
     "diversification",
     "enable_x64",
+    "event_table",
     "fit_count",
     "fit_mixed_erlang",
     "fit_mixed_gamma",
@@ -258,8 +266,10 @@ __all__ = [
     "parameter",
     "plot",
     "read_batch",
+    "read_events",
     "read_losses",
     "read_scenarios",
+    "read_years",
     "save",
     "sensitivities",
     "tail_moments",

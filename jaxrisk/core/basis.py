@@ -35,6 +35,11 @@ class Basis(Module):
         return self.size
 
     @property
+    def sees_lines_linearly(self) -> bool:
+        """Whether all that is asked is the total's law and each line's mean given the total."""
+        return False
+
+    @property
     @abc.abstractmethod
     def column_count(self) -> int: ...
 

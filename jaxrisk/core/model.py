@@ -2,18 +2,21 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import expm1
+from jaxrisk.core.memory import remembered
 from jaxrisk.core.parameters import Checked
 from jaxrisk.core.programs.program import program
 
 MAX_LINES = 1_000_000
 MAX_SAMPLE_VALUES = 1 << 28
+
+Remarked = TypeVar("Remarked", bound="Model")
 
 
 def default_names(count: int) -> tuple[str, ...]:
@@ -78,7 +81,7 @@ class Model(Checked):
     @property
     def _remark(self) -> str:
         """A sentence for the result, if the model is valued in a way that users should know."""
-        return ""
+        return " ".join(_attached(self))
 
     @property
     def _is_finite(self) -> bool:
@@ -120,6 +123,17 @@ class Model(Checked):
                 f"{MAX_SAMPLE_VALUES:,} values. Draw them in parts, with different keys."
             )
         return _draw(self, key, int(n)).reshape(int(n), *self._sample_shape)
+
+
+@remembered
+def _attached(model: Model) -> list[str]:
+    return []
+
+
+def with_remark(model: Remarked, *sentences: str) -> Remarked:
+    """The same model, whose results will say how it was read. A copy does not keep that."""
+    _attached(model).extend(sentences)
+    return model
 
 
 _draw = program(lambda model, key, n: model._sample(key, n), static_argnums=2)

@@ -55,9 +55,9 @@ class Table:
     `labels` are the columns that hold a data frame's index.
     """
 
-    def __init__(self, path: FilePath, options: TableOptions) -> None:
+    def __init__(self, path: FilePath, options: TableOptions, data: bytes | None = None) -> None:
         _check_options(options)
-        data = read_bytes(as_path(path), MAX_TABLE_BYTES)
+        data = read_bytes(as_path(path), MAX_TABLE_BYTES) if data is None else data
         grid = read_grid(
             data, options.get("sheet"), options.get("delimiter"), options.get("encoding")
         )
@@ -97,6 +97,7 @@ class Table:
 
     def refuse(self, row: int, column: int, problem: str) -> NoReturn:
         number, name, cell = self.row_numbers[row], self.names[column], self.columns[column][row]
+        cell = cell.item() if isinstance(cell, np.generic) else cell
         where = f"row {number}" + f", column {name!r:.80}" * bool(name)
         where = f"cell {letters(column)}{number} ({where})" if self._is_sheet else where
         if isinstance(cell, Unreadable):

@@ -29,6 +29,10 @@ class _MomentBasis(Basis):
         return 64
 
     @property
+    def sees_lines_linearly(self) -> bool:
+        return True
+
+    @property
     def column_count(self) -> int:
         return 1
 

@@ -93,6 +93,11 @@ def dependent_lines():
         "listed": rk.Portfolio([rk.Compound(pair, rk.Exponential([1, 2])), rk.Constant(1)]),
         "sarmanov": rk.Sarmanov(sizes, {("a", "b"): 0.5}, rk.ExponentialKernel(2)),
         "sarmanov fgm": rk.Sarmanov(sizes, 3, rk.FGMKernel(), allow_negative_density=True),
+        "events": rk.event_table([0.5, 0.1], {"a": [1, 2], "b": [0, 3]}),
+        "beta events": rk.event_table(
+            [0.5, 0.1], {"a": [1, 2], "b": [0, 3]}, sds=[1, 2], exposures=[9, 20]
+        ),
+        "beta losses": rk.BetaLosses([1, 5], [1, 0], [9, 20], [5, 1], scale=2),
         "years": rk.YearTable({"a": [1, 2], "b": [0, 3]}, [1, 1, 2], year=[1, 0]),
         "apportioned": rk.Apportioned(
             rk.Pareto(3, 10),

@@ -14,12 +14,13 @@ from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.numerics.elementary import at_least, at_most
 from jaxrisk.distributions.sizes.discrete import running_sums
+from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 from jaxrisk.distributions.windows import falling_piece
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
-class ScipyLaw(ContinuousSeverity):
+class ScipyLaw(HeldAsTable, ContinuousSeverity):
     """What `from_scipy` makes of a continuous law. Its numbers are a table, not parameters.
 
     The table holds the log density of `z = log((x - low) / unit)`, or of the logit if the support
@@ -40,6 +41,10 @@ class ScipyLaw(ContinuousSeverity):
     from_zero: bool = eqx.field(static=True)
     # For a bounded law, how many of the corners lie in the lower half.
     lower_corners: int | None = eqx.field(static=True)
+
+    @property
+    def _one_number(self) -> Array:
+        return self.unit
 
     @property
     def _bounded(self) -> bool:

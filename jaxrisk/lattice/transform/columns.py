@@ -67,10 +67,15 @@ class LatticeBasis(Basis):
     tags: Array  # pyright: ignore[reportIncompatibleVariableOverride]
     columns: Columns
     order: int = eqx.field(static=True)
+    pairs: bool = eqx.field(static=True, default=False)
 
     @property
     def size(self) -> int:
         return self.columns.size
+
+    @property
+    def sees_lines_linearly(self) -> bool:
+        return not self.pairs
 
     @property
     def fineness(self) -> int:

@@ -64,7 +64,8 @@ def moment_factors(
     """
 
     def log_at(e: Array) -> Array:
-        return model._log_transform(LatticeBasis(e, columns, layout.order))
+        basis = LatticeBasis(e, columns, layout.order, layout.second == "pairs")
+        return model._log_transform(basis)
 
     if probe is None and layout.lines:
         log, rows = _every_line(log_at, model._line_count, columns.count, layout, not central)

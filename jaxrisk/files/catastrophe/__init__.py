@@ -1,0 +1,1 @@
+"""Reading event loss tables and year loss tables."""
