@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxrisk.cli.output import (
     as_table,
     check_destinations,
     check_report_name,
+    emit,
     refuse_to_replace,
     save,
     save_page,
@@ -59,7 +59,7 @@ def run_fit(options: argparse.Namespace) -> int:
         model = Portfolio(dict.fromkeys(losses.amounts, model))
     comment = "\n".join([f"Fitted to {source.name}.", *notes, repr(fit)])
     save(options, target, to_text(model, comment))
-    sys.stdout.write(_summary(options, fit, losses, count, target))
+    emit(_summary(options, fit, losses, count, target))
     if options.report:
         save_page(options, fit_page(fit, losses, model, notes, f"Fit to {source.name}"))
     return OK if fit.converged else NOT_OK

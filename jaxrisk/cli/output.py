@@ -1,11 +1,15 @@
 """Results as a table, JSON or CSV, and where they may be written."""
 
 import argparse
+import codecs
+import contextlib
 import csv
 import io
 import json
 import math
 import os
+import re
+import stat
 import sys
 import unicodedata
 from collections.abc import Iterable
@@ -22,6 +26,10 @@ from jaxrisk.report.sheets import Column, Sheet, printable
 
 _FORMATS = {".json": "json", ".csv": "csv"}
 _NEVER_WRITTEN = (".xlsx", ".xls", ".parquet", ".toml", ".tsv", ".html")
+# Where a spreadsheet may start a formula: at a cell's start, or after a semicolon if it splits
+# there, once it has dropped spaces and quotes. An apostrophe in that place keeps the cell text.
+_FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])')
+_SIGNED_NUMBER = re.compile(r"[-+](?:\d+(?:[.,' ]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?%?", re.ASCII)
 
 
 def _same_file(left: Path, right: Path) -> bool:
@@ -82,27 +90,23 @@ def as_table(sheet: Sheet) -> str:
     return "\n".join([*filter(None, [sheet.title, *lines, printable(sheet.footer)]), ""])
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: Any, may_be_number: bool) -> Any:
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, str):
         return value
-    # A spreadsheet runs text that starts like a formula. The apostrophe keeps it text.
-    value = printable(value)
-    return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
+    text = printable(value)
+    return text if may_be_number and _SIGNED_NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
 
 
 def as_csv(sheet: Sheet) -> str:
     rows: list[Any] = [[column.name for column in sheet.columns]]
     rows += zip(*(column.values for column in sheet.columns), strict=True)
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    for row in rows:
-        # Where lists are split at semicolons, what follows one starts a cell.
-        cells = (
-            ";".join(map(_csv_cell, x.split(";"))) if isinstance(x, str) else _csv_cell(x)
-            for x in row
-        )
-        writer.writerow(cells)
+    for first, *rest in rows:
+        # Split at semicolons, a leading "-5" would run on into the cells up to the first of them.
+        is_split = any(isinstance(cell, str) and ";" in cell for cell in rest)
+        writer.writerow([_csv_cell(first, not is_split), *(_csv_cell(x, True) for x in rest)])
     return text.getvalue()
 
 
@@ -139,8 +143,30 @@ def deliver(
             "utf-8-sig" if form == "csv" and not text.isascii() else "utf-8",
         )
     else:
-        sys.stdout.write(text)
-        sys.stdout.flush()
+        emit(text, marked=form == "csv")
+
+
+def _starts_a_file(stream: Any) -> bool:
+    with contextlib.suppress(OSError):
+        about = os.fstat(stream.fileno())
+        return stat.S_ISREG(about.st_mode) and about.st_size == 0
+    return False
+
+
+def emit(text: str, marked: bool = False) -> None:
+    """Print a result. A pipe or a file gets UTF-8, since a code page would lose letters.
+
+    `marked` text that starts a file, on a system of another encoding, gets a byte order mark.
+    """
+    stream = sys.stdout
+    if text.isascii() or stream.isatty() or not isinstance(stream, io.TextIOWrapper):
+        stream.write(text)
+    else:
+        stream.flush()
+        is_foreign = codecs.lookup(stream.encoding).name != "utf-8"
+        encoding = "utf-8-sig" if marked and is_foreign and _starts_a_file(stream) else "utf-8"
+        stream.buffer.write(text.replace("\n", os.linesep).encode(encoding, "backslashreplace"))
+    stream.flush()
 
 
 def save(options: argparse.Namespace, path: Any, text: str, encoding: str = "utf-8") -> None:
@@ -149,7 +175,7 @@ def save(options: argparse.Namespace, path: Any, text: str, encoding: str = "utf
         write_text(path, text, encoding)
     except OSError:
         say(f"{path} could not be written, so its text goes to standard output.", "warning")
-        sys.stdout.write(text)
+        emit(text)
         raise
     tell(options, f"Wrote {path}.")
 
