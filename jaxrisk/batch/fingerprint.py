@@ -9,7 +9,7 @@ import hashlib
 import json
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -17,10 +17,59 @@ import numpy as np
 
 from jaxrisk.batch.job import Job
 from jaxrisk.batch.scenarios import Columns, Scenarios, take
-from jaxrisk.dependence.recorded import Recorded, record
+from jaxrisk.dependence.recorded import Recorded, content, equations_within, hidden_arrays, record
 
 # These are part of the stored format.
 _BLOCK_ROWS, _BLOCK_VALUES, _SUM_TOLERANCE = 4096, 1 << 20, 1e-9
+
+
+def _fields(node: Any) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(node) if "derived" not in field.metadata)
+    return {name: value for name in names if (value := getattr(node, name)) is not None}
+
+
+def _traced(function: Any) -> Recorded:
+    """A measure's own function is known by what it computes, since any lambda has one name."""
+    with jax.transfer_guard("allow"):
+        return record(function, np.full(1, 0.5))
+
+
+def _parts(node: Any) -> Iterator[Any]:
+    """Each object within a model or a method, with functions recorded."""
+    if isinstance(node, Recorded):
+        yield node
+        yield from _parts(node.outline())
+    elif isinstance(node, Mapping | list | tuple):
+        for item in node.values() if isinstance(node, Mapping) else node:
+            yield from _parts(item)
+    elif dataclasses.is_dataclass(node):
+        yield node
+        yield from _parts(_fields(node))
+    elif not hasattr(node, "shape"):
+        yield _traced(node) if callable(node) else node
+
+
+def _job_parts(job: Job) -> list[Any]:
+    return list(_parts((job.build.outline(), job.measure, job.rule)))
+
+
+def _inner_arrays(job: Job) -> list[str]:
+    programs = (part.program.jaxpr for part in _job_parts(job) if isinstance(part, Recorded))
+    arrays = (array for jaxpr in programs for array in hidden_arrays(jaxpr))
+    return [hashlib.sha256(content(array)).hexdigest() for array in arrays]
+
+
+def _is_opaque(part: Any) -> bool:
+    """Whether it runs Python that no trace shows: a callback, or a method of a user's class."""
+    if isinstance(part, Recorded):
+        return any("callback" in step.params for step in equations_within(part.program.jaxpr))
+    return type(part).__module__.partition(".")[0] not in ("jaxrisk", "builtins", "numpy")
+
+
+def is_conclusive(stored: dict[str, Any], job: Job) -> bool:
+    """Whether a matching fingerprint proves the same run. Older folders lack `inner_arrays`."""
+    unrecorded = "inner_arrays" not in stored and _inner_arrays(job)
+    return not unrecorded and not any(map(_is_opaque, _job_parts(job)))
 
 
 def _outline(node: Any, numbers: bool) -> Any:
@@ -30,9 +79,7 @@ def _outline(node: Any, numbers: bool) -> Any:
         fixed = [x.tolist() for x in node.program.fixed]
         return digest([program, fixed, _outline(node.constants, numbers)])
     if dataclasses.is_dataclass(node):
-        fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-        given = {name: value for name, value in fields.items() if value is not None}
-        return {"type": type(node).__name__} | _outline(given, numbers)
+        return {"type": type(node).__name__} | _outline(_fields(node), numbers)
     if isinstance(node, Mapping):
         return {str(key): _outline(value, numbers) for key, value in node.items()}
     if isinstance(node, list | tuple):
@@ -40,9 +87,7 @@ def _outline(node: Any, numbers: bool) -> Any:
     if hasattr(node, "shape"):
         return repr(jax.device_get(node).tolist()) if numbers else list(node.shape)
     if callable(node):
-        # A measure's own function is known by what it computes, since any lambda has one name.
-        with jax.transfer_guard("allow"):
-            return _outline(record(node, np.full(1, 0.5)), True)
+        return _outline(_traced(node), True)
     return re.sub(r" at 0x[0-9a-f]+", "", repr(node))
 
 
@@ -70,12 +115,13 @@ def model_sums(job: Job, rows: Columns) -> np.ndarray:
     """
     sums = np.zeros(2)
     for path, leaf in jax.tree.leaves_with_path(job.models(rows)):
-        x = np.ravel(leaf).astype(float)
+        x, imaginary = np.ravel(leaf).real.astype(float), np.ravel(leaf).imag
         start = zlib.crc32(jax.tree_util.keystr(path).encode()) / 2**32
         weights = 1 + (start + np.arange(len(x)) * (5**0.5 - 1) / 2) % 1
         ordinary = np.isfinite(x) & (x != 0)
         kinds = np.where(np.isnan(x), 3.0, np.sign(x) * (1 + np.isinf(x))) - 1
         sums += [np.sum(weights * np.log(np.abs(np.where(ordinary, x, 1.0)))), weights @ kinds]
+        sums[1] += weights @ np.arcsinh(imaginary.astype(float))
     return sums
 
 
@@ -104,6 +150,7 @@ def fingerprint(job: Job, scenarios: Scenarios) -> dict[str, Any]:
         "gradients": job.gradients,
         "model": digest(_outline(job.build.outline(), False)),
         "model_sums": _all_model_sums(job, scenarios),
+        "inner_arrays": digest(_inner_arrays(job)),
     }
 
 
@@ -120,4 +167,6 @@ def difference(stored: dict[str, Any], ours: dict[str, Any]) -> str | None:
             return f"{key}={stored[key]}"
     if stored["model"] != ours["model"] or not same_sums(stored["model_sums"], ours["model_sums"]):
         return "another model"
+    if "inner_arrays" in stored and stored["inner_arrays"] != ours["inner_arrays"]:
+        return "another measure or model, whose function holds other arrays"
     return None

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Columns = dict[str, np.ndarray]
+# Parquet holds dates in days, and times in a few units only.
+_STORED_UNITS = dict.fromkeys("YMWD", "D") | dict.fromkeys("hms", "s") | {"ms": "ms", "us": "us"}
 
 
 class FrameIndex(NamedTuple):
@@ -44,8 +46,10 @@ def row_count(columns: Columns) -> int:
 
 
 def _as_label(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind in "biufM":
-        return values
+    if values.dtype.kind == "M":
+        return values.astype(f"M8[{_STORED_UNITS.get(np.datetime_data(values.dtype)[0], 'ns')}]")
+    if values.dtype.kind in "biuf":
+        return values.astype(float if values.dtype.kind == "f" else values.dtype.newbyteorder("="))
     texts = ["" if _is_blank(value) else str(value) for value in values.tolist()]
     return np.array(texts, object)
 
@@ -91,7 +95,8 @@ def _as_column(name: Any, column: Any) -> np.ndarray:
     if not isinstance(name, str):
         raise ValueError(f"Scenario columns must be named by strings, but one is named {name!r}.")
     if isinstance(column, np.ma.MaskedArray):
-        column = np.ma.filled(column.astype(float), np.nan)
+        blank = {"M": np.datetime64("NaT"), "U": ""}.get(column.dtype.kind)
+        column = column.astype(float).filled(np.nan) if blank is None else column.filled(blank)
     try:
         values = np.asarray(column)
     except ValueError:

@@ -7,7 +7,7 @@ import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -87,13 +87,16 @@ class Store:
             _write(folder / MANIFEST, f"{text}\n".encode())
         store = cls(folder)
         if other := difference(store.run, run):
-            raise ValueError(
-                f"{folder} holds a run with {other}, so this one cannot resume it. "
-                "Choose another folder, or delete that one."
-            )
+            store.refuse(other)
         for draft in folder.glob(_DRAFTS):
             draft.unlink(missing_ok=True)
         return store
+
+    def refuse(self, other: str) -> NoReturn:
+        raise ValueError(
+            f"{self.folder} holds a run with {other}, so this one cannot resume it. "
+            "Choose another folder, or delete that one."
+        )
 
     def _path(self, chunk: int) -> Path:
         return self.folder / f"part-{chunk:0{max(6, len(str(self.chunk_count)))}}.parquet"

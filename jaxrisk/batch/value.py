@@ -13,10 +13,11 @@ from jax.core import Tracer
 
 from jaxrisk.batch.cluster import check_client, on_cluster
 from jaxrisk.batch.devices import Devices, choose_devices, is_cpu, thread_count
-from jaxrisk.batch.fingerprint import fingerprint
+from jaxrisk.batch.fingerprint import fingerprint, is_conclusive
 from jaxrisk.batch.job import Build, Job, record_build
 from jaxrisk.batch.layout import Layout
 from jaxrisk.batch.memory import Memory
+from jaxrisk.batch.recheck import recheck
 from jaxrisk.batch.result import Batch
 from jaxrisk.batch.scenarios import Columns, Scenarios, as_scenarios
 from jaxrisk.batch.store import Store, as_folder
@@ -85,6 +86,8 @@ def value_batch(
         facts = {"title": title, "rows": table.length, "chunk_size": size}
         folder = as_folder("output", output)
         store = Store.start(folder, fingerprint(job, table), **facts, layout=layout._asdict())
+        if not is_conclusive(store.run, job):
+            recheck(store, table, run, rtol)
     return _fill(store, table, run, rtol, progress)
 
 

@@ -48,11 +48,32 @@ class Recorded(eqx.Module):
         return jax.tree.unflatten(self.program.structure, shapes)
 
 
-def _hidden_constants(jaxpr: Jaxpr) -> Iterator[Any]:
-    """The inner programs that hold arrays, which their text does not show."""
+def equations_within(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Each operation, at any depth."""
     for equation in jaxpr.eqns:
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from [id(inner)] if inner.constvars else _hidden_constants(inner)
+            yield from equations_within(inner)
+
+
+def hidden_arrays(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The arrays that a program's text does not show, such as those inside an inner `jit`."""
+    for equation in equations_within(jaxpr):
+        literals = (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        yield from (value for value in literals if np.ndim(value))
+        for value in equation.params.values():
+            for item in value if isinstance(value, tuple | list) else (value,):
+                is_array = isinstance(item, np.ndarray | jax.Array)
+                yield from [item] if is_array else getattr(item, "consts", ())
+
+
+def content(array: Any) -> Any:
+    """An array as something to compare and hash. A traced one is known only by its identity."""
+    if isinstance(array, Tracer):
+        return id(array)
+    if jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return np.asarray(jax.device_get(array)).tobytes()
 
 
 def record(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recorded:
@@ -78,7 +99,7 @@ def record(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recorded:
     results = list(map(lifted, closed.jaxpr.outvars))
     inputs = [*fixed, *constants, *closed.jaxpr.invars]
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, outvars=results, eqns=equations)
-    text = (str(jaxpr), *(x.tobytes() for x in fixed.values()), *_hidden_constants(jaxpr))
+    text = (str(jaxpr), *map(content, [*fixed.values(), *hidden_arrays(jaxpr)]))
     name = getattr(function, "__name__", type(function).__name__)
     program = _Program(text, jax.tree.structure(shapes), name, jaxpr, tuple(fixed.values()))
     return Recorded(tuple(constants.values()), program)

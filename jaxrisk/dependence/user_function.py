@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxrisk.core.parameters import Condition, as_float_array, on_host
 from jaxrisk.core.precision import require_x64
-from jaxrisk.dependence.recorded import Recorded, record
+from jaxrisk.dependence.recorded import Recorded, content, record
 
 
 def named_parameters(parameters: Any) -> dict[str, Any]:
@@ -46,3 +47,17 @@ def recorded_function(
         ) from error
     except TypeError as error:
         raise ValueError(f"{owner}: calling {name} failed: {error}") from error
+
+
+def snapshot_field() -> Any:
+    """A field for `function_snapshot`, beside a function that is held as it is.
+
+    Traces are kept by a function's identity, so without it a changed global would go unseen.
+    """
+    return eqx.field(static=True, init=False, repr=False, default=None, metadata={"derived": True})
+
+
+def function_snapshot(owner: str, name: str, function: Any) -> Any:
+    """What a function of one array computes now, as a value to compare."""
+    recorded = recorded_function(owner, name, function, np.full(2, 0.5), {})
+    return recorded.program.text, *map(content, recorded.constants)

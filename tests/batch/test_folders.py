@@ -5,6 +5,8 @@ import shutil
 import signal
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from batch_cases import RTOL, assert_same, build, in_a_process, run, table, with
 import jaxrisk as rk
 from jaxrisk.batch import fingerprint, store
 from jaxrisk.batch.valuer import Valuer
+from jaxrisk.risk.measures.distortions import DistortionMeasure
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 
@@ -201,3 +204,89 @@ def test_a_folder_of_format_1_is_read_and_resumed(tmp_path, valued):
     (tmp_path / "copy" / "part-000001.parquet").unlink()
     assert_same(stored_run(tmp_path / "copy"), stored)
     assert valued == [1]
+
+
+def kinked(height):
+    x, y = np.array([0, 0.1, 1]), np.array([0, height, 1])
+    return rk.Distortion(jax.jit(lambda u: jnp.interp(u, x, y)))
+
+
+def kinked_value(height):
+    """The integral of g(u) / u, which is the measure of a standard exponential law."""
+    slope = (1 - height) / 0.9
+    return height + (1 - slope) * np.log(10) + 0.9 * slope
+
+
+def by_callback(power):
+    def g(u):
+        shape = jax.ShapeDtypeStruct(u.shape, u.dtype)
+        return jax.pure_callback(lambda v: v**power, shape, u, vmap_method="expand_dims")
+
+    return rk.Distortion(g)
+
+
+def by_subclass(power):
+    class Mine(DistortionMeasure):
+        def _distort(self, survival):
+            return survival**power
+
+    return Mine()
+
+
+def exponential_run(measure, folder):
+    line, scenarios = lambda s: rk.Exponential(s["scale"]), {"scale": [1.0, -1.0, 2.0]}
+    return rk.value_batch(line, scenarios, measure, rtol=1e-4, output=folder, chunk_size=2)
+
+
+@pytest.mark.parametrize("older", [False, True])
+def test_arrays_inside_an_inner_jit_tell_runs_apart(tmp_path, monkeypatch, older):
+    with monkeypatch.context() as patch:
+        if older:
+            dumps = json.dumps
+            patch.setattr(json, "dumps", lambda *a, **k: dumps(*a, **k).replace("inner_", "no_"))
+        first = exponential_run(kinked(0.2), tmp_path / "a")
+    assert ("inner_arrays" in (tmp_path / "a" / "_batch.json").read_text()) != older
+    assert first.total[0] == pytest.approx(kinked_value(0.2), rel=1e-4)
+    (tmp_path / "a" / "part-000001.parquet").unlink()
+    with pytest.raises(ValueError, match="cannot resume"):
+        exponential_run(kinked(0.9), tmp_path / "a")
+    assert_same(exponential_run(kinked(0.2), tmp_path / "a"), first)
+    second = exponential_run(kinked(0.9), tmp_path / "b")
+    assert second.total[0] == pytest.approx(kinked_value(0.9), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("measure", [by_subclass, by_callback])
+def test_code_that_no_trace_shows_is_compared_by_its_results(tmp_path, measure):
+    first = exponential_run(measure(0.8), tmp_path)
+    assert_same(exponential_run(measure(0.8), tmp_path), first)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="its row 0 has other results"):
+        exponential_run(measure(0.81), tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_arrays_inside_a_models_function_tell_runs_apart(tmp_path):
+    def value_with(means):
+        pick = jax.jit(lambda theta: jnp.interp(theta, np.array([1.0, 2.0]), np.array(means)))
+
+        def line(s):
+            mixing = rk.Discrete([1, 2], jnp.stack([s["p"], 1 - s["p"]]))
+            return rk.Conditional(lambda theta: rk.Exponential(pick(theta)), mixing)
+
+        return rk.value_batch(line, {"p": [0.25]}, rk.Mean(), output=tmp_path).total
+
+    assert value_with([4.0, 8.0]) == value_with([4.0, 8.0]) == pytest.approx(7)
+    with pytest.raises(ValueError, match="other arrays"):
+        value_with([4.0, 9.0])
+
+
+@pytest.mark.parametrize("unit", ["Y", "M", "3M", "W", "D", "h", "m", "10s", "ms", "us", "ns"])
+def test_dates_of_any_unit_are_stored(tmp_path, unit):
+    dates = np.array(["2021", "NaT", "1970"], f"M8[{unit}]")
+    hidden = np.ma.masked_array(dates, [True, False, False])
+    scenarios = table(3) | {"when": dates, "hidden": hidden, "wait": dates - dates[2]}
+    run(scenarios, output=tmp_path)
+    for result in (run(scenarios), run(scenarios, output=tmp_path), rk.read_batch(tmp_path)):
+        np.testing.assert_array_equal(result.to_pandas()["when"], dates.astype("M8[s]"))
+        assert result.to_pandas()["hidden"].isna().tolist() == [True, True, False]

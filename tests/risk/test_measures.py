@@ -202,3 +202,16 @@ def test_top_down_against_a_direct_sum(coupling):
         gamma_lines((6.0, 1.0), (2.0, 1.0)), MODEL, rk.Esscher(0.02), coupling=coupling
     )
     close(capital.by_line, total * parts / parts.sum(), 5e-4)
+
+
+def test_a_function_is_read_again_when_its_globals_change():
+    settings = {}
+
+    def power(x):
+        return x ** settings["power"]
+
+    for settings["power"] in (0.5, 0.8):
+        distorted = rk.allocate(rk.Exponential(1.0), rk.Distortion(power), rtol=1e-4)
+        weighted = rk.allocate(rk.Exponential(1.0), rk.Weighted(power), rtol=1e-4)
+        assert distorted.total == pytest.approx(1 / settings["power"], rel=1e-4)
+        assert weighted.total == pytest.approx(1 + settings["power"], rel=1e-4)

@@ -13,6 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
+from jaxrisk.dependence.user_function import function_snapshot, snapshot_field
 from jaxrisk.lattice.question import Cells, Question
 from jaxrisk.risk.measures.measure import Measure, WeightQuestion
 
@@ -95,6 +96,10 @@ class Distortion(DistortionMeasure):
     """Your own `g`: a JAX function that rises from `g(0) = 0` to `g(1) = 1`, continuous at 0."""
 
     g: Callable[[Array], Array] = eqx.field(static=True)
+    _snapshot: Any = snapshot_field()
+
+    def __post_init__(self) -> None:
+        self._snapshot = function_snapshot("Distortion", "g", self.g)
 
     def _check_shapes(self) -> None:
         values = _probe(self.g, np.append(1e-300, np.linspace(0, 1, 65)[1:]))
@@ -124,6 +129,10 @@ class Weighted(Measure):
     """`E[S w(S)] / E[w(S)]` for your own JAX function `w`, which is never negative."""
 
     w: Callable[[Array], Array] = eqx.field(static=True)
+    _snapshot: Any = snapshot_field()
+
+    def __post_init__(self) -> None:
+        self._snapshot = function_snapshot("Weighted", "w", self.w)
 
     def _check_shapes(self) -> None:
         points = np.geomspace(1e-3, 1e9, 25)
