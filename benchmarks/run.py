@@ -17,6 +17,7 @@ if __name__ == "__main__":
         ["heavy_tail.py"],
         ["cold_start.py"],
         ["scaling.py"],
+        ["tower.py"],
         ["catastrophe.py"],
         *([f"{name}.py"] for name in ("erlang", "sarmanov", "fitting", "factors", "copula_book")),
     ):

@@ -49,6 +49,7 @@ from jaxrisk.distributions.sizes.inverse_gaussian import InverseGaussian
 from jaxrisk.distributions.sizes.lognormal import Lognormal
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.distributions.sizes.mixture import Mixture, Splice
+from jaxrisk.distributions.sizes.normal import Normal
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
 from jaxrisk.distributions.sizes.pert import Pert
 from jaxrisk.distributions.sizes.scipy_laws import from_scipy
@@ -88,6 +89,7 @@ from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.models.sarmanov.kernels import ExponentialKernel, FGMKernel
 from jaxrisk.models.sarmanov.model import Sarmanov
+from jaxrisk.models.shifted import Shifted
 from jaxrisk.models.total import Total
 from jaxrisk.report import plot
 from jaxrisk.report.capital_report import write_report
@@ -116,6 +118,7 @@ from jaxrisk.risk.measures.tail import (
     VaR,
 )
 from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
+from jaxrisk.risk.reinsurance.comparison import Programmes, compare_programmes
 from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
 from jaxrisk.risk.reinsurance.treaties import capital_saved, treaty_means, treaty_premium
 from jaxrisk.risk.results.allocation import Allocation
@@ -208,10 +211,12 @@ __all__ = [
     "MultiCompound",
     "Multinomial",
     "NegativeBinomial",
+    "Normal",
     "Pareto",
     "Pert",
     "Poisson",
     "Portfolio",
+    "Programmes",
     "Proportional",
     "ProportionalHazard",
     "Reinsured",
@@ -222,6 +227,7 @@ __all__ = [
     "Sensitivities",
     "Severity",
     "Share",
+    "Shifted",
     "SingleParameterPareto",
     "Splice",
     "StandardDeviation",
@@ -252,6 +258,7 @@ __all__ = [
     "capital_interval",
     "capital_saved",
     "compare_bounds",
+    "compare_programmes",
     "diversification",
     "enable_x64",
     "event_table",

@@ -25,7 +25,11 @@ def count(text: str) -> int:
 def add_model(parser: Any) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a TOML model file")
-    add("--view", choices=("gross", "ceded", "net"), help="of a Reinsured model (default net)")
+    add(
+        "--view",
+        choices=("gross", "ceded", "net", "result"),
+        help="of a Reinsured model (default net)",
+    )
 
 
 def add_method(parser: Any) -> None:

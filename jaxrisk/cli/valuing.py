@@ -28,7 +28,7 @@ def load_model(options: argparse.Namespace) -> Model:
         )
     if isinstance(model := load(path), Reinsured):
         view = options.view or "net"
-        tell(options, f"Valuing the {view} losses. --view chooses gross, ceded or net.")
+        tell(options, f"Valuing the {view} losses. --view chooses gross, ceded, net or result.")
         return getattr(model, view)
     if options.view:
         raise ValueError(f"--view needs a model of type Reinsured, and {path} has no treaties.")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.compiler import sum_rows
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.memory import remembered
-from jaxrisk.core.model import MAX_LINES, Margins, Model, default_names
+from jaxrisk.core.model import MAX_LINES, Lifted, Margins, Model, default_names
 from jaxrisk.core.parameters import Checked, is_traced, replace
 from jaxrisk.core.programs.program import program
 
@@ -86,6 +86,8 @@ class Lines(Checked):
     keys: tuple[str, ...] | None = eqx.field(static=True)
     order: tuple[int, ...] | None = eqx.field(static=True)
 
+    _takes_signed: ClassVar[bool] = True
+
     def __init__(self, lines: Any) -> None:
         self.keys = self.order = None
         if isinstance(lines, Lines):
@@ -120,6 +122,17 @@ class Lines(Checked):
 
     def _children(self) -> Iterator[tuple[str, Checked]]:
         yield from zip(self._labels(), self.members, strict=True)
+
+    def _floor(self) -> Any:
+        floors = [floor for member in self.members if (floor := member._floor()) is not None]
+        return (jnp if is_traced(floors) else np).array(floors).min() if floors else None
+
+    def lifted(self) -> Lifted:
+        members, floors = zip(*(member._lifted() for member in self.members), strict=True)
+        floors = (jnp if is_traced(floors) else np).concatenate(floors)
+        return Lifted(
+            replace(self, members=members), floors[np.argsort(self.order)] if self.order else floors
+        )
 
     def __len__(self) -> int:
         return len(self.members)

@@ -37,8 +37,15 @@ class Outcomes(NamedTuple):
     weights: Array
 
 
+class Lifted(NamedTuple):
+    """A `model` that is never below zero, and what to add to each of its lines."""
+
+    model: Any
+    floors: Any
+
+
 class Model(Checked):
-    """The joint law of one or more lines' losses, none of them negative."""
+    """The joint law of one or more lines' losses. Any that may be negative have a `_floor`."""
 
     @property
     @abc.abstractmethod
@@ -90,6 +97,14 @@ class Model(Checked):
 
     def _outcomes(self) -> Outcomes:
         raise TypeError(f"A {type(self).__name__} has no list of outcomes.")
+
+    def _is_valid_loss(self) -> Array:
+        """Whether the model is valid, and never below zero."""
+        floor = self._floor()
+        return self._is_valid() if floor is None else self._is_valid() & (floor >= 0)
+
+    def _lifted(self) -> Lifted:
+        return Lifted(self, np.zeros(self._line_count))
 
     def _claim_sizes(self) -> Iterator[Any]:
         """The claim sizes that `_log_transform` hands to the basis, vector parameters allowed.

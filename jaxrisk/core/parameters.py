@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -52,6 +52,12 @@ def is_traced(tree: Any) -> bool:
 def frozen(tree: Any) -> Any:
     """`stop_gradient`, which takes no time where there is no gradient to stop."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def known(values: Any) -> Any:
+    """The values in NumPy, as they still can be had under `grad`; None under `jit` and `vmap`."""
+    values = frozen(values)
+    return None if is_traced(values) else jax.tree.map(np.asarray, values)
 
 
 def parameter(domain: Domain | str, *, rank: int = 0, **field: Any) -> Any:
@@ -120,6 +126,9 @@ def replace(module: Any, **changes: Any) -> Any:
 class Checked(Module):
     """A module whose parameters are checked on the host when concrete, and in the graph if not."""
 
+    # Whether the modules inside this one may be below zero, as a book's lines may.
+    _takes_signed: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
         self._check_shapes()
         if problem := self._own_problem():
@@ -131,6 +140,22 @@ class Checked(Module):
     def _conditions(self) -> Iterator[Condition]:
         """Requirements that tie several parameters together."""
         yield from ()
+
+    def _floor(self) -> Any:
+        """A bound under every amount, at most 0; None for a family that is never below zero."""
+        return None
+
+    def _all_conditions(self) -> Iterator[Condition]:
+        yield from self._conditions()
+        for label, child in () if self._takes_signed else self._children():
+            if (floor := child._floor()) is not None:
+                yield Condition(
+                    ~(floor < 0),
+                    lambda label=label, floor=floor: (
+                        f"{label} must not be negative, but may be as low as {floor:.6g}. Only a "
+                        "whole line of a book may be below zero."
+                    ),
+                )
 
     def _parameters(self) -> Iterator[tuple[str, Any, Domain, int]]:
         for name, domain, rank in declared_parameters(type(self)):
@@ -158,7 +183,7 @@ class Checked(Module):
         for name, value, domain, _ in self._parameters():
             if not isinstance(value, Tracer) and (text := _outside(name, value, domain)):
                 return f"{kind}: {text}"
-        for holds, explain in self._conditions():
+        for holds, explain in self._all_conditions():
             if not isinstance(holds, Tracer) and not np.all(holds):
                 return f"{kind}: {explain()}"
         return None
@@ -174,7 +199,7 @@ class Checked(Module):
         flags = [jnp.array([True])]
         for module in self._walk():
             flags += [jnp.ravel(d.holds(value)) for _, value, d, _ in module._parameters()]
-            flags += [jnp.ravel(holds) for holds, _ in module._conditions()]
+            flags += [jnp.ravel(holds) for holds, _ in module._all_conditions()]
         return jnp.concatenate(flags).all()
 
 

@@ -17,8 +17,9 @@ class Piece(NamedTuple):
     distance from them.
 
     `lump` is an optional `(position, mass)`: continuous mass too close to a singular end for
-    floats to resolve. Panels are also cut at `breaks`, an optional vector of amounts at which the
-    density jumps or is not smooth. They keep their gradients.
+    floats to resolve, or all of it if `log_density` is None. Panels are also cut at `breaks`, an
+    optional vector of amounts at which the density jumps or is not smooth. They keep their
+    gradients.
     """
 
     log_density: Callable[[Array], Array]

@@ -81,7 +81,7 @@ def _check_keys(name: str, kind: Kind, given: dict[str, Any], place: Place) -> N
 
 def _argument(kind: Kind, key: str, value: Any, place: Place) -> Any:
     wanted = kind.arguments[key].annotation
-    if wanted is bool:
+    if wanted in (bool, bool | None):
         if not isinstance(value, bool):
             refuse(place, f"it must be true or false, without quotes, but is {value!r:.80}.")
         return value

@@ -11,12 +11,16 @@ from jaxrisk.core.parameters import Checked, declared_parameters
 from jaxrisk.distributions.counts.count import FactorialMomentTransform
 from jaxrisk.distributions.sizes.moment_transform import MomentTransform
 from jaxrisk.distributions.sizes.scipy_laws import from_scipy
+from jaxrisk.distributions.terms.ramps import Ramped
 from jaxrisk.files.spelling import nearest
-from jaxrisk.models.reinsurance.net_of_layer import NetOfLayer
+from jaxrisk.models.reinsurance.layered_line import LayeredLine
+from jaxrisk.models.reinsurance.simulated import SimulatedView
 
 SCIPY = "scipy.stats."
 # Public methods return these, so they must be saved although they are not exported.
-_RETURNED = (FactorialMomentTransform, MomentTransform, NetOfLayer)
+_RETURNED = (FactorialMomentTransform, MomentTransform, Ramped, LayeredLine, SimulatedView)
+# Names that earlier files gave to classes.
+_FORMER_NAMES = {"NetOfLayer": "LayeredLine"}
 # What the other constructors of a class take in place of its parameters.
 _STATISTICS = {"mean", "cv", "low", "high", "probability"}
 _CLASSES: dict[str, type] = {}
@@ -103,6 +107,7 @@ def _scipy_kind(family: Any) -> Kind:
 
 
 def find_kind(name: str) -> Kind:
+    name = _FORMER_NAMES.get(name, name)
     if name in classes() and holds_function(classes()[name]):
         raise ValueError(f"{name} needs a Python function, which a model file cannot hold.")
     if name in _built_in():

@@ -25,7 +25,8 @@ def describe(module: Any, place: Place = ()) -> dict[str, Any]:
     table: dict[str, Any] = {"type": name}
     fields = {field.name for field in dataclasses.fields(module)}
     for key, argument in inspect.signature(type(module)).parameters.items():
-        value = getattr(module, key) if key in fields else None
+        field = getattr(module, "_stored_as", {}).get(key, key)
+        value = getattr(module, field) if field in fields else None
         if callable(value):
             refuse(
                 place,

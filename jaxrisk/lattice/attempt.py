@@ -19,6 +19,7 @@ from jaxrisk.lattice.read.at_point import estimate_from_law, value_at_point
 from jaxrisk.lattice.read.over_range import value_over_range
 from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.settings import PADDING, SMALLEST, Lattice, first_size
+from jaxrisk.lattice.signed import require_unsigned
 from jaxrisk.lattice.totals.tabulate import tabulate_totals
 from jaxrisk.lattice.transform.erlang import tabulate_erlang
 
@@ -48,6 +49,7 @@ def place_lattice(
     safety: float = 1.0,
 ) -> Placement:
     """A `safety` above 1 gives up resolution for less round-off and wrap-around."""
+    require_unsigned(model)
     return locate(as_summarised(model, rtol), question, rtol / safety, size, top)
 
 

@@ -53,6 +53,11 @@ class Question(Broadcastable):
     def layout(self) -> Rows: ...
 
     @property
+    def takes_signed(self) -> bool:
+        """Whether it makes sense, and is written, for a total that may be below zero."""
+        return False
+
+    @property
     def is_linear(self) -> bool:
         """Whether part k depends linearly on line k's moments, and on no other line's."""
         return self.layout.lines and self.layout.second != "pairs"
@@ -93,6 +98,11 @@ class PointQuestion(Question):
         """Whether it matters on which side of the point an atom falls."""
         return True
 
+    @property
+    def reads_amount(self) -> bool:
+        """Whether its focus is an amount, and not a quantile."""
+        return False
+
     def stair_error(self, law: Law, at: Array, stair: Array) -> Array:
         """The relative error from smoothing over stairs that move the law by `stair`."""
         return jnp.where(at > 0, stair / at, 0.0)
@@ -123,3 +133,7 @@ class DirectQuestion(Question):
     @abc.abstractmethod
     def versions(self, model: Model, size: int) -> Answer:
         """The best answer, then cruder ones whose distance from it is its error, stacked."""
+
+    def moved(self, versions: Answer, floors: Array) -> Answer:
+        """The versions once `floors` are added to the lines, if it `takes_signed`."""
+        raise NotImplementedError

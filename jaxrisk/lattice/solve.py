@@ -23,7 +23,9 @@ from jaxrisk.lattice.placement.spacing import may_have_atoms
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.lattice.read.finite import value_exactly
 from jaxrisk.lattice.read.table import Resolution
+from jaxrisk.lattice.sampled import is_simulated, value_by_runs
 from jaxrisk.lattice.settings import SMALLEST, Lattice
+from jaxrisk.lattice.signed import lifted
 
 _MOST_LATTICES = 48
 # A discrete model's answers are exact, so a shared lattice serves them only if it is this good.
@@ -142,8 +144,13 @@ def is_concrete(*inputs: Any) -> bool:
 @task("valuing")
 def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None) -> Solution:
     """Answer a question about a model, to `rtol` if that can be done."""
-    model = pack(model)
+    model, question = lifted(pack(model), question)
     check_size(model, question, lattice.size if lattice else SMALLEST)
+    if is_simulated(model):
+        value = lambda table, loose: solve(table, question, loose, lattice).estimate  # noqa: E731
+        return Solution(
+            value_by_runs(model, question, rtol, value, is_concrete(model, question)), 0
+        )
     if lattice is not None and lattice.step is not None:
         return Solution(_against_automatic(model, question, rtol, lattice), lattice.size)
     if model._is_finite and not isinstance(question, DirectQuestion):

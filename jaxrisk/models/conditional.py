@@ -86,7 +86,7 @@ class Conditional(Model):
             valid,
             lambda: (
                 f"mixing can take the value {culprit:.6g}, where build gives an invalid model: "
-                f"{self._given(jnp.asarray(culprit))._problem()}"
+                f"{self._given(jnp.asarray(culprit))._problem() or 'it may be below zero.'}"
             ),
         )
 
@@ -132,7 +132,7 @@ class Conditional(Model):
 
     def _valid_at(self, nodes: Array) -> Array:
         frozen, nodes = stop_gradient((self, nodes))
-        return jax.vmap(lambda theta: frozen._given(theta)._is_valid())(nodes)
+        return jax.vmap(lambda theta: frozen._given(theta)._is_valid_loss())(nodes)
 
     @program
     def _tail_marks(self) -> list[TailMark]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxrisk.core.compiler import sum_rows
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines, map_lines
 from jaxrisk.core.mixing import block_length, log_mixture
-from jaxrisk.core.model import Margins, Model
+from jaxrisk.core.model import Lifted, Margins, Model
 from jaxrisk.core.parameters import Checked, Condition, replace
 from jaxrisk.dependence.copulas.comonotone_sum import comonotone_log_transform
 from jaxrisk.dependence.copulas.copula import Copula, FactorCopula, require_copula
@@ -38,6 +38,8 @@ class CopulaPortfolio(Model):
 
     copula: Copula
     lines: Any = eqx.field(converter=Lines)
+
+    _takes_signed: ClassVar[bool] = True
 
     def __getitem__(self, key: str | int) -> Any:
         return self.lines[key]
@@ -99,6 +101,13 @@ class CopulaPortfolio(Model):
         """The same model, with every line a claim size."""
         members = tuple(line if isinstance(line, Severity) else Total(line) for line in self.lines)
         return replace(self, lines=replace(self.lines, members=members))
+
+    def _floor(self) -> Any:
+        return self.lines._floor()
+
+    def _lifted(self) -> Lifted:
+        lines, floors = self.lines.lifted()
+        return Lifted(replace(self, lines=lines), floors)
 
     def _margins(self) -> list[Margins]:
         return self.lines.margins()

@@ -1,15 +1,15 @@
 """Independent models side by side."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
-from jaxrisk.core.model import Margins, Model, Outcomes
-from jaxrisk.core.parameters import Checked
+from jaxrisk.core.model import Lifted, Margins, Model, Outcomes
+from jaxrisk.core.parameters import Checked, replace
 
 
 class Portfolio(Model):
@@ -20,6 +20,8 @@ class Portfolio(Model):
     """
 
     lines: Any = eqx.field(converter=Lines)
+
+    _takes_signed: ClassVar[bool] = True
 
     def __getitem__(self, key: str | int) -> Any:
         return self.lines[key]
@@ -44,6 +46,13 @@ class Portfolio(Model):
 
     def _log_transform(self, basis: Basis) -> Array:
         return self.lines.sum(lambda member, part: member._log_transform(part), basis)
+
+    def _floor(self) -> Any:
+        return self.lines._floor()
+
+    def _lifted(self) -> Lifted:
+        lines, floors = self.lines.lifted()
+        return Lifted(replace(self, lines=lines), floors)
 
     def _margins(self) -> list[Margins]:
         return self.lines.margins()

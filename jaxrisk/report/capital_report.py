@@ -13,6 +13,7 @@ from jaxrisk.report import plot
 from jaxrisk.report.canvas import bars_height
 from jaxrisk.report.law_plots import PLOT_RTOL, usual_thresholds
 from jaxrisk.report.page import Section, render, require_packages
+from jaxrisk.report.programmes import fill_section
 from jaxrisk.report.sheets import (
     allocation_sheet,
     method_text,
@@ -25,6 +26,7 @@ from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate, require_method
 from jaxrisk.risk.diversification import diversification
 from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.reinsurance.comparison import Programmes
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import describe
@@ -42,16 +44,20 @@ def write_report(
     *,
     rtol: float = 1e-6,
     title: str = "Capital report",
+    programmes: Programmes | None = None,
 ) -> Allocation:
     """Write one self-contained HTML page on a model's capital, and return the allocation.
 
     It holds the allocation beside stand-alone capital, the law of the total, sensitivities,
     accuracy checks and the model. A part that cannot be computed says why in its place.
+    `programmes`, from `compare_programmes`, adds their table and plot.
     """
     require_method(measure, rule)
+    if not isinstance(programmes, Programmes | None):
+        raise ValueError("programmes must be the result of rk.compare_programmes.")
     check_report(measure, path)
     capital = allocate(model, measure, rule, rtol=rtol)
-    write_text(path, capital_page(model, capital, title))
+    write_text(path, capital_page(model, capital, title, programmes=programmes))
     return capital
 
 
@@ -64,10 +70,17 @@ def check_report(measure: Measure, path: FilePath) -> None:
 
 
 def capital_page(
-    model: Model, capital: Allocation, title: str, announce: Callable[[str], Any] = str
+    model: Model,
+    capital: Allocation,
+    title: str,
+    announce: Callable[[str], Any] = str,
+    programmes: Programmes | None = None,
 ) -> str:
     """`announce` is told of each section before it is computed."""
     sections = list(_Report(model, capital).sections(announce))
+    if programmes is not None:
+        sections.insert(1, Section("Reinsurance programmes"))
+        fill_section(sections[1], programmes)
     measure, rule = capital._method
     figures = {
         describe(measure): number(float(capital.total)),

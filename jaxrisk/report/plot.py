@@ -6,5 +6,15 @@ Each draws on `ax`, or on a new figure, and returns the axes; `fit` returns a wh
 from jaxrisk.report.bar_plots import allocation, tornado
 from jaxrisk.report.fit_plots import fit
 from jaxrisk.report.law_plots import contours, density, shares, survival
+from jaxrisk.report.programmes import programmes
 
-__all__ = ["allocation", "contours", "density", "fit", "shares", "survival", "tornado"]
+__all__ = [
+    "allocation",
+    "contours",
+    "density",
+    "fit",
+    "programmes",
+    "shares",
+    "survival",
+    "tornado",
+]

@@ -44,6 +44,13 @@ class _Cumulants(DirectQuestion):
     def layout(self) -> Rows:
         return Rows(lines=False)
 
+    @property
+    def takes_signed(self) -> bool:
+        return True
+
+    def moved(self, versions: Answer, floors: Array) -> Answer:
+        return versions._replace(parts=versions.parts.at[:, 0].add(floors.sum()))
+
     def needed_moment(self) -> Any:
         return float(self.order)
 
@@ -68,6 +75,10 @@ class _LatticeMoment(RangeQuestion):
     @property
     def layout(self) -> Rows:
         return Rows(lines=False)
+
+    @property
+    def takes_signed(self) -> bool:
+        return True
 
     def needed_moment(self) -> Any:
         return self.power

@@ -38,6 +38,14 @@ class Kind(enum.IntEnum):
 class _AtAmount(PointQuestion):
     amount: Parameter = parameter(REAL)
 
+    @property
+    def takes_signed(self) -> bool:
+        return True
+
+    @property
+    def reads_amount(self) -> bool:
+        return True
+
     def strictness(self, lines: int) -> float:
         return 0.01
 
@@ -71,11 +79,12 @@ class Reading(_AtAmount):
         x, row = self.amount, jax.lax.stop_gradient(self.row).astype(int)
         above, whole = law.rows_above(x), law.whole[row]
         sf, excess = above[row] / whole, above[1] - x * above[0]
-        density = jnp.where(x > 0, law.density_rows(x)[row] / whole, 0.0)
+        density = jnp.where(x > law.lowest, law.density_rows(x)[row] / whole, 0.0)
         values = jnp.array(
             [sf, 1 - sf, law.atom_rows(x)[row] / whole + 0 * sf, density + 0 * sf, excess]
         )
         floor = jnp.where(sf > 0.5, LOWER_FLOOR, UPPER_FLOOR)
+        x = x - law.lowest
         spread = jnp.where(sf > 0.5, jnp.minimum(x, jnp.abs(excess)) / 100, x)
         floors = [
             floor,
@@ -102,7 +111,7 @@ class Reading(_AtAmount):
         )
 
     def atom_error(self, law: Law, noise: Array) -> Array:
-        exact = (self.kind != Kind.PMF) | (self.amount <= 0)
+        exact = (self.kind != Kind.PMF) | (self.amount <= law.lowest)
         return jnp.where(exact, 0.0, noise / self._values(law)[1][Kind.PMF])
 
 
@@ -118,13 +127,17 @@ class ConditionalMean(_AtAmount):
 
     def read(self, law: Law) -> Answer:
         x = self.amount
-        possible = (law.atom_rows(x)[0] > 0) | (law.density_rows(x)[0] > 0) & (x > 0) | (x == 0)
-        parts = x * law.shares_at(x) + jnp.where(possible, 0.0, jnp.nan) + 0 * law.rows_above(x)[0]
-        return Answer(x, parts, SMALL_PART * x[None], x)
+        possible = (
+            (law.atom_rows(x)[0] > 0)
+            | (law.density_rows(x)[0] > 0) & (x > law.lowest)
+            | (x == law.lowest)
+        )
+        parts = law.means_at(x) + jnp.where(possible, 0.0, jnp.nan) + 0 * law.rows_above(x)[0]
+        return Answer(x, parts, SMALL_PART * jnp.abs(x)[None], x)
 
     def atom_error(self, law: Law, noise: Array) -> Array:
         mass = law.atom_rows(self.amount)[0]
-        return jnp.where((mass > 0) & (self.amount > 0), noise / mass, 0.0)
+        return jnp.where((mass > 0) & (self.amount > law.lowest), noise / mass, 0.0)
 
 
 def checked_points(name: str, points: Any) -> Any:

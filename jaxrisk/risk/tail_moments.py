@@ -99,6 +99,14 @@ class _Covariances(PointQuestion):
         pairs = jnp.diag(heavy) | meanless | meanless[:, None]
         return jnp.array(False), jnp.append(meanless, pairs)
 
+    @property
+    def takes_signed(self) -> bool:
+        return True
+
+    @property
+    def reads_amount(self) -> bool:
+        return True
+
     def focus(self) -> Focus:
         return Focus(0.5, self.threshold)
 

@@ -13,7 +13,7 @@ import jaxrisk as rk
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("treaties", "factors", "sarmanov", "copulas")
+LONG = ("treaties", "programmes", "factors", "sarmanov", "copulas")
 
 
 def examples(page):

@@ -28,6 +28,7 @@ def claim_sizes():
         "pareto": rk.Pareto(2.5, 1e6),
         "single pareto": rk.SingleParameterPareto(2, 100),
         "uniform": rk.Uniform(1, 2),
+        "normal": rk.Normal(100, 2),
         "pert": rk.Pert(1, 5, 16),
         "truncated": rk.Truncated(loss, low=2),
         "weibull": rk.Weibull(0.7, 10),
@@ -87,6 +88,10 @@ def dependent_lines():
     } | {name: rk.CopulaCounts(copula, pair) for name, copula in copulas().items()}
     events = rk.MixedGamma([[1, 2], [3, 4]], [1, 2], [0.4, 0.6], zero=[[0, 0.5], [0.1, 0]])
     year = rk.Compound(rk.Poisson(2), rk.Pareto(3, 10))
+    tower = [
+        rk.Treaty(attachment=5, limit=5, reinstatements=1, reinstatement_rates=1, premium=2),
+        rk.Treaty(attachment=10, limit=9, premium=1, sliding_scale=[(0.5, 0.3), (1, 0.1)]),
+    ]
     factors = rk.GammaFactors([[1, 1, 0], [1, 0, 1]], [1, 2, 3], [1, 2], powers=[2, 3])
     return {name: rk.MultiCompound(counts, sizes) for name, counts in joint.items()} | {
         "compound": rk.Compound(rk.Poisson(3), events),
@@ -111,6 +116,12 @@ def dependent_lines():
         "factors": factors,
         "net": rk.Reinsured(year, rk.Treaty(attachment=5, limit=10, share=0.5)).net,
         "ceded year": rk.Reinsured(year, rk.Treaty(limit=10, aggregate_deductible=3)).ceded,
+        "tower": rk.Reinsured(year, tower).net,
+        "one claim in a tower": rk.Reinsured(rk.Pareto(3, 10), tower).net,
+        "result": rk.Reinsured(year, tower).result,
+        "shared tower": rk.Reinsured(rk.Portfolio({"a": year, "b": year}), tower).net,
+        "named in an event": rk.Reinsured(events, {"line_1": tower}).net,
+        "gains": rk.Portfolio([rk.Normal(-1, 2), rk.Shifted(year, -3), rk.Empirical([-1, 2])]),
         "switched factors": rk.GammaFactors(
             [[1, 1], [1, 0]],
             [2, 3],
@@ -142,6 +153,7 @@ def others():
         *(rk.Euler(), rk.Covariance(), rk.Haircut(0.9), rk.Compositional(), rk.Proportional()),
         rk.Reinsured(year, rk.Treaty(share=0.5)),
         rk.Reinsured(year, layer).net,
+        rk.Treaty(limit=5, per_event=True, premium=1, swing_factor=1.1, maximum_premium=4),
         rk.Reinsured(year, [layer, rk.Treaty(attachment=20)]),
         rk.Reinsured(rk.Portfolio({"b": year, "a": year}), {"b": [layer], "a": stop_loss}),
         rk.MixedScaledDirichlet(rk.MixedGamma([[1, 2]], [1, 2], [1])),

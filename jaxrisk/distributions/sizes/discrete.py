@@ -2,16 +2,27 @@
 
 import abc
 from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.core.complex_math import log_mix
-from jaxrisk.core.domains import NONNEGATIVE, PROBABILITY
-from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
+from jaxrisk.core.domains import PROBABILITY, REAL
+from jaxrisk.core.model import Lifted
+from jaxrisk.core.parameters import (
+    Condition,
+    Parameter,
+    as_float_array,
+    on_host,
+    parameter,
+    replace,
+    sums_to_one,
+)
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import ROUND_OFF, power
+from jaxrisk.distributions.numerics.elementary import ROUND_OFF, finite_or, power
 from jaxrisk.distributions.numerics.quantiles import forgiving
 from jaxrisk.distributions.severity import Severity
 
@@ -26,10 +37,28 @@ def running_sums(terms: Array) -> tuple[Array, Array]:
     return jnp.concatenate([zero, before]), jnp.concatenate([after, zero])
 
 
+def least_below_zero(amounts: Any, axis: int | None = None) -> Any:
+    least = on_host(amounts).min(axis=axis)
+    return least * (least < 0)
+
+
 class _Finite(Severity):
+    _amounts_field: ClassVar[str] = "values"
+
     @abc.abstractmethod
     def _table(self) -> tuple[Array, Array]:
         """Values in any order, and weights in proportion to their probabilities."""
+
+    def _floor(self) -> Any:
+        return least_below_zero(getattr(self, self._amounts_field))
+
+    def _lifted(self) -> Lifted:
+        name = self._amounts_field
+        values = on_host(getattr(self, name))
+        rows = values.reshape(*values.shape[: values.ndim - (name == "values")], -1)
+        floors = least_below_zero(rows, axis=-1)
+        lifted = as_float_array((rows - floors[..., None]).reshape(values.shape))
+        return Lifted(replace(self, **{name: lifted}), floors.ravel() + np.zeros(self._line_count))
 
     def _pieces(self) -> tuple[Piece, ...]:
         return ()
@@ -67,10 +96,14 @@ class _Finite(Severity):
     def _pmf(self, x: Array) -> Array:
         # Differences of the cdf would lose a rare value that lies between common ones.
         values, weights = self._sorted()
-        groups = jnp.searchsorted(values, values * (1 - ROUND_OFF))
+        groups = jnp.searchsorted(values, values - ROUND_OFF * jnp.abs(values))
         masses = jnp.zeros_like(weights).at[groups].add(weights / weights.sum())
-        at = jnp.minimum(jnp.searchsorted(values, x * (1 - ROUND_OFF)), values.size - 1)
-        return jnp.where(jnp.abs(values[at] - x) <= ROUND_OFF * values[at], masses[groups[at]], 0)
+        at = jnp.minimum(
+            jnp.searchsorted(values, x - ROUND_OFF * jnp.abs(finite_or(x))), values.size - 1
+        )
+        return jnp.where(
+            jnp.abs(values[at] - x) <= ROUND_OFF * jnp.abs(values[at]), masses[groups[at]], 0
+        )
 
     def _invert(self, p: Array, q: Array) -> Array:
         values, weights = self._sorted()
@@ -91,7 +124,14 @@ class _Finite(Severity):
 
     def _moment(self, order: float) -> Array:
         values, probs = self._atoms(0)
-        return probs @ power(values, order)
+        return probs @ power(values, order) + self._undefined(order)
+
+    def _undefined(self, order: float) -> Any:
+        """NaN where a negative amount has no such power."""
+        return 0.0 if order == int(order) else jnp.where(self._floor() < 0, jnp.nan, 0.0)
+
+    def _limited_moment(self, order: float, limit: Array) -> Array:
+        return super()._limited_moment(order, limit) + self._undefined(order)
 
     def _variance(self) -> Array:
         values, probs = self._atoms(0)
@@ -123,7 +163,7 @@ class _Finite(Severity):
 class Discrete(_Finite):
     """`P(X = values[i]) = probs[i]`. Values may repeat and come in any order."""
 
-    values: Parameter = parameter(NONNEGATIVE, rank=1)
+    values: Parameter = parameter(REAL, rank=1)
     probs: Parameter = parameter(PROBABILITY, rank=1)
 
     def _check_shapes(self) -> None:
@@ -144,7 +184,7 @@ class Discrete(_Finite):
 class Empirical(_Finite):
     """Each of the observed `values` is equally likely."""
 
-    values: Parameter = parameter(NONNEGATIVE, rank=1)
+    values: Parameter = parameter(REAL, rank=1)
 
     def _table(self) -> tuple[Array, Array]:
         return self.values, jnp.ones_like(self.values)
@@ -156,7 +196,9 @@ class Empirical(_Finite):
 class Constant(_Finite):
     """`X = value` for certain."""
 
-    value: Parameter = parameter(NONNEGATIVE)
+    value: Parameter = parameter(REAL)
+
+    _amounts_field: ClassVar[str] = "value"
 
     def _table(self) -> tuple[Array, Array]:
         return self.value[None], jnp.ones(1)

@@ -15,7 +15,8 @@ CAUSES = (
     "round-off or the far tail sets the limit, and more points would not help",
     "the model's own quadrature or sampling has not converged",
     "the total has atoms that are too close to tell apart and too large to ignore",
-    "the rule has no shares here, as what they are in proportion to is zero or infinite",
+    "the rule has no shares here, as what they are in proportion to is zero or infinite"
+    ", or of both signs",
     "the point asked for lies outside the lattice, or no outcome lies beyond it",
     "a parameter is invalid",
 )

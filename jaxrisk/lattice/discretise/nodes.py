@@ -84,6 +84,8 @@ def _integrate(
 
 
 def _piece_panels(piece: Piece, grid: Grid) -> list[Panels]:
+    if piece.log_density is None and piece.lump is not None:
+        return [_point_panels(*piece.lump, grid, atomic=False)]
     piece = piece.restricted(0.0, grid.end)
     finest = _FINEST * jnp.minimum(grid.step, piece.typical) if piece.lump is None else 0.0
     knots = _graded(piece, piece.low, piece.high, finest, grid.knots) / grid.step
@@ -119,6 +121,9 @@ def nodes_above(claim: Any, end: Any, knots: int, capacity: int) -> tuple[Array,
     parts = []
     for piece in claim._pieces():
         piece = piece.restricted(end, jnp.inf)
+        if piece.log_density is None and piece.lump is not None:
+            parts.append((*piece.lump, False))
+            continue
         graded = _graded(piece, piece.low, piece.high, _FINEST * piece.typical, knots)
         last = stop_gradient(jnp.where(jnp.isfinite(piece.high), piece.high, graded[-1]))
         edges = jnp.concatenate([stop_gradient(jnp.atleast_1d(piece.low)), graded, last[None]])

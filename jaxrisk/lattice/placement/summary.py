@@ -71,7 +71,7 @@ def summarise(model: Model, orders: Any) -> ExactSummary:
     zero, atoms = jnp.real(log[1]), jnp.real(log[2])
     lines = jnp.real(rows[2:])
     return ExactSummary(
-        model._is_valid(),
+        model._is_valid_loss(),
         lines[:, 0].sum(),
         -jnp.expm1(zero),
         jnp.where(atoms > zero, -jnp.exp(atoms) * jnp.expm1(zero - atoms), 0.0),

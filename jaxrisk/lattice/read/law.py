@@ -76,6 +76,15 @@ class Law(Module):
         defined = (x > 0) & (jnp.abs(local.total) > 1e-150)
         return jnp.where(defined, local.lines / jnp.where(defined, local.total, 1.0), 0.0)
 
+    def means_at(self, x: Any) -> Array:
+        """`E[X_k | S = x]`, or 0 where there is no mass."""
+        return x * self.shares_at(x)
+
+    @property
+    def lowest(self) -> Any:
+        """The total is never below this."""
+        return 0.0
+
     @program
     def quantile(self, level: Any) -> Array:
         """The least amount whose cdf reaches `level`, differentiated implicitly."""

@@ -108,7 +108,7 @@ def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, Tabul
     windows = _list_atoms(jax.tree.map(lambda x: x[order], visits.values), marks[2])
     largest = jax.lax.top_k(stop_gradient(windows.masses), min(_CORNERS, len(windows.masses)))[1]
     corners = windows.amounts[largest]
-    index = jnp.where(placement.summary.valid, _tail_index(stop_gradient(model)), jnp.nan)
+    index = jnp.where(placement.summary.valid, tail_index(stop_gradient(model)), jnp.nan)
 
     def version(which: int, shift: Any) -> TabulatedTotal:
         return TabulatedTotal(
@@ -128,7 +128,7 @@ def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, Tabul
     return version(_FINE, 0.0), version(_HALF, stop_gradient(2 * stairs * highs))
 
 
-def _tail_index(model: Model) -> Array:
+def tail_index(model: Model) -> Array:
     indices = [
         jax.vmap(lambda line: jnp.asarray(line._tail_index(), float))(
             claim._broadcast(claim._line_count)

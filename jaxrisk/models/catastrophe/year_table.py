@@ -7,8 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.domains import NONNEGATIVE, WHOLE
-from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
+from jaxrisk.core.domains import NONNEGATIVE, REAL, WHOLE
+from jaxrisk.core.model import Lifted
+from jaxrisk.core.parameters import (
+    Condition,
+    Parameter,
+    as_float_array,
+    on_host,
+    parameter,
+    replace,
+)
+from jaxrisk.distributions.sizes.discrete import least_below_zero
 from jaxrisk.models.catastrophe.rows import Rows, check_columns, columns_of
 
 
@@ -22,7 +31,7 @@ class YearTable(Rows):
     `weights[year[row]]`. Treaties and `largest_event` then see the events.
     """
 
-    losses: Parameter = parameter(NONNEGATIVE, rank=2)
+    losses: Parameter = parameter(REAL, rank=2)
     weights: Parameter = parameter(NONNEGATIVE, rank=1)
     names: tuple[str, ...] = eqx.field(static=True, default=())  # pyright: ignore
     year: Parameter = parameter(WHOLE, rank=1, default=None)
@@ -60,6 +69,14 @@ class YearTable(Rows):
                 last < count,
                 lambda: f"year counts from 0 and must be below {count}, but reaches {last:.0f}.",
             )
+
+    def _floor(self) -> Any:
+        return least_below_zero(self.losses)
+
+    def _lifted(self) -> Lifted:
+        amounts = on_host(self._amounts())
+        floors = least_below_zero(amounts, axis=0)
+        return Lifted(replace(self, losses=as_float_array(amounts - floors), year=None), floors)
 
     def _by_year(self, amounts: Array) -> Array:
         """The yearly sums of amounts that have a row for each row of `losses`."""

@@ -1,6 +1,6 @@
 """Applying terms inside a model: to each of its claims, or to each of its named lines."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,68 +10,108 @@ from jaxrisk.core.model import Model, default_names
 from jaxrisk.core.parameters import replace
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Constant
+from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.compound import Compound
+from jaxrisk.models.conditional import Conditional
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.shifted import Shifted
 from jaxrisk.models.total import Total
-from jaxrisk.models.totals_within import needs_tabulating
 
-Terms = Callable[[Severity], Severity]
+Terms = Callable[[Any], Model]
+_BOOKS = Portfolio | CopulaPortfolio
 
 
 class NoSuchLaw(ValueError):
-    """The terms are valid, but they give a law that the model's transform does not determine."""
+    """The terms are valid, but the model does not say what they would pay."""
 
 
-def _changed(lines: Lines, change: Callable[[Any], Model]) -> Lines:
-    return replace(lines, members=tuple(map(change, lines)))
+def _parts(model: Any) -> Iterator[Any]:
+    """Every module in a model, and in what a `Conditional` builds."""
+    for part in model._walk():
+        yield part
+        if isinstance(part, Conditional):
+            yield from _parts(part.build.outline())
 
 
-def on_each_claim(model: Model, terms: Terms, linear: bool = False) -> Model:
-    """The model with `terms`, which never fall as a claim rises, applied to every claim.
+def has_counts(model: Model) -> bool:
+    return any(isinstance(part, Compound | MultiCompound) for part in _parts(model))
 
-    `linear` terms do the same to a sum as to its claims, so they need not reach the claims.
-    """
 
-    def inside(part: Model) -> Model:
-        return on_each_claim(part, terms, linear)
-
-    def on_claim(claim: Model) -> Model:
-        return terms(claim) if isinstance(claim, Severity) else inside(claim)
-
-    if isinstance(model, Severity):
-        if needs_tabulating(model) and not linear:
+def require_claims(model: Model, per_event: bool) -> None:
+    """Refuse a model that does not know the claims, or the events, that terms would apply to."""
+    for part in _parts(model):
+        if isinstance(part, Total) or getattr(part, "_is_yearly", False):
             raise NoSuchLaw(
                 "Per-claim terms cannot follow aggregate terms, as a year's total has no claims. "
                 "Apply the per-claim treaty first."
             )
+        if isinstance(part, YearTable) and part.year is None:
+            raise NoSuchLaw(
+                "Per-claim terms need claims, but this YearTable has only each year's sum. Give "
+                "it a row for each event, with `year`, or use aggregate terms."
+            )
+        if isinstance(part, Shifted) and has_counts(part):
+            raise NoSuchLaw(
+                "Per-claim terms cannot follow the shift of a year's total. Apply the treaty "
+                "first, and shift its view."
+            )
+        if per_event and isinstance(part, MultiCompound | CopulaPortfolio) and has_counts(part):
+            raise NoSuchLaw(
+                f"A {type(part).__name__} does not say which claims belong to one event. For a "
+                "cover by event, write the events as Compound(count, a model of their lines)."
+            )
+
+
+def on_each_claim(model: Model, terms: Terms, otherwise: Terms, linear: bool = False) -> Model:
+    """The model with `terms`, which never fall as a claim rises, applied to every claim.
+
+    A part whose transform cannot take them goes to `otherwise`. `linear` terms do the same to a
+    sum as to its claims, so they need not reach the claims.
+    """
+
+    def inside(part: Model) -> Model:
+        return on_each_claim(part, terms, otherwise, linear)
+
+    def within(lines: Lines) -> Lines:
+        return replace(lines, members=tuple(map(inside, lines)))
+
+    if isinstance(model, Severity):
         return terms(model)
     if isinstance(model, Compound):
-        return replace(model, severity=on_claim(model.severity))
+        return replace(model, severity=inside(model.severity))
     if isinstance(model, MultiCompound):
-        return replace(model, severities=_changed(model.severities, on_claim))
-    if isinstance(model, Portfolio | CopulaPortfolio):
-        if isinstance(model, CopulaPortfolio) and not linear:
-            for member in model.lines:
-                require_one_claim(member)
-        return replace(model, lines=_changed(model.lines, inside))
-    if linear:
-        return terms(total_of(model))
-    raise NoSuchLaw(
-        f"Per-claim terms cannot be applied inside a {type(model).__name__}, whose dependence "
-        "is that of the gross amounts. Aggregate terms can cover its total."
-    )
+        return replace(model, severities=within(model.severities))
+    # A rising function of a line keeps its copula. Terms on each of its claims do not.
+    if isinstance(model, _BOOKS) and (
+        linear or isinstance(model, Portfolio) or all(isinstance(x, Severity) for x in model.lines)
+    ):
+        return replace(model, lines=within(model.lines))
+    if isinstance(model, Conditional) and not linear and takes_terms(model):
+        return Conditional(lambda theta: inside(model._given(theta)), model.mixing)
+    return otherwise(model)
 
 
-def require_one_claim(line: Model) -> None:
-    """A rising function of a line keeps its copula. Terms on each of its claims do not."""
-    if not isinstance(line, Severity):
-        raise NoSuchLaw(
-            "Per-claim terms cannot be applied to a compound line of a CopulaPortfolio: the copula "
-            "joins the gross totals, and says nothing of their parts. Use aggregate terms, join "
-            "the counts with MultiCompound, or put the copula on lines that are already net."
-        )
+def takes_terms(model: Model) -> bool:
+    """Whether `on_each_claim` reaches every claim."""
+
+    def is_plain(part: Model) -> bool:
+        if isinstance(part, CopulaPortfolio):
+            return all(isinstance(line, Severity) for line in part.lines)
+        return isinstance(part, Severity | Compound | MultiCompound | Portfolio | Conditional)
+
+    return all(is_plain(part) for part in _parts(model) if isinstance(part, Model))
+
+
+def on_each_event(model: Model, on_event: Terms) -> Model:
+    """The model with each event's losses, in all the lines that it hits, changed together."""
+    if isinstance(model, Compound):
+        return replace(model, severity=on_event(model.severity))
+    if isinstance(model, Portfolio):
+        members = tuple(on_each_event(member, on_event) for member in model.lines)
+        return replace(model, lines=replace(model.lines, members=members))
+    return on_event(model)
 
 
 def total_of(model: Model) -> Total:
@@ -87,7 +127,10 @@ def nothing_like(model: Model) -> Model:
 
 
 def named_lines(model: Model) -> Mapping[str, Model]:
-    """What a dict of treaties can name: a book's members, or the claim sizes of joint counts."""
+    """What a dict of treaties can name: a book's members, or the claim sizes of joint counts.
+
+    The lines of any other model cannot be had apart, so each name gives the whole of it.
+    """
     if isinstance(model, Portfolio | CopulaPortfolio):
         keys = model.lines.keys or default_names(len(model.lines))
         return dict(zip(keys, model.lines, strict=True))
@@ -97,9 +140,11 @@ def named_lines(model: Model) -> Mapping[str, Model]:
             groups = claim._margins() if claim._line_count > 1 else None
             claims += [groups[0].build(i) for i in range(claim._line_count)] if groups else [claim]
         return dict(zip(model.names, claims, strict=True))
+    if model._given_names or model._line_count > 1:
+        return dict.fromkeys(model.names, model)
     raise ValueError(
-        "A dict of treaties needs a Portfolio, a CopulaPortfolio or a MultiCompound whose lines it "
-        f"names, but the model is a {type(model).__name__}."
+        "A dict of treaties needs a Portfolio or another model of several lines for it to name, "
+        f"but the model is a {type(model).__name__}."
     )
 
 

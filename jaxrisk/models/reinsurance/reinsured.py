@@ -1,8 +1,7 @@
 """A model under treaties, seen gross, ceded and net."""
 
-import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,24 +9,15 @@ import numpy as np
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Condition, is_traced
-from jaxrisk.distributions.numerics.elementary import at_least, at_most
-from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.terms.layer import Layer
-from jaxrisk.distributions.terms.tower import MAX_LAYERS, Ceded, Retained, layers_apart
+from jaxrisk.distributions.sizes.discrete import Constant
+from jaxrisk.distributions.terms.tower import MAX_LAYERS, layers_apart
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
-from jaxrisk.models.multi_compound import MultiCompound
-from jaxrisk.models.reinsurance import cession
-from jaxrisk.models.reinsurance.cession import NoSuchLaw
-from jaxrisk.models.reinsurance.net_of_layer import (
-    MAX_HITS,
-    NetOfLayer,
-    hits_needed,
-    is_one_compound,
-)
-from jaxrisk.models.reinsurance.treaty import Treaty
-
-Tower = tuple[Treaty, ...]
-_STILL_GIVEN = "rk.treaty_means gives its mean, and rk.treaty_premium prices each treaty."
+from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.reinsurance import cession, premiums
+from jaxrisk.models.reinsurance.layers import Tower
+from jaxrisk.models.reinsurance.treaty import Side, Treaty
+from jaxrisk.models.reinsurance.views import by_line, layer_rows, sees_only_totals, under
+from jaxrisk.models.shifted import Shifted
 
 
 def _as_treaties(given: Any) -> Any:
@@ -36,67 +26,8 @@ def _as_treaties(given: Any) -> Any:
     return tuple(given) if isinstance(given, list) else given
 
 
-def _is_stop_loss(tower: Tower) -> bool:
-    """Whether the treaties see only the year's total."""
-    annual = any(treaty._has_annual_terms for treaty in tower)
-    return annual and not any(treaty._has_claim_terms for treaty in tower)
-
-
-def _layers(tower: Tower, annual: bool) -> Any:
-    """Rows of attachments, limits and shares."""
-    rows = [(*(t._annual_layer if annual else t._claim_layer), t.share) for t in tower]
-    return (jnp if is_traced(rows) else np).array(rows).T
-
-
-def _side(model: Model, tower: Tower, side: type[Ceded] | type[Retained]) -> Model:
-    def terms(annual: bool) -> cession.Terms:
-        return lambda amount: side(amount, *_layers(tower, annual))
-
-    if _is_stop_loss(tower):
-        return terms(True)(cession.total_of(model))
-    if not any(treaty._has_annual_terms for treaty in tower):
-        linear = not any(treaty._has_claim_terms for treaty in tower)
-        return cession.on_each_claim(model, terms(False), linear)
-    if len(tower) > 1:
-        raise NoSuchLaw(
-            "The ceded and net laws of a tower with aggregate terms are not available: they need "
-            f"the joint law of the layers' sums. Each layer alone has them. {_STILL_GIVEN}"
-        )
-    treaty = next(iter(tower))
-    in_layer = _in_layer(model, treaty)
-    if side is Retained:
-        return _net_of_layer(model, treaty)
-    return terms(True)(cession.total_of(in_layer))
-
-
-def _net_of_layer(model: Model, treaty: Treaty) -> Model:
-    if isinstance(model, Severity) and not model._batch_shape:
-        (attachment, limit), (deductible, cover) = treaty._claim_layer, treaty._annual_layer
-        width = at_most(at_least(limit - deductible, 0.0), cover)
-        return Retained(model, attachment + deductible, width, treaty.share)
-    if not is_one_compound(model):
-        raise NoSuchLaw(
-            "The net law under per-claim and aggregate terms together needs a treaty on one "
-            "compound line. Give the treaties by line in a dict, or merge Poisson lines into one "
-            f"with a Mixture of claim sizes. {_STILL_GIVEN}"
-        )
-    if (hits := hits_needed(model, treaty)) > MAX_HITS:
-        raise NoSuchLaw(
-            "The net law under per-claim and aggregate terms together is not available where "
-            f"{MAX_HITS} claims a year might reach the layer. {_STILL_GIVEN}"
-        )
-    return NetOfLayer(model, treaty, hits)
-
-
-def _in_layer(model: Model, treaty: Treaty) -> Model:
-    attachment, limit = treaty._claim_layer
-    return cession.on_each_claim(
-        model, functools.partial(Layer, attachment=attachment, limit=limit)
-    )
-
-
 class Reinsured(Checked):
-    """`gross`, `ceded` and `net` are ordinary models of losses, without premiums.
+    """`gross`, `ceded` and `net` are ordinary models of losses. `result` adds the premiums.
 
     `treaties` is a `Treaty` on the whole model, a list of them whose layers do not overlap, or a
     dict of either by line. For one that inures to another, reinsure the first one's `net`.
@@ -104,6 +35,8 @@ class Reinsured(Checked):
 
     model: Model
     treaties: Any = eqx.field(converter=_as_treaties)
+
+    _takes_signed: ClassVar[bool] = True
 
     def _towers(self) -> dict[str | None, Tower]:
         """By line, or under None for the whole model."""
@@ -122,6 +55,11 @@ class Reinsured(Checked):
                     f"Reinsured: treaties must be a Treaty, a list of 1 to {MAX_LAYERS} of them, "
                     f"or a dict of those by line, but is {self.treaties!r:.80}."
                 )
+            if len({treaty.per_event for treaty in tower}) > 1:
+                raise ValueError(
+                    "Reinsured: a tower is all per event or all per claim. For a cover by event on "
+                    "what the others leave, write Reinsured(Reinsured(model, a).net, b)."
+                )
         if isinstance(self.treaties, dict):
             lines = cession.named_lines(self.model)
             if unknown := [name for name in self.treaties if name not in lines]:
@@ -136,8 +74,17 @@ class Reinsured(Checked):
             yield label, treaty
 
     def _conditions(self) -> Iterator[Condition]:
-        for tower in self._towers().values():
-            attachments, limits, _ = _layers(tower, _is_stop_loss(tower))
+        for name, tower in self._towers().items():
+            covered = self.model if name is None else cession.named_lines(self.model)[name]
+            if (floor := covered._floor()) is not None:
+                yield Condition(
+                    floor >= 0,
+                    lambda: (
+                        "a treaty covers losses, but these lines may be below zero. Name the lines "
+                        "that it covers in a dict, or put its view in a Portfolio with the others."
+                    ),
+                )
+            attachments, limits, _ = layer_rows(tower, sees_only_totals(tower))
             yield Condition(
                 layers_apart(attachments, limits),
                 lambda: (
@@ -156,28 +103,31 @@ class Reinsured(Checked):
 
     def _claims_ceded_to(self, line: str | None, treaty: Treaty) -> Model:
         """A model whose total one treaty pays, or to which its aggregate terms apply."""
-        model = self.model
-        if line is not None:
-            lines = cession.named_lines(model)
-            alone = [x if name == line else cession.nothing_like(x) for name, x in lines.items()]
-            joint = isinstance(model, MultiCompound)
-            model = cession.with_lines(model, alone) if joint else lines[line]
-        if not treaty._has_annual_terms:
-            return _side(model, (treaty,), Ceded)
-        return _in_layer(model, treaty) if treaty._has_claim_terms else model
+        if treaty._has_annual_terms:
+            treaty = Treaty(
+                attachment=treaty.attachment, limit=treaty.limit, per_event=treaty.per_event
+            )
+        if line is not None and not isinstance(self.model, Portfolio | CopulaPortfolio):
+            return by_line(self.model, {line: (treaty,)}, "ceded")
+        model = self.model if line is None else cession.named_lines(self.model)[line]
+        is_whole = not treaty._has_claim_terms and not is_traced(treaty) and treaty.share == 1
+        return model if is_whole else under(model, (treaty,), "ceded")
 
-    def _view(self, side: type[Ceded] | type[Retained]) -> Model:
+    def _view(self, side: Side) -> Model:
         towers = self._towers()
-        if None in towers:
-            return _side(self.model, towers[None], side)
-        members = []
-        for name, line in cession.named_lines(self.model).items():
-            if name in towers:
-                _require_separable(self.model, line, towers[name])
-                members.append(_side(line, towers[name], side))
-            else:
-                members.append(line if side is Retained else cession.nothing_like(line))
-        return cession.with_lines(self.model, members)
+        return (
+            under(self.model, towers[None], side)
+            if None in towers
+            else by_line(self.model, towers, side)
+        )
+
+    def _fixed_costs(self) -> dict[str | None, Any]:
+        """What each tower that has a premium costs in a year with no recovery."""
+        return {
+            name: sum(map(premiums.fixed_cost, tower))
+            for name, tower in self._towers().items()
+            if any(treaty.premium is not None for treaty in tower)
+        }
 
     @property
     def gross(self) -> Model:
@@ -185,20 +135,26 @@ class Reinsured(Checked):
 
     @property
     def ceded(self) -> Model:
-        """What the treaties pay. Lines under shared aggregate terms become one line."""
-        return self._view(Ceded)
+        """What the treaties pay. The lines under one shared treaty's aggregate terms become one."""
+        return self._view("ceded")
 
     @property
     def net(self) -> Model:
-        """What is left. Lines under shared aggregate terms become one line."""
-        return self._view(Retained)
+        """What is left, before any premium. The lines under a shared stop loss become one."""
+        return self._view("net")
 
+    @property
+    def result(self) -> Model:
+        """The year's whole cost: the net loss, plus every premium, less every commission.
 
-def _require_separable(model: Model, line: Model, tower: Tower) -> None:
-    if isinstance(model, MultiCompound) and any(treaty._has_annual_terms for treaty in tower):
-        raise NoSuchLaw(
-            "Aggregate terms cannot be applied to one line of a MultiCompound, as its total "
-            f"depends on the other lines' counts. They can cover all the lines. {_STILL_GIVEN}"
-        )
-    if isinstance(model, CopulaPortfolio) and any(treaty._has_claim_terms for treaty in tower):
-        cession.require_one_claim(line)
+        The fixed premium of a treaty that several lines share is a line of its own, `premium`.
+        """
+        view, costs = self._view("result"), self._fixed_costs()
+        names = view.names if view._line_count > 1 else ()
+        own = {name: cost for name, cost in costs.items() if name in names or not names}
+        if own:
+            shifts = [own.get(name, 0.0) for name in names] if names else sum(own.values())
+            view = Shifted(view, (jnp if is_traced(shifts) else np).asarray(shifts))
+        if shared := [cost for name, cost in costs.items() if name not in own]:
+            return Portfolio([view, Portfolio({"premium": Constant(sum(shared))})])
+        return view

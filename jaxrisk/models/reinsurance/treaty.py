@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
 
-from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY, Domain
+from jaxrisk.core.domains import LIMIT, NONNEGATIVE, POSITIVE, PROBABILITY, Domain
 from jaxrisk.core.parameters import Checked, Condition, Parameter, is_traced, on_host, parameter
+from jaxrisk.models.reinsurance import premiums
 
+# What a view counts: the recoveries, the loss less them, or that and the premiums that vary.
+Side = Literal["ceded", "net", "result"]
+SIDES = ("ceded", "net", "result")
 MAX_REINSTATEMENTS = 100
 _RATE = Domain(
     lambda x: (x >= 0) & (x <= 10),
@@ -23,6 +27,13 @@ def _binds(term: Any, neutral: float) -> bool:
     return term is not None and (is_traced(term) or float(term) != neutral)
 
 
+def _flag(given: bool | None) -> bool | None:
+    """False is kept as None, as for any term that is left out."""
+    if given not in (None, True, False):
+        raise ValueError(f"Treaty: per_event must be True or False, but is {given!r:.80}.")
+    return True if given else None
+
+
 class Treaty(Checked):
     """Pays `share * min(max(C - aggregate_deductible, 0), aggregate_limit)` in a year.
 
@@ -31,6 +42,12 @@ class Treaty(Checked):
 
     `reinstatements` makes the aggregate limit `(1 + reinstatements) * limit`. Each costs its entry
     of `reinstatement_rates` times the base premium, pro rata to the cover that it restores.
+    With `per_event`, X is an event's loss summed over the lines that it hits.
+
+    The other terms count only in `Reinsured.result`. `premium` is the base premium for the share,
+    and `commission` the part of it that comes back. A `sliding_scale` lists pairs of a loss ratio
+    and its commission. Under swing rating the premium is `premium + swing_factor * recoveries`,
+    held between `minimum_premium` and `maximum_premium`.
     """
 
     attachment: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
@@ -40,8 +57,16 @@ class Treaty(Checked):
     aggregate_limit: Parameter = parameter(LIMIT, default=None, kw_only=True)
     reinstatements: int | None = eqx.field(static=True, default=None, kw_only=True)
     reinstatement_rates: Parameter = parameter(_RATE, rank=1, default=None, kw_only=True)
+    per_event: bool | None = eqx.field(static=True, default=None, kw_only=True, converter=_flag)
+    premium: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
+    commission: Parameter = parameter(PROBABILITY, default=None, kw_only=True)
+    sliding_scale: Parameter = parameter(NONNEGATIVE, rank=2, default=None, kw_only=True)
+    swing_factor: Parameter = parameter(POSITIVE, default=None, kw_only=True)
+    minimum_premium: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
+    maximum_premium: Parameter = parameter(LIMIT, default=None, kw_only=True)
 
     def _check_shapes(self) -> None:
+        premiums.check_shapes(self)
         for name, value, _, rank in self._parameters():
             if value.ndim > rank:
                 raise ValueError(
@@ -73,6 +98,7 @@ class Treaty(Checked):
             )
 
     def _conditions(self) -> Iterator[Condition]:
+        yield from premiums.conditions(self)
         if self.reinstatements is not None:
             limit = on_host(self.limit)
             yield Condition(
@@ -88,6 +114,22 @@ class Treaty(Checked):
     def _has_annual_terms(self) -> bool:
         limited = self.reinstatements is not None or _binds(self.aggregate_limit, math.inf)
         return limited or _binds(self.aggregate_deductible, 0)
+
+    def _is_annual(self, side: Side) -> bool:
+        """Whether this side of the treaty depends on the year's sum, and not claim by claim."""
+        return self._has_annual_terms or (side == "result" and premiums.vary(self))
+
+    def _bends(self, side: Side) -> tuple[Any, list[tuple[Any, Any]]]:
+        """What a side takes of the layer's yearly sum: its first slope, and each change in it."""
+        kept, share = float(side != "ceded"), on_host(self.share)
+        paid = share if side == "ceded" else -share
+        if not self._is_annual(side):
+            return kept + paid, []
+        start, cover = map(on_host, self._annual_layer)
+        bends = [(start, paid), (start + cover, -paid)]
+        for low, high, slope in premiums.rises(self) if side == "result" else ():
+            bends += [(start + low, slope), (start + high, -slope)]
+        return kept, bends
 
     @property
     def _claim_layer(self) -> tuple[Any, Any]:

@@ -52,6 +52,10 @@ class WeightQuestion(RangeQuestion):
     def layout(self) -> Rows:
         return Rows(self.lines)
 
+    @property
+    def takes_signed(self) -> bool:
+        return not self.rescale
+
     def needed_moment(self) -> Any:
         return self.measure._needed_moment()
 

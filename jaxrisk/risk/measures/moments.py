@@ -37,6 +37,16 @@ class _Question(DirectQuestion):
     def layout(self) -> Rows:
         return Rows(self.lines, "total" if self.measure._needed_moment() == 2 else "none")
 
+    @property
+    def takes_signed(self) -> bool:
+        return True
+
+    def moved(self, versions: Answer, floors: Array) -> Answer:
+        if isinstance(self.measure, StandardDeviation):
+            return versions
+        parts = versions.parts + (floors if self.lines else floors.sum())
+        return jax.vmap(Answer.of)(versions.total + floors.sum(), parts)
+
     def needed_moment(self) -> Any:
         return self.measure._needed_moment()
 

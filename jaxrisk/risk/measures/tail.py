@@ -64,6 +64,14 @@ class _TailQuestion(PointQuestion):
     def jumps_at_atoms(self) -> bool:
         return isinstance(self.measure, Conditioned)
 
+    @property
+    def takes_signed(self) -> bool:
+        return True
+
+    @property
+    def reads_amount(self) -> bool:
+        return getattr(self.measure, "threshold", None) is not None
+
     def strictness(self, lines: int) -> float:
         reads_density = (
             self.lines and lines > 1 and isinstance(self.measure, VaR | ConstantCostOfCapital)
@@ -88,7 +96,7 @@ class VaR(TailMeasure):
         return 0.0
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
-        return at, at * law.shares_at(at)
+        return at, law.means_at(at)
 
     def _weights(self, cells: Cells) -> Array:
         tail = 1 - self.level
@@ -109,13 +117,13 @@ class TVaR(TailMeasure):
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
         tail, above = 1 - self.level, law.above(at)
-        on_var = (tail - above.probability) * at
+        on_var = tail - above.probability
         # The stop-loss's slope is the tail's probability. Using that keeps Hessians accurate.
         held = stop_gradient(at)
         still = law.above(held)
         moved = (at - held) * (still.probability + above.probability) / 2
         total = at + (still.total - held * still.probability - moved) / tail
-        return total, (above.lines + on_var * law.shares_at(at)) / tail
+        return total, (above.lines + on_var * law.means_at(at)) / tail
 
 
 class ConstantCostOfCapital(TailMeasure):
@@ -128,8 +136,8 @@ class ConstantCostOfCapital(TailMeasure):
     level: Parameter = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
-        mean, cost = law.above(0.0), self.rate * at
-        lines = mean.lines + cost * law.shares_at(at)
+        mean, cost = Moments.unpack(law.whole, law.layout), self.rate * at
+        lines = mean.lines + self.rate * law.means_at(at)
         return (mean.total + cost) / (1 + self.rate), lines / (1 + self.rate)
 
     def _weights(self, cells: Cells) -> Array:
@@ -172,7 +180,7 @@ class Conditioned(TailMeasure):
     def _mean_and_variance(self, law: Law, at: Array) -> tuple[Array, Array, Any, Any]:
         given, empty = self._given_tail(law, at)
         mean = jnp.where(empty, at, given.total)
-        means = jnp.where(empty, at * law.shares_at(at), given.lines)
+        means = jnp.where(empty, law.means_at(at), given.lines)
         if given.square is None:
             return mean, means, None, None
         variance = given.square - given.total**2

@@ -13,13 +13,13 @@ from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, describe
 
 
-def _table(title: str, key: str, labels: Any, columns: dict[str, Any], result: Any) -> Table:
+def as_table(title: str, key: str, labels: Any, columns: dict[str, Any], result: Any) -> Table:
     values = np.transpose([np.ravel(column) for column in columns.values()])
     rows = [[str(label), *map(number, row)] for label, row in zip(labels, values, strict=True)]
     return title, [key, *columns], rows, accuracy(result.error, result.ok)
 
 
-def _frame(key: str, labels: Any, columns: dict[str, Any]) -> Any:
+def as_frame(key: str, labels: Any, columns: dict[str, Any]) -> Any:
     pandas = import_optional("pandas", "tables")
     flat = {name: np.ravel(column) for name, column in columns.items()}
     return pandas.DataFrame(flat, index=pandas.Index(labels, name=key))
@@ -38,10 +38,10 @@ class TreatyMeans(Result):
         return "view", ["gross", "ceded", "net"], {"mean": [self.gross, self.ceded, self.net]}
 
     def to_pandas(self) -> Any:
-        return _frame(*self._columns())
+        return as_frame(*self._columns())
 
     def _table(self) -> Table:
-        return _table("Mean losses", *self._columns(), self)
+        return as_table("Mean losses", *self._columns(), self)
 
 
 class TreatyPremium(Result):
@@ -66,10 +66,10 @@ class TreatyPremium(Result):
         return "treaty", self.names, columns
 
     def to_pandas(self) -> Any:
-        return _frame(*self._columns())
+        return as_frame(*self._columns())
 
     def _table(self) -> Table:
-        return _table("Premiums", *self._columns(), self)
+        return as_table("Premiums", *self._columns(), self)
 
 
 class CapitalSaved(Result):
@@ -91,7 +91,7 @@ class CapitalSaved(Result):
         """The fall in each line's part. A line without a treaty may see its part rise."""
         if not self._has_lines:
             raise ValueError(
-                "Aggregate terms join several lines into one, so the saving has no part for each. "
+                "A stop loss joins several lines into one, so the saving has no part for each. "
                 "See `gross.by_line` and `net.by_line`."
             )
         return self.gross.by_line - self.net.by_line
@@ -119,7 +119,7 @@ class CapitalSaved(Result):
         return "line", [*self.names, "total"], columns
 
     def to_pandas(self) -> Any:
-        return _frame(*self._columns())
+        return as_frame(*self._columns())
 
     def _table(self) -> Table:
-        return _table(" by ".join(map(describe, self.gross._method)), *self._columns(), self)
+        return as_table(" by ".join(map(describe, self.gross._method)), *self._columns(), self)

@@ -10,9 +10,9 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.lattice.accuracy.estimate import INVALID, UNREACHED
 from jaxrisk.lattice.question import SMALL_PART
+from jaxrisk.lattice.sampled import is_simulated
 from jaxrisk.lattice.settings import check_rtol
 from jaxrisk.lattice.solve import solve
-from jaxrisk.models.reinsurance.cession import NoSuchLaw
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.risk.allocate import allocate, require_method
@@ -78,17 +78,14 @@ def _price(
 
 
 def _simple_net(cover: Reinsured) -> Model | None:
-    """The net view, unless it is refused or would cost far more than a subtraction."""
+    """The net view, unless it would cost far more than a subtraction."""
     if any(t._has_claim_terms and t._has_annual_terms for *_, t in cover._each()):
         return None
-    try:
-        return cover.net
-    except NoSuchLaw:
-        return None
+    return None if is_simulated(net := cover.net) else net
 
 
 def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
-    """The mean gross, ceded and net loss, also where the ceded or the net law is refused."""
+    """The mean gross, ceded and net loss, before any premium."""
     _require_cover(cover)
     rtol = check_rtol(rtol)
     gross, gross_errors = _value(cover.gross, _MEAN, rtol)

@@ -9,6 +9,7 @@ from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Parameter, parameter
 from jaxrisk.core.programs.program import program
+from jaxrisk.distributions.numerics.elementary import finite_or
 from jaxrisk.lattice.accuracy.estimate import INVALID, NO_SHARES, UNREACHED, Estimate
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.settings import Lattice
@@ -44,9 +45,9 @@ EULER = Euler()
 def _with_parts(total: Estimate, parts: Array, errors: Array) -> Estimate:
     """Parts that do not add up to the total do not exist, and are NaN."""
     gap = jnp.abs(parts.sum(axis=1) - total.total)
-    exist = (gap <= 1e-6 * jnp.abs(total.total)) | (
-        jnp.isinf(total.total) & ~jnp.isnan(parts).any(axis=1)
-    )
+    exist = (
+        gap <= 1e-6 * jnp.maximum(jnp.abs(total.total), jnp.abs(finite_or(parts)).max(axis=1))
+    ) | (jnp.isinf(total.total) & ~jnp.isnan(parts).any(axis=1))
     estimate = total._replace(
         parts=jnp.where(exist[:, None], parts, jnp.nan), errors=total.errors + errors
     )
@@ -57,6 +58,8 @@ def _with_parts(total: Estimate, parts: Array, errors: Array) -> Estimate:
 @program
 def _in_proportion(total: Estimate, keys: Estimate) -> Estimate:
     shares = shares_of(keys.parts, keys.total)
+    # Keys of both signs could give a line any multiple of the total.
+    shares = jnp.where((shares < -SMALL_PART).any(axis=1, keepdims=True), jnp.nan, shares)
     parts = jnp.where(shares == 0, 0.0, total.total[:, None] * shares)
     return _with_parts(total, parts, 2 * keys.errors)
 

@@ -236,6 +236,7 @@ def copula_book(first):
 
 PER_CLAIM, STOP_LOSS = rk.Treaty(attachment=1, limit=2), rk.Treaty(aggregate_deductible=5)
 BOTH = rk.Treaty(attachment=1, limit=2, reinstatements=0)
+BY_EVENT = rk.Treaty(attachment=1, limit=2, per_event=True)
 SARMANOV = rk.Sarmanov([rk.Exponential(1), rk.Exponential(2)], 0.5)
 
 
@@ -294,14 +295,11 @@ def test_neutral_terms_do_not_stand_in_the_way():
 @pytest.mark.parametrize(
     ("model", "treaties", "view", "message"),
     [
-        (joint_counts(rk.Exponential(1)), BOTH, "net", "one compound line.*treaty_means"),
-        (line([1.0, 2.0]), BOTH, "net", "one compound line"),
-        (line(1000.0), BOTH, "net", "256 claims a year"),
-        (line(), [BOTH, rk.Treaty(attachment=3)], "ceded", "joint law of the layers"),
-        (joint_counts(rk.Exponential(1)), {"a": STOP_LOSS}, "net", "one line of a MultiCompound"),
-        (copula_book(line()), PER_CLAIM, "net", "compound line of a CopulaPortfolio"),
-        (copula_book(line()), {"a": BOTH}, "ceded", "compound line of a CopulaPortfolio"),
-        (SARMANOV, PER_CLAIM, "ceded", "inside a Sarmanov"),
+        (joint_counts(rk.Exponential(1)), BY_EVENT, "net", "which claims belong to one event"),
+        (copula_book(line()), BY_EVENT, "ceded", "which claims belong to one event"),
+        (rk.YearTable([1, 2]), PER_CLAIM, "net", "only each year's sum"),
+        (rk.Shifted(line(), 1), PER_CLAIM, "net", "shift its view"),
+        (rk.Reinsured(line(), BOTH).net, PER_CLAIM, "net", "per-claim treaty first"),
         (rk.Reinsured(line(), STOP_LOSS).net, PER_CLAIM, "net", "per-claim treaty first"),
     ],
 )
@@ -334,7 +332,7 @@ def test_a_law_that_cannot_be_had_is_refused(model, treaties, view, message):
         (lambda: rk.Reinsured(paid_cover(), STOP_LOSS), "Reinsure its `net`"),
         (lambda: rk.treaty_means(line()), "rk.Reinsured"),
         (lambda: rk.treaty_premium(paid_cover(), rk.StandardDeviation()), "adds up over layers"),
-        (lambda: rk.capital_saved(paid_cover(claims=1e4), rk.TVaR(0.99)), "not available"),
+        (lambda: rk.Reinsured(line(), [BY_EVENT, rk.Treaty(attachment=3)]), "all per event"),
     ],
 )
 def test_slips_are_named(make, message):

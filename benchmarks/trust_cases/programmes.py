@@ -1,0 +1,175 @@
+"""Random reinsurance programmes and signed books, against lists of outcomes and closed forms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import fft, optimize, stats
+
+import jaxrisk as rk
+from trust_cases.family import Comparison, Family, compare_capital, relative_gap, spread
+
+_MOST_CLAIMS = 26
+
+
+class Layer(NamedTuple):
+    attachment: float
+    limit: float
+    deductible: float
+    reinstatements: int
+    share: float
+    premium: float
+
+    def treaty(self) -> rk.Treaty:
+        return rk.Treaty(
+            attachment=self.attachment,
+            limit=self.limit,
+            aggregate_deductible=self.deductible,
+            reinstatements=self.reinstatements,
+            reinstatement_rates=1,
+            share=self.share,
+            premium=self.premium,
+        )
+
+    def part(self, claims: Any) -> Any:
+        return np.clip(claims - self.attachment, 0, self.limit)
+
+    def paid(self, sums: Any) -> Any:
+        return self.share * np.clip(
+            sums - self.deductible, 0, (1 + self.reinstatements) * self.limit
+        )
+
+    def cost(self, sums: Any) -> Any:
+        return self.premium * (
+            1 + np.clip((sums - self.deductible) / self.limit, 0, self.reinstatements)
+        )
+
+
+def _tower(random: Generator, unit: float) -> list[Layer]:
+    layers, top = [], random.integers(0, 8)
+    for _ in range(random.integers(1, 4)):
+        limit, deductible = random.integers(2, 12), random.choice([0, 0, 1, 3, 7])
+        terms = int(random.integers(0, 3)), random.choice([1, 1, 0.5, 0.75]), unit * limit / 4
+        layers.append(Layer(unit * top, unit * limit, unit * deductible, *terms))
+        top += limit + random.choice([0, 0, 2])
+    return layers
+
+
+def _tvar(lines: np.ndarray, chances: np.ndarray, level: float) -> np.ndarray:
+    totals = lines.sum(axis=1)
+    order = np.argsort(-totals)
+    at = totals[order][np.searchsorted(np.cumsum(chances[order]), 1 - level)]
+    tied = np.abs(totals - at) <= 1e-12 * at
+    weights = chances * ((totals > at) & ~tied)
+    weights += chances * tied * (1 - level - weights.sum()) / chances[tied].sum()
+    return weights @ lines / (1 - level)
+
+
+def _listed(random: Generator) -> tuple[np.ndarray, np.ndarray, list[Layer], np.ndarray, float]:
+    """Four amounts with their rates, a tower, every year's counts and a level."""
+    unit = 10.0 ** random.integers(-2, 7)
+    amounts, rates = unit * random.choice(np.arange(1, 40), 4, False), spread(random, 0.01, 1, 4)
+    counts = np.indices([_MOST_CLAIMS] * 4).reshape(4, -1).T
+    return amounts, rates, _tower(random, unit), counts, 1 - spread(random, 1e-5, 0.3)
+
+
+def _line(amounts: np.ndarray, rates: np.ndarray) -> rk.Compound:
+    return rk.Compound(rk.Poisson(rates.sum()), rk.Discrete(amounts, rates / rates.sum()))
+
+
+def towers(random: Generator, rtol: float) -> Comparison:
+    amounts, rates, tower, counts, level = _listed(random)
+    sums = [counts @ layer.part(amounts) for layer in tower]
+    paid, cost = (sum(map(side, tower, sums)) for side in (Layer.paid, Layer.cost))
+    views = {
+        "ceded": paid,
+        "net": counts @ amounts - paid,
+        "result": counts @ amounts - paid + cost,
+    }
+    view = random.choice(list(views))
+    cover = rk.Reinsured(_line(amounts, rates), [layer.treaty() for layer in tower])
+    wanted = _tvar(views[view][:, None], stats.poisson.pmf(counts, rates).prod(axis=1), level)
+    return compare_capital(rk.allocate(getattr(cover, view), rk.TVaR(level), rtol=rtol), wanted[0])
+
+
+def shared_towers(random: Generator, rtol: float) -> Comparison:
+    amounts, rates, tower, counts, level = _listed(random)
+    owner = np.repeat(np.eye(2), 2, axis=0)
+    net = counts * amounts @ owner
+    for layer in tower:
+        inside = counts * layer.part(amounts) @ owner
+        sums = inside.sum(axis=1, keepdims=True)
+        net = net - layer.paid(sums) * inside / np.maximum(sums, 1e-300)
+    book = rk.Portfolio([_line(amounts[k : k + 2], rates[k : k + 2]) for k in (0, 2)])
+    level = min(level, 0.999)
+    wanted = _tvar(net, stats.poisson.pmf(counts, rates).prod(axis=1), level)
+    view = rk.Reinsured(book, [layer.treaty() for layer in tower]).net
+    return compare_capital(rk.allocate(view, rk.TVaR(level), rtol=rtol), wanted.sum(), wanted)
+
+
+def _mean_paid(layer: Layer, count: Any, size: Any) -> float:
+    """By rounding the layer's part of each claim, with two steps extrapolated to none."""
+
+    def on(cells: int) -> float:
+        step, points = layer.limit / cells, 64 * cells
+        above = size.sf(layer.attachment + step * (np.arange(cells) + 0.5))
+        tilt = np.exp(-20 * np.arange(points) / points)
+        claim = fft.rfft(-np.diff(above, prepend=1, append=0) * tilt[: cells + 1], points)
+        law = (fft.irfft(count(claim)) / tilt)[: points // 8]
+        paid = layer.paid(step * np.arange(len(law)))
+        return paid[-1] - law @ (paid[-1] - paid)
+
+    cells = 256 * round(layer.limit / _unit_of(layer))
+    return (4 * on(2 * cells) - on(cells)) / 3
+
+
+def _unit_of(layer: Layer) -> float:
+    return 10.0 ** np.floor(np.log10(layer.limit / 1.5))
+
+
+def tower_means(random: Generator, rtol: float) -> Comparison:
+    """The ceded mean against a plain lattice, and the net mean against the gross less that."""
+    unit, sigma = 10.0 ** random.integers(-2, 7), random.uniform(0.4, 1.8)
+    median, mean, cv = (
+        unit * spread(random, 2, 15),
+        spread(random, 0.05, 5),
+        random.uniform(0.05, 0.4),
+    )
+    size, tower = stats.lognorm(sigma, scale=median), _tower(random, unit)
+    line = rk.Compound(rk.NegativeBinomial.from_mean(mean, cv), rk.Lognormal(np.log(median), sigma))
+
+    def count(z: np.ndarray) -> np.ndarray:
+        return (1 - mean * cv**2 * (z - 1)) ** -(cv**-2)
+
+    ceded = sum(_mean_paid(layer, count, size) for layer in tower)
+    cover = rk.Reinsured(line, [layer.treaty() for layer in tower])
+    found = [rk.allocate(view, rk.Mean(), rtol=rtol) for view in (cover.ceded, cover.net)]
+    wanted = [ceded, mean * size.mean() - ceded]
+    gap = relative_gap([x.total for x in found], wanted, doubt=1e-9 * unit)
+    error = max(float(x.error) for x in found)
+    return Comparison(all(x.ok for x in found), gap, error, f"means under {len(tower)} layers")
+
+
+def signed_books(random: Generator, rtol: float) -> Comparison:
+    """A normal line, a discrete one and a premium: the total is a mixture of normal laws."""
+    unit, level = spread(random, 1e-3, 1e8), 1 - spread(random, 1e-6, 0.9)
+    (mean, premium), sd = unit * random.normal(0, 5, 2), unit * spread(random, 0.2, 5)
+    values, probs = unit * random.normal(0, 4, 3), random.dirichlet(np.ones(3))
+    centres = mean + premium + values
+
+    def beyond(x: float) -> float:
+        return probs @ stats.norm.sf(x, centres, sd) - (1 - level)
+
+    at = optimize.brentq(beyond, centres.min() - 9 * sd, centres.max() + 9 * sd, xtol=1e-15 * unit)
+    above, edge = probs * stats.norm.sf(at, centres, sd), probs @ stats.norm.pdf(at, centres, sd)
+    parts = np.array([mean * above.sum() + sd**2 * edge, (values + premium) @ above]) / (1 - level)
+    book = rk.Portfolio([rk.Normal(mean, sd), rk.Shifted(rk.Discrete(values, probs), premium)])
+    return compare_capital(rk.allocate(book, rk.TVaR(level), rtol=rtol), parts.sum(), parts)
+
+
+FAMILIES = {
+    "towers": Family(towers, 24),
+    "tower_means": Family(tower_means, 12, tightest=1e-6),
+    "shared_towers": Family(shared_towers, 6, sampled=True),
+    "signed_books": Family(signed_books, 60),
+}

@@ -1,0 +1,120 @@
+"""The normal law."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.special import ndtri
+
+from jaxrisk.core.domains import POSITIVE, REAL
+from jaxrisk.core.model import Lifted
+from jaxrisk.core.parameters import Parameter, as_float_array, on_host, parameter, replace
+from jaxrisk.core.piece import Piece
+from jaxrisk.distributions.numerics.elementary import finite_or, normal_cdf
+from jaxrisk.distributions.severity import Severity
+
+# The lattice leaves out what lies this many deviations below the mean: 1e-19 of the law.
+_REACH = 9.0
+# Scores past this have no mass in a float.
+_LARGEST_SCORE = 40.0
+_LOG_ROOT_TAU = 0.5 * math.log(math.tau)
+
+
+class Normal(Severity):
+    """A normal amount, such as an investment result. Its `mean` is kept as the parameter `mu`.
+
+    It is a line of a book. It can be a claim size only if the mean is at least 9 times `sd`.
+    """
+
+    mu: Parameter = parameter(REAL)
+    sd: Parameter = parameter(POSITIVE)
+
+    _stored_as: ClassVar[dict[str, str]] = {"mean": "mu"}
+
+    def __init__(self, mean: Any, sd: Any) -> None:
+        self.mu, self.sd = mean, sd
+
+    def _floors(self) -> Any:
+        least = on_host(self.mu) - _REACH * on_host(self.sd)
+        return least * (least < 0)
+
+    def _floor(self) -> Any:
+        return self._floors().min()
+
+    def _lifted(self) -> Lifted:
+        # A little more than needed, so that round-off cannot leave it below zero.
+        floors = self._floors() - 1e-3 * on_host(self.sd) * (self._floors() < 0)
+        return Lifted(replace(self, mu=as_float_array(on_host(self.mu) - floors)), floors.ravel())
+
+    def _score(self, x: Array) -> Array:
+        score = jnp.clip((finite_or(x) - self.mu) / self.sd, -_LARGEST_SCORE, _LARGEST_SCORE)
+        return jnp.where(jnp.isinf(x), jnp.sign(x) * _LARGEST_SCORE, score)
+
+    def _log_density(self, x: Array) -> Array:
+        return -0.5 * self._score(x) ** 2 - jnp.log(self.sd) - _LOG_ROOT_TAU
+
+    def _pdf(self, x: Array) -> Array:
+        return jnp.exp(self._log_density(x))
+
+    def _pmf(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _pieces(self) -> tuple[Piece, ...]:
+        low, sd = stop_gradient((jnp.maximum(self.mu - _REACH * self.sd, 0.0), self.sd))
+        return (Piece(self._log_density, low, jnp.inf, 2 * sd, _REACH * sd, 2 * _REACH * sd, low),)
+
+    def _atoms(self, capacity: int) -> None:
+        return None
+
+    def _cdf(self, x: Array) -> Array:
+        return normal_cdf(self._score(x))
+
+    def _sf(self, x: Array) -> Array:
+        return normal_cdf(-self._score(x))
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        return self.mu + self.sd * jnp.where(p < 0.5, 1.0, -1.0) * ndtri(jnp.where(p < 0.5, p, q))
+
+    def _quantile(self, p: Array) -> Array:
+        return self._invert(p, 1 - p)
+
+    def _partial(self, order: float, x: Array, side: int) -> Array:
+        """The moment above x for a `side` of 1 and below it for -1, by parts."""
+        if order != int(order):
+            raise ValueError(f"A Normal has moments of whole orders only, not {order}.")
+        score = self._score(x)
+        edge, at = (
+            side * self.sd * jnp.exp(-0.5 * score**2 - _LOG_ROOT_TAU),
+            self.mu + self.sd * score,
+        )
+        before, moment = 0.0, normal_cdf(-side * score)
+        for k in range(int(order)):
+            before, moment = moment, self.mu * moment + k * self.sd**2 * before + edge * at**k
+        return moment
+
+    def _moment_below(self, order: float, x: Array) -> Array:
+        return self._partial(order, x, -1)
+
+    def _moment_above(self, order: float, x: Array) -> Array:
+        return self._partial(order, x, 1)
+
+    def _moment(self, order: float) -> Array:
+        return self._moment_above(order, jnp.full((), -jnp.inf))
+
+    def _variance(self) -> Array:
+        return self.sd**2
+
+    def _typical(self) -> Array:
+        return jnp.maximum(self.mu, self.sd)
+
+    def _decay_rate(self) -> float:
+        return jnp.inf
+
+    def _log_laplace(self, s: Array) -> Array:
+        return s * (0.5 * self.sd**2 * s - self.mu)
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        return self.mu + self.sd * jax.random.normal(key, (n,))

@@ -1,0 +1,205 @@
+"""Simulated years of any model of claims, with each year's sum in each layer.
+
+Each source of claims is first tabulated at levels that crowd into its tail, so that a claim costs
+one look-up. In half the years, one claim is drawn evenly from those levels and so is large. The
+years' weights undo that, and never pass 2.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.lines import Lines, pack
+from jaxrisk.core.model import Model
+from jaxrisk.distributions.severity import Severity
+from jaxrisk.models.catastrophe.year_table import YearTable
+from jaxrisk.models.compound import Compound
+from jaxrisk.models.conditional import Conditional
+from jaxrisk.models.copula_portfolio import CopulaPortfolio
+from jaxrisk.models.multi_compound import MultiCompound
+from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.reinsurance.cession import has_counts
+
+# Level i of n has the tail probability (i / n)^4, so a tenth of them lie beyond 1 in 10,000.
+_GRADING, _MOST_LEVELS = 4, 1 << 14
+# A law without quantiles is tabulated from this many draws for each year.
+_DRAWS_A_YEAR = 4
+_CLAIMS_AT_ONCE, _MIXING_VALUES = 1 << 16, 256
+
+
+class Parts(NamedTuple):
+    """What is summed over a year's claims: the claim, and its part in each layer.
+
+    `covers[j, k]` is 1 if layer j covers line k. With `slopes`, the parts' derivatives in the
+    layers' attachments and then in their limits follow.
+    """
+
+    low: Array
+    width: Array
+    covers: Array
+    per_event: bool
+    slopes: bool = False
+
+    def of(self, claims: Array) -> Array:
+        """From a row for each event and a column for each line, to `[row, part, line]`."""
+        seen = claims[:, None] * self.covers
+        loss = seen.sum(axis=2, keepdims=True) if self.per_event else seen
+        excess, width = loss - self.low[:, None], self.width[:, None]
+        found = [jnp.where(excess > width, width, jnp.where(excess > 0, excess, 0.0))]
+        if self.slopes:
+            found += [-1.0 * ((excess > 0) & (excess <= width)), 1.0 * (excess > width)]
+        shares = seen / jnp.where(loss > 0, loss, 1.0)
+        return jnp.concatenate([claims[:, None], *(part * shares for part in found)], axis=1)
+
+    def on(self, lines: Any) -> "Parts":
+        return self._replace(covers=self.covers[:, lines])
+
+
+class Years(NamedTuple):
+    """`sums[year, part, line]`, and how much likelier each year is with a claim made large."""
+
+    sums: Array
+    odds: Array
+
+
+def _pool(claim: Model, parts: Parts, key: Array, n: int) -> tuple[Array, np.ndarray]:
+    """The parts of a claim at a random level in each cell, from the largest down, and its mass."""
+    edges = np.linspace(0, 1, min(n, _MOST_LEVELS) + 1) ** _GRADING
+    (level_key, key), masses = jax.random.split(key), np.diff(edges)
+    tails = edges[1:] - masses * jax.random.uniform(level_key, masses.shape, maxval=1 - 1e-9)
+    if isinstance(claim, Severity) and not claim._batch_shape:
+        return parts.of(claim._invert(1 - tails, tails)[:, None]), masses
+    if isinstance(claim, YearTable):
+        rows, weights = claim._by_year(parts.of(claim.losses)), claim._outcomes().weights
+    elif claim._is_finite:
+        rows, weights = parts.of(claim._outcomes().amounts), claim._outcomes().weights
+    elif has_counts(claim) and not parts.per_event:
+        rows, weights = _years(claim, parts, key, jnp.zeros(n, bool)).sums, jnp.ones(n)
+    else:
+        rows = parts.of(claim._sample(key, _DRAWS_A_YEAR * n))
+        weights = jnp.ones(len(rows))
+    order = jnp.argsort(-rows[:, 0].sum(axis=1))
+    reached = jnp.cumsum(weights[order]) / weights.sum()
+    return rows[order[jnp.minimum(jnp.searchsorted(reached, tails), len(order) - 1)]], masses
+
+
+def _summed(claim: Model, counts: Array, parts: Parts, key: Array, large: Array) -> Years:
+    n, (pool_key, first_key, key) = len(large), jax.random.split(key, 3)
+    pool, masses = _pool(claim, parts, pool_key, n)
+    odds = jnp.asarray(1 / (len(masses) * masses))
+
+    def cells(key: Array, count: int, evenly: Any = False) -> Array:
+        u = jax.random.uniform(key, (count,))
+        return (jnp.where(evenly, u, u ** (1 / _GRADING)) * len(masses)).astype(int)
+
+    first, some = cells(first_key, n, large), counts > 0
+    ends = jnp.cumsum(jnp.maximum(counts - 1, 0)).astype(int)
+    width = min(_CLAIMS_AT_ONCE, 16 * n)
+
+    def add(block: Array, years: Years) -> Years:
+        passed = jnp.zeros(width, int).at[jnp.maximum(ends - block * width, 0)].add(1, mode="drop")
+        year, drawn = jnp.cumsum(passed), cells(jax.random.fold_in(key, block), width)
+        pairs = zip(years, (pool, odds), strict=True)
+        return Years(*(total.at[year].add(rows[drawn], mode="drop") for total, rows in pairs))
+
+    start = Years(jnp.where(some[:, None, None], pool[first], 0.0), odds[first])
+    years = jax.lax.fori_loop(0, -(-ends[-1] // width), add, start)
+    return Years(years.sums, jnp.where(some, years.odds / jnp.maximum(counts, 1), 1.0))
+
+
+def _side_by_side(
+    lines: Lines, parts: Parts, key: Array, large: Array, counts: Array | None = None
+) -> Years:
+    """Members that are independent, given any `counts`. One line a year gets the large claim."""
+    (choice_key, key), count = jax.random.split(key), lines.count
+    chosen = jnp.where(large, jax.random.randint(choice_key, large.shape, 0, count), -1)
+
+    def one(member: Model, places: Any) -> Years:
+        own = parts.on(places), jax.random.fold_in(key, places[0]), jnp.isin(chosen, places)
+        return _years(member, *own) if counts is None else _summed(member, counts[places[0]], *own)
+
+    sums, odds = [], 0.0
+    for member, index in lines.groups():
+        places = np.arange(count)[index]
+        if member._stacks:
+            inputs = member._broadcast(len(places)), places[:, None]
+            found = jax.lax.map(lambda pair: one(*pair), inputs)
+            sums.append(found.sums[..., 0])
+            odds += found.odds.sum(axis=0)
+        else:
+            found = one(member, places)
+            sums.append(jnp.moveaxis(found.sums, 2, 0))
+            odds += len(places) * found.odds
+    return Years(
+        jnp.moveaxis(lines.in_user_order(jnp.concatenate(sums)), 0, 2), jnp.asarray(odds) / count
+    )
+
+
+def _joined_by_copula(model: CopulaPortfolio, parts: Parts, key: Array, n: int) -> Array:
+    """Each line's years, put in the copula's order of their gross totals."""
+    level_key, key = jax.random.split(key)
+    is_event = parts.per_event and not has_counts(model)
+    if is_event:
+        return parts.of(model._sample(key, n))
+    sums = _side_by_side(model.lines, parts, key, jnp.zeros(n, bool)).sums
+    ranks = jnp.argsort(jnp.argsort(model.copula._sample(level_key, n, model._line_count), 0), 0)
+    years = jnp.take_along_axis(jnp.argsort(sums[:, 0], axis=0), ranks, axis=0)
+    return jnp.take_along_axis(sums, years[:, None], axis=0)
+
+
+def _given_mixing(model: Conditional, parts: Parts, key: Array, large: Array) -> Years:
+    """A run of years for each of many values of the mixing variable, one from each stratum."""
+    count, (level_key, key) = min(_MIXING_VALUES, len(large)), jax.random.split(key)
+    levels = (np.arange(count) + jax.random.uniform(level_key, (count,), minval=1e-9)) / count
+    inputs = (
+        model.mixing._quantile(levels),
+        jax.random.split(key, count),
+        large.reshape(-1, count).T,
+    )
+    found = jax.lax.map(lambda one: _years(pack(model._given(one[0])), parts, *one[1:]), inputs)
+    return Years(*(x.swapaxes(0, 1).reshape(len(large), *x.shape[2:]) for x in found))
+
+
+def _years(model: Model, parts: Parts, key: Array, large: Array) -> Years:
+    n, (count_key, key) = len(large), jax.random.split(key)
+    if model._stacks and model._batch_shape:
+        return _side_by_side(Lines(model), parts, key, large)
+    if isinstance(model, Portfolio):
+        return _side_by_side(model.lines, parts, key, large)
+    if isinstance(model, Compound):
+        return _summed(model.severity, model.count._line_sample(count_key, n), parts, key, large)
+    if isinstance(model, MultiCompound):
+        counts = model.counts._sample(count_key, n).T
+        return _side_by_side(model._claim_lines, parts, key, large, counts)
+    if isinstance(model, CopulaPortfolio):
+        return Years(_joined_by_copula(model, parts, key, n), jnp.ones(n))
+    if isinstance(model, Conditional) and has_counts(model):
+        return _given_mixing(model, parts, key, large)
+    return _summed(model, jnp.ones(n), parts, key, large)
+
+
+def simulate(model: Model, parts: Parts, key: Array, n: int, weighted: bool) -> tuple[Array, Array]:
+    """`sums[year, part, line]` for a power of two of years, and the years' weights."""
+    large_key, key = jax.random.split(key)
+    large = jax.random.bernoulli(large_key, 0.5 * weighted, (n,))
+    years = _years(model, parts, key, large)
+    return years.sums, 2 / (1 + years.odds) if weighted else jnp.ones(n)
+
+
+def claims_a_year(model: Any) -> float:
+    """Roughly how many claims a simulated year draws, for known parameters."""
+    if isinstance(model, Portfolio | CopulaPortfolio):
+        return sum(map(claims_a_year, model.lines))
+    if isinstance(model, Conditional):
+        return claims_a_year(model._given(model.mixing.quantile(0.75)))
+    if isinstance(model, Compound | MultiCompound):
+        means = np.asarray((model.count if isinstance(model, Compound) else model.counts).mean())
+        inner = model.severity if isinstance(model, Compound) else None
+        lines = model._line_count if model._stacks else 1
+        return float(means.sum() * max(1, lines // means.size)) + (
+            claims_a_year(inner) if inner is not None and has_counts(inner) else 0.0
+        )
+    return 1.0
