@@ -65,6 +65,8 @@ from jaxrisk.files.kinds import register_kinds as _register_kinds
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
 from jaxrisk.files.scenarios import read_scenarios
+from jaxrisk.fit.book.book import fit_losses
+from jaxrisk.fit.book.result import BookFit
 from jaxrisk.fit.counts import fit_count
 from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
 from jaxrisk.fit.ranking import LawFit
@@ -140,6 +142,7 @@ __all__ = [
     "BetaEvents",
     "BetaLosses",
     "Binomial",
+    "BookFit",
     "BoundComparison",
     "Burr",
     "CapitalInterval",
@@ -263,6 +266,7 @@ __all__ = [
     "enable_x64",
     "event_table",
     "fit_count",
+    "fit_losses",
     "fit_mixed_erlang",
     "fit_mixed_gamma",
     "fit_severity",

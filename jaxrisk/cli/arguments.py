@@ -16,6 +16,19 @@ def positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
 
 
+def rate(text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a figure such as 0.03 or 3%") from None
+
+
+def chance(text: str) -> float:
+    if not 0 <= (value := rate(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a chance such as 0.9 or 90%")
+    return value
+
+
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")

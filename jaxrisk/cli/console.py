@@ -10,10 +10,17 @@ from typing import Any
 
 OK, BAD_INPUT, NOT_OK, INTERRUPTED, CLOSED_PIPE = 0, 2, 3, 130, 141
 
-_OPTION = re.compile(
-    r"`(sheet|header|rows|delimiter|decimal|encoding|blank|columns|date|date_order|censored|limits)"
-    r"=([^`]*)`"
-)
+_PLACEHOLDERS = {
+    "NAME": "sheet header rows delimiter decimal encoding blank columns date_order censored limits "
+    "count",
+    "COLUMN": "amount line date",
+    "AMOUNT": "cap threshold tail_from",
+    "FILE": "exposures",
+    "YEAR": "to_year",
+    "N": "years claims_per_year mixing_cv inflation trend per_event",
+}
+_OPTIONS = {name: shown for shown, names in _PLACEHOLDERS.items() for name in names.split()}
+_OPTION = re.compile(rf"`({'|'.join(_OPTIONS)})=([^`]*)`")
 
 
 def _flag(match: re.Match[str]) -> str:
@@ -22,13 +29,17 @@ def _flag(match: re.Match[str]) -> str:
         return "--uncensored"
     value = re.sub(r'^\{"(.*)": "(.*)"\}$', r'"\1=\2"', value)
     value = re.sub(r'^"([\w.,=-]+)"$', r"\1", value)
-    return f"--{name.replace('_', '-')} {'NAME' if value == '...' else value}"
+    value = {"...": _OPTIONS[name], "True": ""}.get(value, value)
+    return f"--{name.replace('_', '-')} {value}".rstrip()
+
+
+def with_flags(message: str) -> str:
+    """The message, with the Python options that it mentions spelt as flags."""
+    return _OPTION.sub(_flag, message)
 
 
 def say(message: str, label: str = "") -> None:
-    """Print a message, with the Python options that it mentions spelt as flags."""
-    text = _OPTION.sub(_flag, message)
-    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+    text = "".join(c if c.isprintable() or c == "\n" else " " for c in with_flags(message))
     print(f"{label}: {text}" if label else text, file=sys.stderr)
 
 

@@ -1,12 +1,14 @@
 """`jaxrisk fit`."""
 
 import argparse
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
 
 from jaxrisk.cli.arguments import table_options
-from jaxrisk.cli.console import NOT_OK, OK, say, tell, wants_progress
+from jaxrisk.cli.console import NOT_OK, OK, tell, wants_progress, with_flags
+from jaxrisk.cli.fit_arguments import COUNTS, FAMILIES
 from jaxrisk.cli.output import (
     as_csv,
     as_json,
@@ -18,59 +20,54 @@ from jaxrisk.cli.output import (
     save,
     save_page,
 )
-from jaxrisk.distributions.counts.negative_binomial import NegativeBinomial
-from jaxrisk.distributions.counts.poisson import Poisson
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import to_text
-from jaxrisk.files.spelling import listed
-from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
-from jaxrisk.models.compound import Compound
-from jaxrisk.models.portfolio import Portfolio
-from jaxrisk.report.fit_report import fit_page, fit_sheet
+from jaxrisk.files.periods import read_yearly
+from jaxrisk.files.spelling import folded, listed
+from jaxrisk.fit.book.book import fit_losses
+from jaxrisk.fit.book.result import BookFit
+from jaxrisk.report.fit_report import fit_page
+from jaxrisk.report.fit_sheets import fit_sheet, for_reading
 from jaxrisk.report.page import require_packages
 
-_FITTERS = {"gamma": fit_mixed_gamma, "erlang": fit_mixed_erlang}
+_PASSED_ON = (
+    "components max_components seed mixing_cv years claims_per_year per_event date date_order "
+    "trend to_year"
+)
 
 
 def run_fit(options: argparse.Namespace) -> int:
     source = Path(options.losses)
     target = Path(options.output or f"{source.stem}.toml").expanduser()
-    check_destinations([target, options.report], [source])
+    inputs = [source, *filter(None, [options.index, options.exposures])]
+    check_destinations([target, options.report], inputs)
     refuse_to_replace(options, target)
     check_report_name(options.report)
     if options.report:
         require_packages()
     losses = _read(options)
-    count, counted = _count(options, losses)
-    notes = [f"The lines are {listed(losses.amounts)}.", *losses.notes, counted]
-    if losses.censored:
-        notes.append("The fitted law is that of the losses before any limit.")
-    tell(options, *notes)
-    fit = _FITTERS[options.family](
-        losses.amounts,
-        options.components,
-        censored=losses.censored or None,
-        max_components=options.max_components,
-        seed=options.seed,
-        progress=wants_progress(options),
+    read = [f"The lines are {listed(losses.amounts)}.", *losses.notes]
+    tell(options, *read)
+    fit = fit_losses(losses, FAMILIES[options.family], **_choices(options, list(losses.amounts)))
+    tell(options, *fit.notes)
+    fit = dataclasses.replace(
+        fit,
+        cautions=tuple(map(with_flags, fit.cautions)),
+        notes=tuple(map(with_flags, (*read, *fit.notes))),
     )
-    model = fit.model if count is None else Compound(count, fit.model)
-    if model.names != tuple(losses.amounts):
-        model = Portfolio(dict.fromkeys(losses.amounts, model))
-    comment = "\n".join([f"Fitted to {source.name}.", *notes, repr(fit)])
-    save(options, target, to_text(model, comment))
-    emit(_summary(options, fit, losses, count, target))
+    save(options, target, to_text(fit.model, f"Fitted to {source.name}.\n{fit!r}"))
+    emit(_summary(options, fit, target))
     if options.report:
-        save_page(options, fit_page(fit, losses, model, notes, f"Fit to {source.name}"))
+        save_page(options, fit_page(fit, f"Fit to {source.name}"))
     return OK if fit.converged else NOT_OK
 
 
-def _pairs(flag: str, given: list[str] | None) -> dict[str, str] | None:
-    pairs = [text.partition("=") for text in given or ()]
+def _pairs(flag: str, given: list[str] | None, amount: str | None) -> dict[str, str] | None:
+    pairs = [text.partition("=") if "=" in text else (amount, "", text) for text in given or ()]
     for line, _, source in pairs:
         if not (line and source):
-            raise ValueError(f"{flag} takes LINE=COLUMN, as in {flag} loss={line or 'column'}.")
-    return {line: source for line, _, source in pairs} or None
+            raise ValueError(f"{flag} takes LINE=COLUMN, as in {flag} loss={source or 'column'}.")
+    return {str(line): source for line, _, source in pairs} or None
 
 
 def _number_or_name(text: str) -> float | str:
@@ -81,53 +78,72 @@ def _number_or_name(text: str) -> float | str:
 
 
 def _read(options: argparse.Namespace) -> LossTable:
-    censored, limits = _pairs("--censored", options.censored), _pairs("--limits", options.limits)
+    censored = _pairs("--censored", options.censored, options.amount)
+    limits = _pairs("--limits", options.limits, options.amount)
     if options.uncensored and (censored or limits):
         raise ValueError("--uncensored cannot go with --censored or --limits.")
     return read_losses(
         options.losses,
         options.columns,
+        amount=options.amount,
+        line=options.line,
         censored={} if options.uncensored else censored,
         limits=limits and {line: _number_or_name(source) for line, source in limits.items()},
         **table_options(options),
     )
 
 
-def _count(options: argparse.Namespace, losses: LossTable) -> tuple[Any, str]:
-    """The annual count of events, or None for one event; and a sentence that says which."""
-    rate, years, basis = options.claims_per_year, options.years, "as given"
-    if not (options.per_event or rate or years):
-        if options.date or losses.dated:
-            years = losses.years(options.date, date_order=options.date_order)
-        else:
-            say(
-                "The table has no dates. For annual capital, give --claims-per-year or --years.",
-                "warning",
-            )
-    if years:
-        rate, basis = losses.rows / years, f"from {losses.rows:,} in {years:.4g} years"
-    if not rate:
-        if options.mixing_cv:
-            raise ValueError(
-                "--mixing-cv needs an annual count: give --claims-per-year or --years."
-            )
-        return None, "The model is of ONE event, not of a year."
-    count = (
-        NegativeBinomial.from_mean(rate, options.mixing_cv) if options.mixing_cv else Poisson(rate)
-    )
-    return count, f"The annual count is {type(count).__name__} with mean {rate:.6g}, {basis}."
+def _as_spelt(name: str, lines: list[str]) -> str:
+    alike = (line for line in lines if folded(line) == folded(name))
+    return name if name in lines else next(alike, name)
 
 
-def _summary(
-    options: argparse.Namespace, fit: Any, losses: LossTable, count: Any, target: Path
-) -> str:
-    sheet = fit_sheet(fit, losses)
+def _by_line(name: str, given: list[str] | None, lines: list[str]) -> Any:
+    """One amount, or one for each line. A bare amount is for the lines that are not named."""
+    found: dict[str, Any] = {}
+    for line, _, text in (each.rpartition("=") for each in given or ()):
+        if isinstance(amount := _number_or_name(text), str):
+            raise ValueError(f"`{name}=...` takes a number, or LINE=NUMBER, but has {text!r:.80}.")
+        found[_as_spelt(line, lines)] = amount
+    rest = found.pop("", None)
+    return dict.fromkeys(lines, rest) | found if found else rest
+
+
+def _yearly(options: argparse.Namespace, path: str, lines: list[str]) -> Any:
+    """The file's one series, or else its series for `lines`."""
+    series = read_yearly(path, {"decimal": options.decimal, "encoding": options.encoding})
+    named = {_as_spelt(name, lines): values for name, values in series.items()}
+    if len(lines) > 1 and named.keys() & lines:
+        return named
+    if len(series) > 1:
+        wanted = " or one named for each line" * (len(lines) > 1)
+        raise ValueError(f"{path}: it needs one column{wanted}, but has {listed(series)}.")
+    return next(iter(series.values()))
+
+
+def _choices(options: argparse.Namespace, lines: list[str]) -> dict[str, Any]:
+    choices = {name: getattr(options, name) for name in _PASSED_ON.split()}
+    for name in ("threshold", "tail_from", "cap"):
+        choices[name] = _by_line(name, getattr(options, name), lines)
+    return choices | {
+        "count": COUNTS.get(options.count),
+        "inflation": _yearly(options, options.index, []) if options.index else options.inflation,
+        "exposures": options.exposures and _yearly(options, options.exposures, lines),
+        "progress": wants_progress(options),
+    }
+
+
+def _summary(options: argparse.Namespace, fit: BookFit, target: Path) -> str:
+    sheet, sizes = fit_sheet(fit), list(fit.sizes.values())
     if options.format != "json":
-        return as_csv(sheet) if options.format == "csv" else as_table(sheet)
-    names = ("rows", "components", "log_likelihood", "bic", "converged")
+        return as_csv(sheet) if options.format == "csv" else as_table(for_reading(sheet))
+    rates = [float(part.annual.count.rate) if part.annual else math.nan for part in fit._parts]
+    components = [getattr(size, "components", None) for size in sizes]
     return as_json(
-        {"model": str(target), "claims_per_year": math.nan if count is None else count.rate}
-        | {name: getattr(fit, name) for name in names}
+        {"model": str(target), "claims_per_year": math.fsum(rates), "rows": fit.rows}
+        | {"components": sum(filter(None, components)) or None}
+        | {name: sum(getattr(size, name) for size in sizes) for name in ("log_likelihood", "bic")}
+        | {"converged": fit.converged}
         | {column.name: column.values for column in sheet.columns}
-        | {"notes": [*losses.notes, *fit.notes]}
+        | {"notes": [*fit.cautions, *fit.notes]}
     )

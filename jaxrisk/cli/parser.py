@@ -9,10 +9,11 @@ from jaxrisk.cli.arguments import (
     add_results,
     add_running,
     add_table,
+    chance,
     count,
-    positive,
 )
 from jaxrisk.cli.console import BAD_INPUT
+from jaxrisk.cli.fit_arguments import add_fitting
 from jaxrisk.core.version import VERSION
 
 _ABOUT = "Capital, its allocation and its sensitivities for books of dependent risks."
@@ -55,7 +56,13 @@ def _allocate(commands: Any) -> None:
     )
     add_model(parser)
     add_method(parser)
-    add_results(parser, report=True)
+    add_results(parser, report=True)(
+        "--interval",
+        type=chance,
+        default=0.9,
+        metavar="P",
+        help="for a fitted model, the confidence of its interval (default 0.9; 0 for none)",
+    )
 
 
 def _sensitivities(commands: Any) -> None:
@@ -102,13 +109,14 @@ def _fit(commands: Any) -> None:
         "LOSSES ",
         "fit a table of losses, and write a model file for allocate",
         "fires.csv --output fires.toml --report fit.html",
+        "claims.csv --amount Paid --line Class --inflation 0.03 --cap 5e7",
         "claims.xlsx --columns loss expense --limits loss=limit --claims-per-year 300",
     )
     parser.add_argument(
         "losses",
         metavar="LOSSES",
         help="a CSV, TSV, xlsx or Parquet table, with a row for each event and "
-        "a column for each line",
+        "a column for each line, or a row for each claim",
     )
     add = parser.add_argument_group("output").add_argument
     add(
@@ -120,52 +128,8 @@ def _fit(commands: Any) -> None:
     add("--force", action="store_true", help="replace the model file if it exists")
     add("-f", "--format", choices=("table", "json", "csv"), type=str.lower, help="of the summary")
     add("--report", metavar="FILE.html", help="also write a web page of diagnostics")
-    _annual_count(
-        parser.add_argument_group(
-            "the annual count", "By default it is Poisson, with its mean from the table's dates."
-        )
-    )
-    add = parser.add_argument_group("the claim sizes").add_argument
-    add(
-        "--family",
-        choices=("gamma", "erlang"),
-        default="gamma",
-        type=str.lower,
-        help="of the mixture (default gamma)",
-    )
-    add("--components", type=count, metavar="N", help="how many (default: chosen by BIC)")
-    add("--max-components", type=count, default=30, metavar="N", help="for BIC (default 30)")
-    add("--seed", type=int, default=0, metavar="N", help="fixes the starting point (default 0)")
-    add(
-        "--censored",
-        action="append",
-        metavar="LINE=COLUMN",
-        help="flags for amounts that are only lower bounds",
-    )
-    add(
-        "--limits",
-        action="append",
-        metavar="LINE=COLUMN",
-        help="a column of limits, or one number; amounts on it are censored",
-    )
-    add("--uncensored", action="store_true", help="ignore columns named limit or censored")
+    add_fitting(parser)
     add_table(parser, "the lines (default: the amounts, but not their total)")
-
-
-def _annual_count(group: Any) -> None:
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--claims-per-year", type=positive, metavar="N", help="its mean")
-    add("--years", type=positive, metavar="T", help="how many years the table covers")
-    add("--per-event", action="store_true", help="no count: model one event")
-    add("--date", metavar="COLUMN", help="the column of dates or years, if there are several")
-    add = group.add_argument
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates that read both ways")
-    add(
-        "--mixing-cv",
-        type=positive,
-        metavar="CV",
-        help="make it negative binomial, with this cv of its mean",
-    )
 
 
 def _demo(commands: Any) -> None:

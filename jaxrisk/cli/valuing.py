@@ -13,9 +13,11 @@ from jaxrisk.core.model import Model
 from jaxrisk.files.model_file import load
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.capital_report import capital_page, check_report
+from jaxrisk.report.sampling_error import with_intervals
 from jaxrisk.report.sheets import Column, Sheet, allocation_sheet, method_text, sensitivity_sheet
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.diversification import diversification
+from jaxrisk.risk.interval import CapitalInterval, intervals_beside
 from jaxrisk.risk.results.result import describe
 from jaxrisk.risk.sensitivities import sensitivities
 
@@ -44,13 +46,17 @@ def fields(measure: Any, rule: Any, result: Any, *names: str) -> dict[str, Any]:
     return method | {name: getattr(result, name) for name in common}
 
 
-def with_verdict(sheet: Sheet, error: Any, ok: Any) -> Sheet:
+def with_verdict(sheet: Sheet, error: Any, ok: Any, **more: Any) -> Sheet:
     """CSV has no footer, so each row carries its case's error and `ok`."""
     repeats = len(sheet.columns[0].values) // np.size(ok)
-    added = [
-        Column(name, np.repeat(x, repeats).tolist()) for name, x in (("error", error), ("ok", ok))
-    ]
+    cases = {"error": error, "ok": ok, **more}
+    added = [Column(name, np.repeat(x, repeats).tolist()) for name, x in cases.items()]
     return sheet._replace(columns=[*sheet.columns, *added])
+
+
+def _interval_fields(intervals: list[CapitalInterval], shape: tuple[int, ...]) -> dict[str, Any]:
+    ends = {end: [getattr(each, end) for each in intervals] for end in ("low", "high")}
+    return {f"interval_{end}": np.reshape(values, shape) for end, values in ends.items() if values}
 
 
 def run_allocate(options: argparse.Namespace) -> int:
@@ -75,12 +81,25 @@ def value(options: argparse.Namespace, model: Model, title: str) -> int:
         document |= {
             name: getattr(spread, name) for name in ("stand_alone", "benefit", "benefit_by_line")
         }
+    with working(options, "Finding the fit's interval"):
+        wanted = getattr(options, "interval", 0)
+        intervals = intervals_beside(model, capital, wanted) if wanted else []
+    ends = _interval_fields(intervals, np.shape(capital.total))
     sheet = allocation_sheet(capital, spread)
-    deliver(options, sheet, with_verdict(sheet, capital.error, capital.ok), document)
+    flat = with_verdict(sheet, capital.error, capital.ok, **ends)
+    if intervals:
+        sources = [each.sources for each in intervals]
+        document |= ends | {
+            "interval_probability": wanted,
+            "interval_sources": sources if np.ndim(capital.total) else sources[0],
+        }
+    deliver(options, with_intervals(sheet, intervals), flat, document)
     if options.report:
         tell(options, "Writing the report.")
         with working(options, "Report") as announce:
-            page = capital_page(model, capital, options.title or title, announce)
+            page = capital_page(
+                model, capital, options.title or title, announce, intervals=intervals
+            )
         save_page(options, page)
     return OK if np.all(capital.ok) else NOT_OK
 

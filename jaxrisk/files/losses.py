@@ -1,14 +1,14 @@
 """Tables of losses: which columns are lines, and how long they took to collect."""
 
 import dataclasses
-import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
 from jaxrisk.files.censoring import Censoring, read_censoring, term_columns
-from jaxrisk.files.column_names import DATE, TOTAL, words
+from jaxrisk.files.column_names import TOTAL, words
 from jaxrisk.files.columns import (
     adds_up,
     check_names,
@@ -18,21 +18,26 @@ from jaxrisk.files.columns import (
     note_unused,
     refuse_subtotals,
 )
-from jaxrisk.files.dates import years_covered
 from jaxrisk.files.disk import FilePath
 from jaxrisk.files.line_columns import line_columns, refuse_doubtful
+from jaxrisk.files.listing import likely_labels, rows_by_line
+from jaxrisk.files.periods import date_columns, read_period
 from jaxrisk.files.spelling import listed
 from jaxrisk.files.table import Table, TableOptions
+from jaxrisk.fit.book.period import Period
+from jaxrisk.fit.losses import Losses
+from jaxrisk.fit.result import FitWarning
 
-_YEAR = re.compile(r"(?:.*_)?(?:year|année|año|anno|rok)|.*(?:jahr|jaar)")
+ALL_LINES = "all lines"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LossTable:
-    """Losses with a row for each event, ready for `fit_mixed_gamma(amounts, censored=censored)`.
+    """Losses, ready for `fit_losses`.
 
-    `amounts` has a column for each line. `censored` has one for each line with amounts that are
-    only lower bounds. `notes` says what was left out or assumed.
+    `amounts` has a column for each line: of every event, or in a listing of the line's own claims.
+    `censored` has one for each line with amounts that are only lower bounds. `notes` says what
+    was left out or assumed.
     """
 
     amounts: dict[str, np.ndarray]
@@ -40,6 +45,7 @@ class LossTable:
     notes: tuple[str, ...]
     _path: FilePath
     _table: Table
+    _listed: dict[str, np.ndarray] | None = None
 
     @property
     def rows(self) -> int:
@@ -48,7 +54,7 @@ class LossTable:
     @property
     def dated(self) -> bool:
         """Whether the table has a column of dates or of years."""
-        return bool(_date_columns(self._table))
+        return bool(date_columns(self._table))
 
     def years(self, date: str | None = None, *, date_order: str | None = None) -> float:
         """The years in which the losses were collected, from their column of dates or of years.
@@ -56,16 +62,42 @@ class LossTable:
         `date` names the column if there are several. `date_order` is "dmy", "mdy" or "ymd", for
         dates that read both ways.
         """
-        if date_order not in (None, "dmy", "mdy", "ymd"):
-            raise ValueError(f"date_order must be 'dmy', 'mdy' or 'ymd', but is {date_order!r}.")
-        table = self._table
+        return self._period(date, date_order).length
+
+    def counts(
+        self, date: str | None = None, *, date_order: str | None = None
+    ) -> dict[str, dict[int, int]]:
+        """For each line, the number of its amounts above 0 in each calendar year."""
+        period, found = self._period(date, date_order), {}
+        if np.any(period.covers != 1):
+            warnings.warn(
+                f"The dates cover only part of {period.years[0]} or {period.years[-1]}, so those "
+                "counts are low. fit_losses allows for that.",
+                FitWarning,
+                stacklevel=2,
+            )
+        for name, amounts in self.amounts.items():
+            rows = self._listed[name] if self._listed else np.arange(self.rows)
+            counts = period.counts(rows[amounts > 0]).astype(int)
+            found[name] = dict(zip(period.years.tolist(), counts.tolist(), strict=True))
+        return found
+
+    def _period(self, date: str | None, date_order: str | None) -> Period:
         with naming(self._path):
-            place = _date_column(table) if date is None else table.find(date)
-            if table.kinds[place] == "number":
-                values = table.numbers(place)
-                if np.all((values >= 1800) & (values <= 2200) & (values % 1 == 0)):
-                    return float(np.ptp(values) + 1)
-            return years_covered(table.dates(place, date_order))
+            return read_period(self._table, date, date_order)
+
+    def _parts(self) -> dict[str, tuple[Losses, np.ndarray]]:
+        """The groups of lines that are fitted together, each with its rows of the table."""
+
+        def part(*names: str) -> Losses:
+            amounts = np.column_stack([self.amounts[name] for name in names])
+            flags = [self.censored.get(name, np.zeros(len(amounts), bool)) for name in names]
+            return Losses(amounts, np.column_stack(flags), names)
+
+        if self._listed:
+            return {name: (part(name), rows) for name, rows in self._listed.items()}
+        name = ALL_LINES if len(self.amounts) > 1 else next(iter(self.amounts))
+        return {name: (part(*self.amounts), np.arange(self.rows))}
 
     def __repr__(self) -> str:
         return "\n".join([f"{self.rows:,} losses in {listed(self.amounts)}", *self.notes])
@@ -75,37 +107,72 @@ def read_losses(
     path: FilePath,
     columns: str | Sequence[str] | None = None,
     *,
-    censored: Mapping[str, str] | None = None,
-    limits: Mapping[str, str | float] | None = None,
+    amount: str | None = None,
+    line: str | None = None,
+    censored: Mapping[str, str] | str | None = None,
+    limits: Mapping[str, str | float] | str | float | None = None,
     **options: Unpack[TableOptions],
 ) -> LossTable:
-    """A CSV, TSV, xlsx or Parquet table with a row for each event and a column for each line.
+    """A CSV, TSV, xlsx or Parquet table with a row for each event and a column for each line; or
+    a listing, with a row for each claim, its size in the column `amount` and its line in `line`.
 
     Without `columns`, the lines are the columns of numbers other than identifiers, codes,
     counts, dates, limits and a total of the rest, judged by name and by value.
-    `censored` maps a line to its column of flags, and `limits` to its
-    column of limits or to one number; columns named so are found without them, and `{}` ignores
-    those. Where the file is ambiguous, a `ValueError` names the cell and the option to give.
+    `censored` maps a column of amounts to its column of flags, and `limits` to its column of
+    limits or to one number; beside `amount`, each may be given alone. Columns named so are found
+    without them, and `{}` ignores those. Where the file is ambiguous, a `ValueError` names the
+    cell and the option to give.
     """
     with naming(path):
-        table = Table(path, options)
-        given = Censoring(censored, limits)
-        terms = term_columns(table, given)
-        places = line_columns(table, terms) if columns is None else named_columns(table, columns)
-        check_names(table, places)
-        drop_total_row(table, places)
-        refuse_subtotals(table, places)
-        amounts = {place: _amounts(table, place, columns is not None) for place in places}
-        if columns is None:
-            refuse_doubtful(table, amounts)
-            amounts = _without_total(table, amounts)
+        if amount is not None and columns is not None:
+            raise ValueError("give `amount=...` or `columns=...`, but not both.")
+        table, chosen = Table(path, options), columns if amount is None else [amount]
+        given = Censoring(*(_of_amount(amount, each) for each in (censored, limits)))
+        labels = set[int]() if line is None else {table.find(line)}
+        try:
+            amounts = _read_amounts(table, chosen, term_columns(table, given) | labels)
+        except ValueError as error:
+            if chosen is not None or not (labels or likely_labels(table)):
+                raise
+            advice = "For a row for each claim, give `amount=...` and `line=...`."
+            raise ValueError(f"{error} {advice}") from None
+        if labels and (len(amounts) > 1 or labels == amounts.keys()):
+            found = listed(table.names[place] for place in amounts)
+            raise ValueError(
+                f"a listing has one column of amounts beside its lines, but this has {found}. "
+                "Name it with `amount=...`."
+            )
         flags, used = read_censoring(table, amounts, given)
-        note_unused(table, {*amounts, *used})
+        note_unused(table, {*amounts, *used, *labels})
+        rows = rows_by_line(table, *labels) if labels else None
+        if not rows and len(amounts) == 1 and (likely := likely_labels(table)):
+            table.notes.append(f"If lines are named in one of {listed(likely)}, give `line=...`.")
 
-    def by_name(values: dict[int, Any]) -> dict[str, Any]:
+    def by_name(values: dict[int, np.ndarray]) -> dict[str, np.ndarray]:
+        if rows:
+            return {name: x[own] for x in values.values() for name, own in rows.items()}
         return {table.names[place]: value for place, value in values.items()}
 
-    return LossTable(by_name(amounts), by_name(flags), tuple(table.notes), path, table)
+    marked = {name: marks for name, marks in by_name(flags).items() if marks.any()}
+    return LossTable(by_name(amounts), marked, tuple(table.notes), path, table, rows)
+
+
+def _of_amount(amount: str | None, given: Any) -> Any:
+    return {amount: given} if amount and isinstance(given, str | int | float) else given
+
+
+def _read_amounts(
+    table: Table, columns: str | Sequence[str] | None, others: set[int]
+) -> dict[int, np.ndarray]:
+    places = line_columns(table, others) if columns is None else named_columns(table, columns)
+    check_names(table, places)
+    drop_total_row(table, places)
+    refuse_subtotals(table, places)
+    amounts = {place: _amounts(table, place, columns is not None) for place in places}
+    if columns is not None:
+        return amounts
+    refuse_doubtful(table, amounts)
+    return _without_total(table, amounts)
 
 
 def _amounts(table: Table, place: int, chosen: bool) -> np.ndarray:
@@ -142,22 +209,3 @@ def _without_total(table: Table, amounts: dict[int, np.ndarray]) -> dict[int, np
             "Name the lines with `columns=...`.",
         )
     return amounts
-
-
-def _date_columns(table: Table) -> list[int]:
-    names = [words(name) for name in table.names]
-    filled = [place for place, kind in enumerate(table.kinds) if kind != "empty"]
-    return (
-        [place for place in filled if table.kinds[place] == "date"]
-        or [place for place in filled if DATE.fullmatch(names[place])]
-        or [place for place in filled if _YEAR.fullmatch(names[place])]
-    )
-
-
-def _date_column(table: Table) -> int:
-    if not (places := _date_columns(table)):
-        raise ValueError("it has no column of dates or years.")
-    if len(places) > 1:
-        dated = [table.names[place] for place in places]
-        raise ValueError(f'{listed(dated)} all hold dates. Choose one, as in `date="{dated[0]}"`.')
-    return places[0]

@@ -12,6 +12,7 @@ from jaxrisk.files.from_document import build
 from jaxrisk.files.spelling import nearest
 from jaxrisk.files.to_document import describe
 from jaxrisk.files.toml_text import lay_out, parse, without_comments
+from jaxrisk.fit.book.result import BookFit
 from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.result import Fit
 
@@ -42,7 +43,7 @@ def save(model: Any, path: FilePath, *, comment: str = "") -> None:
     `comment` goes at the top. The file is replaced in one step, and is left as it was if anything
     fails. A model that holds a Python function or a class of your own is refused.
     """
-    if isinstance(model, Fit | LawFit):
+    if isinstance(model, Fit | LawFit | BookFit):
         model, comment = model.model, f"{comment}\n{model!r}".strip()
     if not isinstance(model, Checked):
         raise ValueError(f"save takes a jaxrisk model and then a path, but got {model!r:.80}.")

@@ -42,6 +42,10 @@ class Trend(NamedTuple):
     last_error: float
     is_clear: bool
 
+    @property
+    def change(self) -> float:
+        return math.expm1(self.slope)
+
 
 @task("fitting")
 def fit_count(counts: Any, family: Any = None, *, exposures: Any = None) -> LawFit[Any]:
@@ -206,8 +210,12 @@ def _notes(
     if len(counts) < _FEW_YEARS:
         yield f"With {len(counts)} counts, little is known of how they vary from year to year."
     if (trend := trend_of(counts, exposures)) and trend.is_clear:
-        yield (
-            f"The counts trend: they {'rise' if trend.slope > 0 else 'fall'} by about "
-            f"{abs(math.expm1(trend.slope)):.1%} a year, to {trend.last:,.4g} in the last. The "
-            f"fit is to their average, {counts.sum() / exposures.sum():,.4g}."
-        )
+        yield trend_note(trend, counts, exposures)
+
+
+def trend_note(trend: Trend, counts: np.ndarray, exposures: np.ndarray) -> str:
+    return (
+        f"The counts trend: they {'rise' if trend.slope > 0 else 'fall'} by about "
+        f"{abs(trend.change):.1%} a year, to {trend.last:,.4g} in the last. The "
+        f"fit is to their average, {counts.sum() / exposures.sum():,.4g}."
+    )

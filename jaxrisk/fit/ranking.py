@@ -5,6 +5,7 @@ import math
 from typing import Generic, NamedTuple
 
 from jaxrisk.fit.result import FittedModel
+from jaxrisk.fit.sizes.claims import Claims
 from jaxrisk.risk.results.display import html_table, number, text_table
 
 
@@ -38,6 +39,7 @@ class LawFit(Generic[FittedModel]):
     converged: bool
     rows: int
     notes: tuple[str, ...]
+    _claims: Claims | None = None
 
     @property
     def family(self) -> str:

@@ -1,7 +1,7 @@
 """The report on a model's capital."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxrisk.report.canvas import bars_height
 from jaxrisk.report.law_plots import PLOT_RTOL, usual_thresholds
 from jaxrisk.report.page import Section, render, require_packages
 from jaxrisk.report.programmes import fill_section
+from jaxrisk.report.sampling_error import interval_figures, interval_section
 from jaxrisk.report.sheets import (
     allocation_sheet,
     method_text,
@@ -25,6 +26,7 @@ from jaxrisk.report.sheets import (
 from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate, require_method
 from jaxrisk.risk.diversification import diversification
+from jaxrisk.risk.interval import CapitalInterval, intervals_beside
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.reinsurance.comparison import Programmes
 from jaxrisk.risk.results.allocation import Allocation
@@ -57,7 +59,8 @@ def write_report(
         raise ValueError("programmes must be the result of rk.compare_programmes.")
     check_report(measure, path)
     capital = allocate(model, measure, rule, rtol=rtol)
-    write_text(path, capital_page(model, capital, title, programmes=programmes))
+    intervals = intervals_beside(model, capital)
+    write_text(path, capital_page(model, capital, title, str, programmes, intervals))
     return capital
 
 
@@ -75,15 +78,18 @@ def capital_page(
     title: str,
     announce: Callable[[str], Any] = str,
     programmes: Programmes | None = None,
+    intervals: Sequence[CapitalInterval] = (),
 ) -> str:
     """`announce` is told of each section before it is computed."""
     sections = list(_Report(model, capital).sections(announce))
     if programmes is not None:
         sections.insert(1, Section("Reinsurance programmes"))
         fill_section(sections[1], programmes)
+    sections[1:1] = map(interval_section, intervals)
     measure, rule = capital._method
     figures = {
         describe(measure): number(float(capital.total)),
+        **interval_figures(intervals),
         "Rule": describe(rule).removesuffix("()"),
         "Lines": f"{len(capital.names):,}",
         "Estimated relative error": rough(float(capital.error))

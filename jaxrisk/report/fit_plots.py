@@ -1,95 +1,141 @@
 """A fitted model beside the losses that it was fitted to."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxrisk.files.losses import LossTable
+from jaxrisk.fit.book.result import BookFit
+from jaxrisk.fit.book.yearly import Yearly
 from jaxrisk.fit.losses import read_losses
-from jaxrisk.models.mixed_gamma.model import MixedGamma
-from jaxrisk.report.canvas import BLUE, GREY, ORANGE, axes_or_new, new_figure, plain, require
+from jaxrisk.fit.ranking import LawFit
+from jaxrisk.report.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    WIDTH,
+    axes_or_new,
+    new_figure,
+    plain,
+    require,
+    short_amount,
+)
+from jaxrisk.report.fit_curves import Curves, of_law, of_mixture, of_part, seen_excess
 
-_MOST_LINES = 8
-_POINTS = 300
-
-
-def fit_size(lines: int) -> tuple[float, float]:
-    return 7.5, 2.5 * (min(lines, _MOST_LINES) + 1)
+MOST_LINES, ROW_HEIGHT = 8, 2.5
+_POINTS = 150
+_DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 4}
+_LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8, "handlelength": 1.4, "borderpad": 0}
 
 
 def fit(
-    result: Any, data: Any, *, censored: Any = None, limits: Any = None, figure: Any = None
+    result: Any, data: Any = None, *, censored: Any = None, limits: Any = None, figure: Any = None
 ) -> Any:
-    """Survival curves and a Q-Q plot for each of the first 8 lines, then BIC and convergence.
+    """Log-survival, Q-Q and mean-excess plots for each of the first 8 lines.
 
-    `data` is a `LossTable`, or with `censored` and `limits` is what the fit was given. Censored
-    amounts enter by the Kaplan-Meier estimate. Returns the figure.
+    A mixture's fit needs its `data`: a `LossTable`, or with `censored` and `limits` what the fit
+    was given. It also gets plots of BIC and convergence. Censored amounts enter by the
+    Kaplan-Meier estimate. Returns the figure.
     """
-    require(result, "bic_table", "rk.fit_mixed_gamma or rk.fit_mixed_erlang")
-    if isinstance(data, LossTable):
-        data, censored = data.amounts, data.censored if censored is None else censored
-    losses = read_losses(data, censored or None if isinstance(censored, dict) else censored, limits)
-    names = result.model.names
-    if len(losses.names) != len(names):
-        raise ValueError(f"The fit has {len(names)} lines, but data has {len(losses.names)}.")
-    order = (
-        [losses.names.index(n) for n in names]
-        if set(names) == set(losses.names)
-        else range(len(names))
-    )
-    figure = new_figure(*fit_size(len(names))) if figure is None else figure
-    grid = figure.subplots(min(len(names), _MOST_LINES) + 1, 2, squeeze=False)
-    for line, (column, pair) in enumerate(zip(order, grid[:-1], strict=False)):
-        amounts, hidden = losses.amounts[:, column], losses.censored[:, column]
-        left, right = map(axes_or_new, pair)
-        left.set_title(plain(losses.names[column]), loc="left", fontweight="bold", fontsize=10)
-        if amounts.any():
-            _compare(result.model, line, amounts, hidden, left, right)
-        else:
-            left.text(0.5, 0.5, "every amount is 0", ha="center")
-    _search(result, *map(axes_or_new, grid[-1]))
+    if isinstance(result, BookFit):
+        every = itertools.chain.from_iterable(map(of_part, result._parts))
+    elif isinstance(result, LawFit) and result._claims is not None:
+        every = [of_law(result.family, result.model, result._claims)]
+    else:
+        require(result, "bic_table", "rk.fit_losses, rk.fit_severity or rk.fit_mixed_gamma")
+        if isinstance(data, LossTable):
+            data, censored = data.amounts, data.censored if censored is None else censored
+        flags = censored or None if isinstance(censored, dict) else censored
+        losses, names = read_losses(data, flags, limits), result.model.names
+        if len(losses.names) != len(names):
+            raise ValueError(f"The fit has {len(names)} lines, but data has {len(losses.names)}.")
+        every = of_mixture(result.model, losses)
+    shown, searched = list(itertools.islice(every, MOST_LINES)), hasattr(result, "bic_table")
+    rows = len(shown) + searched
+    figure = new_figure(WIDTH, ROW_HEIGHT * rows) if figure is None else figure
+    grid = figure.subplots(rows, 3, squeeze=False)
+    for curves, row in zip(shown, grid, strict=False):
+        compare(curves, row)
+    if searched:
+        search(result, grid[-1][:2])
+        grid[-1][2].remove()
     return figure
 
 
-def _fitted_survival(model: Any, line: int, amounts: np.ndarray) -> np.ndarray:
-    from scipy.special import gammaincc
-
-    if not isinstance(model, MixedGamma):
-        return np.asarray(model.sf(amounts))
-    weights = np.asarray(model.weights)
-    if model.zero is not None:
-        weights = weights * (1 - np.broadcast_to(model.zero, model.shapes.shape)[:, line])
-    scaled = amounts[:, None] / np.asarray(model.scales)[line]
-    return gammaincc(np.asarray(model.shapes)[:, line], scaled) @ weights
+def _thinned(count: int) -> np.ndarray:
+    """The largest losses matter most, so all of the last hundred are kept."""
+    ranks = np.append(np.geomspace(1, count, 4 * _POINTS), np.linspace(1, count, _POINTS))
+    return count - np.unique(ranks.round().astype(int)) if count else np.zeros(0, int)
 
 
-def _compare(
-    model: Any, line: int, amounts: np.ndarray, hidden: np.ndarray, left: Any, right: Any
-) -> None:
-    from scipy import stats
+def _logarithmic(ax: Any, across: tuple[float, float], up: tuple[float, float]) -> None:
+    """Plain labels, since setting powers of ten as mathematics takes most of a plot's time."""
+    from matplotlib.ticker import LogLocator, NullLocator
 
-    curve = stats.ecdf(stats.CensoredData.right_censored(amounts, hidden)).sf
-    after = curve.probabilities
-    before = np.append(1.0, after[:-1])
-    steps = np.flatnonzero((curve.quantiles > 0) & (before > after))
-    # The largest losses matter most, so thinning keeps all of the last few hundred.
-    ranks = np.append(np.geomspace(1, len(steps), 5 * _POINTS), np.linspace(1, len(steps), _POINTS))
-    steps = steps[-np.unique(ranks.round().astype(int))]
-    seen, chances = curve.quantiles[steps], (before + after)[steps] / 2
-    grid = np.geomspace(seen.min() / 100, seen.max() * 100, 8 * _POINTS)
-    fitted = _fitted_survival(model, line, grid)
-    left.loglog(seen, chances, ".", color=GREY, markersize=4, label="data")
-    left.loglog(grid, fitted, color=BLUE, label="fitted")
-    left.set(xlim=(seen.min(), seen.max() * 2), ylim=(chances.min() / 3, 1.5))
-    left.set(xlabel="loss", ylabel="probability of a larger loss")
-    left.legend(frameon=False, loc="lower left")
-    expected = np.exp(np.interp(-chances, -fitted, np.log(grid)))
-    right.loglog(expected, seen, ".", color=BLUE, markersize=4)
-    right.plot(*[[seen.min(), seen.max()]] * 2, color=ORANGE, lw=1)
-    right.set(xlabel="fitted quantile", ylabel="observed quantile")
+    ax.set(xscale="log", yscale="log", xlim=across, ylim=up)
+    for axis, (low, high) in ((ax.xaxis, across), (ax.yaxis, up)):
+        steps = (1,) if high > 100 * low else (1, 3) if high > 10 * low else (1, 2, 3, 5, 7)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=4))
+        axis.set_minor_locator(NullLocator())
+        axis.set_major_formatter(
+            lambda x, _: f"{x / 1e3:g}k" if 1e3 <= x < 1e6 else short_amount(x)
+        )
 
 
-def _search(result: Any, left: Any, right: Any) -> None:
+def compare(curves: Curves, row: Sequence[Any]) -> None:
+    left, middle, right = map(axes_or_new, row)
+    left.set_title(plain(curves.name), loc="left", fontweight="bold", fontsize=10)
+    if not curves.claims.amounts.any():
+        left.text(0.5, 0.5, "every amount is 0", ha="center")
+        return
+    points, before, after = curves.claims.survival()
+    steps = np.flatnonzero((points > 0) & (before > after))
+    steps = steps[_thinned(len(steps))]
+    seen, chances = points[steps], (before + after)[steps] / 2
+    # A few tiny claims would squeeze the tail into a corner.
+    start = max(seen.min(), np.median(curves.claims.amounts[curves.claims.amounts > 0]) / 100)
+    span = start / 1.2, 3 * curves.claims.amounts.max()
+    near = slice(None, np.searchsorted(curves.grid, span[1]) + 1)
+    left.plot(seen, chances, color=GREY, label="data", **_DOTS)
+    left.plot(curves.grid[near], curves.fitted[near], color=BLUE, label="fitted")
+    _logarithmic(left, span, (chances.min() / 10, 1.5))
+    left.set(xlabel="loss", ylabel="chance of a larger loss")
+    left.legend(loc="lower left", **_LEGEND)
+    expected = np.exp(np.interp(-chances, -curves.fitted, np.log(curves.grid)))
+    span = span[0], max(span[1], 1.5 * expected.max())
+    middle.plot(expected, seen, color=BLUE, **_DOTS)
+    middle.plot(span, span, color=ORANGE, lw=1)
+    _logarithmic(middle, span, span)
+    middle.set(xlabel="fitted quantile", ylabel="observed quantile")
+    _mean_excess(curves, start, right)
+
+
+def _mean_excess(curves: Curves, start: float, ax: Any) -> None:
+    """The data's cannot pass the largest claim, so the fit's is also drawn with that cap."""
+    points, excess = seen_excess(curves.claims)
+    ax.set(xlabel="threshold", ylabel="mean excess")
+    kept = np.flatnonzero(points >= start)
+    if len(kept := kept[_thinned(len(kept))]) < 2:
+        return
+    levels = np.geomspace(points[kept].min(), points[kept].max(), _POINTS)
+    chances, areas = np.maximum(curves.survival(levels), 1e-300), curves.area_above(levels)
+    capped = (areas - curves.area_above(curves.claims.amounts.max())) / chances
+    drawn = [excess[kept], capped[capped > 0]]
+    ax.plot(points[kept], excess[kept], color=GREY, label="data", **_DOTS)
+    if np.isfinite(curves.remainder):
+        drawn.append(whole := (areas + curves.remainder) / chances)
+        ax.plot(levels, whole, color=BLUE, label="fitted")
+    ax.plot(levels, capped, "--", color=BLUE, lw=1, label="fitted, capped")
+    heights = np.concatenate(drawn)
+    heights = heights[heights > 0]
+    _logarithmic(ax, (levels[0] / 1.2, levels[-1] * 1.2), (heights.min() / 1.5, heights.max() * 4))
+    ax.legend(loc="upper left", **_LEGEND)
+
+
+def search(result: Any, row: Sequence[Any]) -> None:
+    left, right = map(axes_or_new, row)
     counts, _, _, scores = np.transpose(result.bic_table)
     left.plot(counts, scores, ".-", color=BLUE)
     left.plot(result.components, result.bic, "o", color=ORANGE, label="chosen")
@@ -100,3 +146,13 @@ def _search(result: Any, left: Any, right: Any) -> None:
     for ax in (left, right):
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
         ax.ticklabel_format(axis="y", useOffset=False)
+
+
+def yearly_counts(yearly: Yearly, ax: Any) -> None:
+    ax = axes_or_new(ax)
+    edges = np.append(yearly.years, yearly.years[-1] + 1) - 0.5
+    ax.stairs(yearly.counts, edges, fill=True, color=GREY)
+    ax.stairs(yearly.expected, edges, baseline=None, color=BLUE, lw=1.5)
+    ax.set(ylabel="claims", xlim=edges[[0, -1]])
+    ax.locator_params(integer=True, min_n_ticks=1)
+    ax.ticklabel_format(useOffset=False)

@@ -1,6 +1,6 @@
 """How far capital could be from its estimate, given the sampling error of the fitted laws.
 
-The gradient gives the direction in which that error moves capital most. The model is then valued
+Its slopes give the direction in which that error moves capital most. The model is then valued
 again at both ends of the parameters' confidence region in that direction, which is the
 first-order reliability method. So an interval is lopsided where a tail makes it so.
 """
@@ -9,31 +9,34 @@ import dataclasses
 import math
 import statistics
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrisk.core.errors import AccuracyWarning
-from jaxrisk.core.labels import Leaf, parameter_leaves
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import as_float_array, is_traced
+from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.tiers import task
-from jaxrisk.core.uncertainty import Entry, entries, fitted_laws
-from jaxrisk.distributions.counts.count import Count
 from jaxrisk.risk.allocate import allocate, require_method
+from jaxrisk.risk.estimates import Estimate, estimates_in, moved
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Mean
+from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import html_table, text_table
 from jaxrisk.risk.results.result import Table, describe, require_model
 from jaxrisk.risk.sensitivities import sensitivities
 
 # The ends are shown to three digits, and are not known statistically to nearly as many.
-INTERVAL_RTOL = 1e-3
+_RTOL = 1e-3
 _WORST_ERROR = 1e-2
 # A tail that adds little at its estimate may dominate at its bound, so these many are tried alone.
 _TRIED_ALONE = 8
+# Up to this many parameters, a valuation for each is quicker than tracing the gradient.
+_MOST_DIFFERENCED = 24
+# In standard errors: small beside the curvature, and large beside the numerical error.
+_STEP = 0.03
+# Valuing again on a lattice up to this size costs less than tracing a smaller one.
+_CHEAP_LATTICE = 8192
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -80,71 +83,15 @@ def three_digits(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.0f}"
 
 
-class _Source(NamedTuple):
-    """One estimate. `places` has, for each use of it in the model, each parameter's place."""
-
-    name: str
-    is_count: bool
-    covariance: np.ndarray
-    places: list[list[tuple[Leaf, Entry]]]
-
-    def slopes(self, derivative: dict[str, float]) -> np.ndarray:
-        def slope(leaf: Leaf, entry: Entry) -> float:
-            unit = 1.0 if entry.signed else np.ravel(entry.array)[entry.place]
-            return unit * derivative[leaf.entry_labels()[entry.place]]
-
-        return np.sum([[slope(*place) for place in use] for use in self.places], axis=0)
-
-
-def is_fitted(model: Model) -> bool:
-    return next(fitted_laws(model), None) is not None
-
-
-def _sources(model: Model) -> list[_Source]:
-    """Copies of one fitted law, as a model file makes, share one error."""
-    leaves: dict[int, list[Leaf]] = {}
-    for leaf in parameter_leaves(model):
-        leaves.setdefault(id(leaf.value), []).append(leaf)
-    sources: dict[Any, _Source] = {}
-    for law, doubt in {id(law): (law, doubt) for law, doubt in fitted_laws(model)}.values():
-        known = entries(law)
-        own = [known[label] for label in doubt.parameters]
-        for use in zip(*(leaves.get(id(entry.array), ()) for entry in own), strict=False):
-            label = use[0].entry_labels()[own[0].place]
-            name = label.removesuffix(doubt.parameters[0]).rstrip(".")
-            name = f"{name} ({type(law).__name__})" if name else type(law).__name__
-            key = type(law), repr(doubt), *(np.asarray(e.array).tobytes() for e in own)
-            fresh = _Source(name, isinstance(law, Count), doubt.covariance, [])
-            sources.setdefault(key, fresh).places.append(list(zip(use, own, strict=True)))
-    return list(sources.values())
-
-
-def _moved(model: Model, sources: Sequence[_Source], steps: Sequence[np.ndarray]) -> Model:
-    leaves, structure = jax.tree.flatten(model)
-    changed: dict[int, tuple[np.ndarray, bool]] = {}
-    for source, step in zip(sources, steps, strict=True):
-        for use in source.places:
-            for (leaf, entry), change in zip(use, step, strict=True):
-                flat = changed.setdefault(leaf.place, (np.array(leaf.value), entry.is_weight))[
-                    0
-                ].flat
-                old = flat[entry.place]
-                flat[entry.place] = old + change if entry.signed else old * np.exp(change)
-    for place, (values, is_weight) in changed.items():
-        rescale = np.asarray(leaves[place]).sum() / values.sum() if is_weight else 1.0
-        leaves[place] = as_float_array(values * rescale)
-    return jax.tree.unflatten(structure, leaves)
-
-
 @task("finding the interval")
 def capital_interval(
-    model: Model, measure: Measure, *, probability: float = 0.9
+    model: Model, measure: Measure, *, probability: float = 0.9, rtol: float = 1e-3
 ) -> CapitalInterval:
     """The interval that the sampling error of a model's fitted laws leaves for its capital.
 
     The laws are those from `fit_severity`, `fit_count` and `fit_losses`, or from a model file that
     holds their `uncertainty`, wherever they are in the model. The interval takes their families,
-    and the rest of the model, as right.
+    and the rest of the model, as right. `rtol` is that of each valuation.
     """
     require_model(model)
     require_method(measure)
@@ -152,68 +99,103 @@ def capital_interval(
         raise ValueError("capital_interval takes one measure, outside jit, grad and vmap.")
     if not (isinstance(probability, float) and 0 < probability < 1):
         raise ValueError(f"probability must be strictly between 0 and 1, but is {probability!r}.")
-    if not (sources := _sources(model)):
+    if not (estimates := estimates_in(model)):
         raise ValueError(
             "The model holds no fitted law. Build it from the `model` of fit_severity, fit_count "
             "or fit_losses; a copy, such as with_parameters makes, has lost their uncertainty."
         )
-    errors: list[float] = []
-
-    def value(changed: Model) -> float:
-        capital = allocate(changed, measure, rtol=INTERVAL_RTOL)
-        errors.append(float(capital.error))
-        return float(capital.total)
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
-        total = value(model)
-        if not math.isfinite(total):
-            note = (
-                "The capital is infinite, because a tail is too heavy for this measure. Cap the "
-                "claims at the largest possible loss (`jaxrisk fit --cap`, or a Layer), or use VaR."
+        return _interval(_Capital(model, measure, estimates, rtol), probability)
+
+
+def intervals_beside(
+    model: Model, capital: Allocation, probability: float = 0.9
+) -> list[CapitalInterval]:
+    """The interval of each of an allocation's totals, or none if the model has no fitted law."""
+    if not estimates_in(model):
+        return []
+    measure, cheap = capital._method[0], np.all(capital.ok) and capital._size <= _CHEAP_LATTICE
+    rtol = min(capital._rtol, _RTOL) if cheap else _RTOL
+    cases = [measure]
+    if measure._batch_shape:
+        every = measure._broadcast(count := np.size(capital.total))
+        cases = [jax.tree.map(lambda x, i=i: x[i], every) for i in range(count)]
+    return [capital_interval(model, case, probability=probability, rtol=rtol) for case in cases]
+
+
+class _Capital:
+    """The capital as a function of the estimates' errors, in units of their standard errors."""
+
+    def __init__(
+        self, model: Model, measure: Measure, estimates: list[Estimate], rtol: float
+    ) -> None:
+        self.model, self.measure, self.estimates, self.rtol = model, measure, estimates, rtol
+        self.errors: list[float] = []
+        self.total = self.at([])
+
+    def at(self, steps: list[tuple[Estimate, np.ndarray]]) -> float:
+        capital = allocate(moved(self.model, steps), self.measure, rtol=self.rtol)
+        self.errors.append(float(capital.error))
+        return float(capital.total)
+
+    def slopes(self) -> list[np.ndarray]:
+        if sum(len(each.root) for each in self.estimates) > _MOST_DIFFERENCED:
+            found = sensitivities(self.model, self.measure, rtol=self.rtol, by_line=False)
+            derivative = dict(
+                zip(found.parameters, np.asarray(found.derivative).tolist(), strict=True)
             )
-            return CapitalInterval(
-                total, math.nan, math.nan, probability, {}, note, describe(measure)
-            )
-        slopes = _slopes(model, measure, sources)
+            slopes = [each.slopes(derivative) for each in self.estimates]
+            if all(np.isfinite(slope).all() for slope in slopes):
+                return slopes
+        return [
+            np.array([self._difference(each, axis) for axis in np.eye(len(each.root))])
+            for each in self.estimates
+        ]
+
+    def _difference(self, estimate: Estimate, axis: np.ndarray) -> float:
+        """A step one way may leave no finite mean."""
+        for step in (_STEP, -_STEP):
+            if math.isfinite(value := self.at([(estimate, step * axis)])):
+                if value > 0 and self.total > 0:
+                    return self.total * math.log(value / self.total) / step
+                return (value - self.total) / step
+        return math.nan
+
+
+def _interval(capital: _Capital, probability: float) -> CapitalInterval:
+    total, estimates, name = capital.total, capital.estimates, describe(capital.measure)
+    if not math.isfinite(total):
+        note = (
+            "The capital is infinite, because a fitted tail is too heavy for this measure. Cap the "
+            "claims at the largest possible loss (`jaxrisk fit --cap`, or a Layer), or use VaR."
+        )
+        return CapitalInterval(total, math.nan, math.nan, probability, {}, note, name)
+    lead = slopes = capital.slopes()
+    if not any(map(np.any, slopes)):
         # A VaR that sits on an atom has no slope, and the mean then shows the way.
-        lead = slopes if any(map(np.any, slopes)) else _slopes(model, Mean(), sources)
-        reach = statistics.NormalDist().inv_cdf((1 + probability) / 2)
-        ends = [total, *_ends(lambda *move: value(_moved(model, *move)), sources, lead, reach)]
-    spreads = _spreads(sources, slopes) / (abs(total) or 1.0)
-    order = np.argsort(-spreads, kind="stable")
+        lead = _Capital(capital.model, Mean(), estimates, capital.rtol).slopes()
+    reach = statistics.NormalDist().inv_cdf((1 + probability) / 2)
+    ends = [total, *_ends(capital, lead, reach)]
     low, high = float(np.min(ends)), float(np.max(ends))
     notes = ["The data allow a tail so heavy that this capital is infinite."] * (high == math.inf)
-    if not np.max(errors) <= _WORST_ERROR:
-        notes.append(f"The ends have a numerical error of {np.max(errors):.0e}.")
-    shown = {sources[place].name: float(spreads[place]) for place in order}
-    return CapitalInterval(total, low, high, probability, shown, " ".join(notes), describe(measure))
+    if math.isnan(low):
+        notes = ["The fit's sampling error is so large that its interval could not be valued."]
+    elif not (worst := np.max(capital.errors)) <= _WORST_ERROR:
+        notes.append(f"The ends have a numerical error of {worst:.0e}.")
+    spreads = np.array([np.linalg.norm(slope) for slope in slopes]) / (abs(total) or 1.0)
+    shown = {estimates[i].name: float(spreads[i]) for i in np.argsort(-spreads, kind="stable")}
+    return CapitalInterval(total, low, high, probability, shown, " ".join(notes), name)
 
 
-def _slopes(model: Model, measure: Measure, sources: list[_Source]) -> list[np.ndarray]:
-    found = sensitivities(model, measure, rtol=INTERVAL_RTOL, by_line=False)
-    derivative = dict(zip(found.parameters, np.asarray(found.derivative).tolist(), strict=True))
-    slopes = [source.slopes(derivative) for source in sources]
-    if not all(np.isfinite(slope).all() for slope in slopes):
-        raise ValueError("The capital has no finite slope in the fitted parameters.")
-    return slopes
-
-
-def _spreads(sources: list[_Source], slopes: list[np.ndarray]) -> np.ndarray:
-    pairs = zip(sources, slopes, strict=True)
-    return np.sqrt(np.maximum([slope @ source.covariance @ slope for source, slope in pairs], 0.0))
-
-
-def _ends(
-    value: Callable[..., float], sources: list[_Source], slopes: list[np.ndarray], reach: float
-) -> list[float]:
-    spreads = _spreads(sources, slopes)
-    if not (whole := np.linalg.norm(spreads)):
-        return []
-    steps = [reach * s.covariance @ slope for s, slope in zip(sources, slopes, strict=True)]
-    ends = [value(sources, [sign * step / whole for step in steps]) for sign in (-1, 1)]
-    sizes = [i for i in np.argsort(-spreads) if not sources[i].is_count and spreads[i] > 0]
-    for i in sizes[1 : _TRIED_ALONE + 1]:
+def _ends(capital: _Capital, slopes: list[np.ndarray], reach: float) -> list[float]:
+    spreads = np.array([np.linalg.norm(slope) for slope in slopes])
+    if not (whole := float(np.linalg.norm(spreads))) > 0:
+        return [] if whole == 0 else [math.nan]
+    pairs = list(zip(capital.estimates, slopes, strict=True))
+    ends = [capital.at([(e, far * slope / whole) for e, slope in pairs]) for far in (-reach, reach)]
+    sizes = [i for i in np.argsort(-spreads) if not pairs[i][0].is_count and spreads[i] > 0]
+    for i in sizes[:_TRIED_ALONE] if len(pairs) > 1 else ():
         if max(ends) < math.inf:
-            ends.append(value([sources[i]], [steps[i] / spreads[i]]))
+            ends.append(capital.at([(pairs[i][0], reach * slopes[i] / spreads[i])]))
     return ends

@@ -178,8 +178,10 @@ def test_the_danish_route(run, data_file):
     document, model = json.loads(text), rk.load("danish.toml")
     assert (code, document["names"]) == (0, ["Building", "Contents", "Profits"])
     assert model.count.rate == 197
-    totals = np.sort(model.sample(jax.random.key(0), 20_000).sum(axis=1))
-    assert document["total"] == pytest.approx(totals[-100:].mean(), rel=0.04)
+    assert document["interval_low"] < document["total"] < document["interval_high"]
+    totals = np.asarray(model.sample(jax.random.key(0), 20_000).sum(axis=1))
+    passing = np.sum(totals > rk.allocate(model, rk.VaR(0.99)).total)
+    assert abs(passing - 200) < 4 * 200**0.5
     for page in ("fit.html", "danish.html"):
         assert 'class="problem"' not in Path(page).read_text()
 

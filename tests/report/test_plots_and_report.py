@@ -154,3 +154,15 @@ def test_a_missing_package_gets_a_hint(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "jinja2", None)
     with pytest.raises(ImportError, match="pip install jinja2"):
         rk.write_report(book(), rk.TVaR(0.995), tmp_path / "r.html")
+
+
+def test_a_fitted_tail_is_drawn_with_its_exact_mean_excess():
+    law = stats.lomax(2.5, scale=10)
+    fit = rk.fit_severity(law.ppf((np.arange(4000) + 0.5) / 4000), rk.Pareto)
+    _, quantiles, excess = rk.plot.fit(fit).axes
+    np.testing.assert_allclose(*quantiles.lines[0].get_data(), rtol=0.02)
+    seen, whole, capped = excess.lines
+    np.testing.assert_allclose(whole.get_ydata(), (10 + whole.get_xdata()) / 1.5, rtol=0.01)
+    near = law.sf(seen.get_xdata()) > 0.05
+    drawn = np.interp(seen.get_xdata()[near], *capped.get_data())
+    np.testing.assert_allclose(seen.get_ydata()[near], drawn, rtol=0.02)

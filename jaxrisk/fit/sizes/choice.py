@@ -27,13 +27,15 @@ from jaxrisk.fit.sizes.body import Body, fit_body
 from jaxrisk.fit.sizes.candidates import UNSETTLED, Candidate, parametric, spliced
 from jaxrisk.fit.sizes.claims import Claims, read_claims
 from jaxrisk.fit.sizes.parametric import family_for
-from jaxrisk.fit.sizes.remarks import cautions, faults
+from jaxrisk.fit.sizes.remarks import cautions, faults, tail_index
 from jaxrisk.fit.sizes.tail import LEAST_EXCESSES, Tail, can_start_at, choose_tail, fit_tail
 
 FAMILIES = (Exponential, Gamma, Weibull, Lognormal, InverseGaussian, InverseGamma, Burr)
 _CLAIMS_A_PARAMETER = 5
 # A tail that the user places may rest on fewer claims than one that is searched for.
 _LEAST_GIVEN_EXCESSES = 5
+# A gap in BIC below 2 is barely worth a mention (Kass and Raftery, 1995).
+_TIED_BIC = 2.0
 
 
 @task("fitting")
@@ -71,7 +73,7 @@ def fit_claims(claims: Claims, family: Any = None, tail_from: float | None = Non
     candidates = sorted(
         _candidates(claims, family, tail_from), key=lambda c: (bool(c.row.remark), c.row.bic)
     )
-    best, *rivals = candidates
+    best, *rivals = candidates = _with_a_mean_first(candidates)
     if not math.isfinite(best.row.log_likelihood):
         raise ValueError(f"No {best.row.family} law was found under which these claims can occur.")
     try:
@@ -83,7 +85,15 @@ def fit_claims(claims: Claims, family: Any = None, tail_from: float | None = Non
     rows = (best.row, *sorted((rival.row for rival in rivals), key=lambda row: row.bic))
     settled = best.row.remark != UNSETTLED
     notes = tuple(cautions(model, candidates, claims))
-    return LawFit(model, *_estimates(model, settled), rows, settled, claims.rows, notes)
+    return LawFit(model, *_estimates(model, settled), rows, settled, claims.rows, notes, claims)
+
+
+def _with_a_mean_first(candidates: list[Candidate]) -> list[Candidate]:
+    """A tie is not enough to make every mean infinite. The heavier rival is named in the notes."""
+    best = candidates[0]
+    tied = [c for c in candidates if not c.row.remark and c.row.bic < best.row.bic + _TIED_BIC]
+    first = next((c for c in tied if len(tied) > 1 and tail_index(c.build()) > 1), best)
+    return [first, *(c for c in candidates if c is not first)]
 
 
 def _candidates(claims: Claims, family: Any, tail_from: float | None) -> Iterator[Candidate]:

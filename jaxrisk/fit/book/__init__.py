@@ -1,0 +1,1 @@
+"""A whole table of losses to a model of a year."""
