@@ -52,7 +52,7 @@ from jaxrisk.distributions.sizes.mixture import Mixture, Splice
 from jaxrisk.distributions.sizes.normal import Normal
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
 from jaxrisk.distributions.sizes.pert import Pert
-from jaxrisk.distributions.sizes.scipy_laws import from_scipy
+from jaxrisk.distributions.sizes.scipy_laws.convert import from_scipy
 from jaxrisk.distributions.sizes.uniform import Uniform
 from jaxrisk.distributions.sizes.weibull import Weibull
 from jaxrisk.distributions.terms.layer import Franchise, Layer

@@ -115,13 +115,13 @@ def model_sums(job: Job, rows: Columns) -> np.ndarray:
     """
     sums = np.zeros(2)
     for path, leaf in jax.tree.leaves_with_path(job.models(rows)):
-        x, imaginary = np.ravel(leaf).real.astype(float), np.ravel(leaf).imag
+        x, imaginary = (np.ravel(part(leaf)).astype(float) for part in (np.real, np.imag))
         start = zlib.crc32(jax.tree_util.keystr(path).encode()) / 2**32
         weights = 1 + (start + np.arange(len(x)) * (5**0.5 - 1) / 2) % 1
         ordinary = np.isfinite(x) & (x != 0)
         kinds = np.where(np.isnan(x), 3.0, np.sign(x) * (1 + np.isinf(x))) - 1
         sums += [np.sum(weights * np.log(np.abs(np.where(ordinary, x, 1.0)))), weights @ kinds]
-        sums[1] += weights @ np.arcsinh(imaginary.astype(float))
+        sums[1] += weights @ np.arcsinh(imaginary)
     return sums
 
 

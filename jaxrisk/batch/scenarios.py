@@ -96,7 +96,8 @@ def _as_column(name: Any, column: Any) -> np.ndarray:
         raise ValueError(f"Scenario columns must be named by strings, but one is named {name!r}.")
     if isinstance(column, np.ma.MaskedArray):
         blank = {"M": np.datetime64("NaT"), "U": ""}.get(column.dtype.kind)
-        column = column.astype(float).filled(np.nan) if blank is None else column.filled(blank)
+        column, blank = (column.astype(float), np.nan) if blank is None else (column, blank)
+        column = np.ma.filled(column, blank)
     try:
         values = np.asarray(column)
     except ValueError:

@@ -230,7 +230,7 @@ def checked_argument(name: str, value: Any, domain: Domain) -> Array:
 
 def require_severity(owner: Any, name: str, value: Any) -> None:
     if not isinstance(value, Severity):
-        hint = " Wrap it in from_scipy." if hasattr(value, "ppf") else ""
+        hint = " Wrap it in from_scipy." if hasattr(value, "support") else ""
         raise ValueError(
             f"{type(owner).__name__}: {name} must be a claim size such as Lognormal(0, 1), "
             f"but is {value!r:.80}.{hint}"

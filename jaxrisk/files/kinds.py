@@ -10,7 +10,7 @@ import numpy as np
 from jaxrisk.core.parameters import Checked, declared_parameters
 from jaxrisk.distributions.counts.count import FactorialMomentTransform
 from jaxrisk.distributions.sizes.moment_transform import MomentTransform
-from jaxrisk.distributions.sizes.scipy_laws import from_scipy
+from jaxrisk.distributions.sizes.scipy_laws.convert import from_scipy
 from jaxrisk.distributions.terms.ramps import Ramped
 from jaxrisk.files.spelling import nearest
 from jaxrisk.models.reinsurance.layered_line import LayeredLine

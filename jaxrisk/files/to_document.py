@@ -11,7 +11,7 @@ import numpy as np
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.parameters import Checked
 from jaxrisk.core.uncertainty import uncertainty_of
-from jaxrisk.distributions.sizes.tabulated import ScipyLaw
+from jaxrisk.distributions.sizes.scipy_laws.tabulated import ScipyLaw
 from jaxrisk.files.from_document import Place, refuse
 from jaxrisk.files.kinds import SCIPY, classes, find_kind, scipy_families
 

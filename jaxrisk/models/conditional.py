@@ -200,4 +200,5 @@ def _all_claim_sizes(model: Conditional) -> list[Any]:
         return [claim._broadcast(claim._line_count) for claim in claims]
 
     stacks = jax.vmap(listed)(model._rule(_SMALLEST_SIZE).nodes)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacks) + model._tail_marks()
+    flat = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), stacks)
+    return flat + model._tail_marks()

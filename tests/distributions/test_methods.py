@@ -21,7 +21,7 @@ from jaxrisk.distributions.sizes.lognormal import Lognormal
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.distributions.sizes.mixture import Mixture
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, Pareto, SingleParameterPareto
-from jaxrisk.distributions.sizes.scipy_laws import from_scipy
+from jaxrisk.distributions.sizes.scipy_laws.convert import from_scipy
 from jaxrisk.distributions.sizes.uniform import Uniform
 from jaxrisk.distributions.sizes.weibull import Weibull
 from jaxrisk.distributions.terms.layer import Layer

@@ -1,5 +1,6 @@
 """One line's law given the shared factors, as a weight on its own law."""
 
+import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
@@ -26,14 +27,15 @@ _SLIGHT = 1e-5
 _TOWARDS_TOP = 3.0 ** -np.arange(1, 17)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class _CutAtTop:
     """A claim whose panels shrink towards the top of its support, where weights are singular."""
 
-    def __init__(self, claim: Severity) -> None:
-        self._claim = claim
+    _claim: Severity
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._claim, name)
+        return getattr(object.__getattribute__(self, "_claim"), name)
 
     def _pieces(self) -> tuple[Piece, ...]:
         def cut(piece: Piece) -> Piece:

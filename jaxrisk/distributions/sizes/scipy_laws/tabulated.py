@@ -47,6 +47,14 @@ class ScipyLaw(HeldAsTable, ContinuousSeverity):
         return self.unit
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.unit.shape
+
+    def _broadcast(self, lines: int) -> "ScipyLaw":
+        own = len(self._batch_shape)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (lines, *x.shape[own:])), self)
+
+    @property
     def _bounded(self) -> bool:
         return self.lower_corners is not None
 

@@ -7,6 +7,8 @@ import scipy
 from numpy.polynomial import chebyshev
 
 from jaxrisk.distributions.continuous import END_GAP
+from jaxrisk.distributions.sizes.scipy_laws.given import Given
+from jaxrisk.distributions.sizes.scipy_laws.tail import sound_length
 
 MAX_PANELS = 4096
 MAX_CORNERS = 32
@@ -14,12 +16,14 @@ DEGREE = 11
 _POINTS = np.cos(np.pi * np.arange(2 * DEGREE + 1) / (2 * DEGREE))[::-1]
 _FIT = np.linalg.pinv(chebyshev.chebvander(_POINTS, DEGREE))
 _LOG_REACH = 140.0
+# What a series may miss the log density by, and the same where that density is noisy.
+_EXACT, _NOISY = 1e-11, 3e-8
 
 
 class Axis(NamedTuple):
     """A law seen on the axis z: the log of the distance from `low`, or its logit if bounded."""
 
-    law: Any
+    law: Given
     low: float
     high: float
 
@@ -38,7 +42,7 @@ class Axis(NamedTuple):
         return np.log(self.high - self.low) - np.logaddexp(0, z) - np.logaddexp(0, -z)
 
     def log_density(self, z: Any) -> Any:
-        logs = self.law.logpdf(self.to_x(z)) + self.log_slope(z)
+        logs = self.law.log_density(self.to_x(z)) + self.log_slope(z)
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def limits(self, centre: float) -> tuple[float, float]:
@@ -60,14 +64,19 @@ class Table(NamedTuple):
     corners: np.ndarray
 
 
-def _seeds(axis: Axis, depth: float) -> tuple[np.ndarray, float, float]:
+def _seeds(axis: Axis, depth: float, noisy: bool) -> tuple[np.ndarray, float, float]:
     """First edges, out to where the log density has fallen by `depth`; its peak; its width."""
-    quartiles = np.clip(axis.to_z(axis.law.ppf([0.25, 0.5, 0.75])), -600.0, 600.0)
+    quartiles = np.clip(axis.to_z(axis.law.quantile([0.25, 0.5, 0.75])), -600.0, 600.0)
     first, last = axis.limits(quartiles[1])
     low, centre, high = np.clip(quartiles, first, last)
     width = float(np.clip(high - low, 1e-9, 1.0))
     z = np.unique(np.clip(centre + width * np.sinh(np.arange(-1080, 1081) / 40), first, last))
     logs = axis.log_density(z)
+    if noisy:
+        middle = int(np.searchsorted(z, centre))
+        start = middle + 1 - sound_length(logs[middle::-1])
+        stop = middle + sound_length(logs[middle:])
+        z, logs = z[start:stop], logs[start:stop]
     kept = np.flatnonzero(logs > logs.max() - depth)
     z = z[kept[0] : kept[-1] + 1]
     # Panels at most 2 wide keep powers of x smooth on them.
@@ -75,7 +84,9 @@ def _seeds(axis: Axis, depth: float) -> tuple[np.ndarray, float, float]:
     return np.unique(np.concatenate([z[:-5:10], even])), logs.max(), width
 
 
-def _fit(axis: Axis, left: Any, right: Any, floor: float) -> tuple[np.ndarray, np.ndarray]:
+def _fit(
+    axis: Axis, left: Any, right: Any, floor: float, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Each panel's series, and whether it is good enough."""
     z = (left + right)[:, None] / 2 + (right - left)[:, None] / 2 * _POINTS
     logs = np.maximum(axis.log_density(z), floor)
@@ -84,18 +95,21 @@ def _fit(axis: Axis, left: Any, right: Any, floor: float) -> tuple[np.ndarray, n
     change = np.ptp(logs, axis=1)
     blur = np.max(np.abs(z) + axis.to_x(z) * np.exp(-axis.log_slope(z)), axis=1)
     noise = np.minimum(1e-15 * blur * (1 + change / (right - left)), 1e-6)
-    good = (error <= 1e-11 + noise) & (change <= 8)
+    good = (error <= tolerance + noise) & (change <= 8)
     return np.where(good[:, None], series, series * (np.arange(DEGREE + 1) == 0)), good
 
 
-def tabulate(axis: Axis, depth: float) -> Table | None:
-    """Halve panels until each series fits. None if that takes more than `MAX_PANELS`."""
-    seeds, peak, width = _seeds(axis, depth)
+def tabulate(axis: Axis, depth: float, noisy: bool) -> Table | None:
+    """Halve panels until each series fits. None if that takes more than `MAX_PANELS`.
+
+    A `noisy` density is fitted less closely, and only as far out as it is sound.
+    """
+    seeds, peak, width = _seeds(axis, depth, noisy)
     left, right, done = seeds[:-1], seeds[1:], []
     while left.size:
         if left.size + sum(len(part[0]) for part in done) > MAX_PANELS:
             return None
-        series, good = _fit(axis, left, right, peak - depth - 50)
+        series, good = _fit(axis, left, right, peak - depth - 50, _NOISY if noisy else _EXACT)
         rough = ~good & (right - left > 1e-13 * (1 + np.abs(left)))
         done.append((left[~rough], series[~rough], np.full(int(np.sum(~rough)), len(done))))
         middle = (left[rough] + right[rough]) / 2
@@ -116,24 +130,3 @@ def _corners(edges: np.ndarray, halvings: np.ndarray, width: float) -> np.ndarra
         if halvings[i] >= 8 and all(abs(edges[i] - z) > 0.005 * width for z in found):
             found.append(float(edges[i] + edges[i + 1]) / 2)
     return np.sort(found)
-
-
-def tail_behaviour(axis: Axis) -> tuple[float, float]:
-    """The tail index and the decay rate, read from the density as far out as it can be computed."""
-    if axis.high < np.inf:
-        return np.inf, np.inf
-    centre = max(axis.to_z(axis.law.ppf(0.75)), -300.0)
-    z = centre + np.geomspace(1e-6, 250, 2000)
-    logs = axis.log_density(z)
-    # A density that was not computed in logs has lost its digits just before it underflows.
-    sound = np.isfinite(logs) & ((logs - z > -650) | (logs - z < -750))
-    last = np.flatnonzero(sound)[-1]
-    pairs = np.array([[last - 31, last - 30], [last - 1, last]])
-    fall = -np.diff(logs[pairs])[:, 0]
-    power = fall / np.diff(z[pairs])[:, 0]
-    if power[1] < 1.1 * power[0]:
-        return float(f"{power[1]:.9g}"), 0.0
-    rate = (fall + np.diff(z[pairs])[:, 0]) / np.diff(np.exp(z[pairs]))[:, 0]
-    if abs(rate[1] / rate[0] - 1) < 0.02:
-        return np.inf, float(rate[1])
-    return np.inf, np.inf if rate[1] > rate[0] else 0.0
