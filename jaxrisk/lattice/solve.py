@@ -26,6 +26,7 @@ from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.sampled import is_simulated, value_by_runs
 from jaxrisk.lattice.settings import SMALLEST, Lattice
 from jaxrisk.lattice.signed import lifted
+from jaxrisk.lattice.totals.through import through_terms
 
 _MOST_LATTICES = 48
 # A discrete model's answers are exact, so a shared lattice serves them only if it is this good.
@@ -159,6 +160,8 @@ def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None
         size = lattice.size if lattice else static_size(model, question, rtol)
         atoms = lattice._atoms if lattice else None
         return Solution(value_statically(model, question, rtol, size, atoms), size)
+    if found := through_terms(model, question, rtol, solve):
+        return found
     if question._batch_shape and isinstance(question, PointQuestion):
         return _in_groups(model, question, rtol)
     iterate = _refined(model, question, rtol)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import TINY, at_least, finite_or, times
+from jaxrisk.distributions.numerics.elementary import finite_or, times
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.point_masses import TransformedOnly
+from jaxrisk.distributions.terms.piecewise import flat_rise
 from jaxrisk.distributions.windows import cut
 
 # An atom this close above an edge is taken to lie on it, so that it falls in one band only.
@@ -47,9 +48,7 @@ class Band(TransformedOnly):
     def _atoms(self, capacity: int) -> tuple[Array, Array]:
         low, high = self._ends()
         flat = jnp.where(self.slope > 0, 0.0, self.claim._mass(low, high))
-        # This adds zero, but gives the derivative in a slope that is at its bound.
-        depth = finite_or(self.claim._excess_moment(1, low, high, self.low)) / at_least(flat, TINY)
-        amounts = (self.start + self.slope * jnp.where(flat > TINY, depth, 0.0))[None]
+        amounts = (self.start + flat_rise(self.claim, self.slope, flat, low, high, self.low))[None]
         if (atoms := self.claim._atoms(capacity)) is None:
             return amounts, flat[None]
         inside = (atoms[0] > low) & (atoms[0] <= high) & (self.slope > 0)

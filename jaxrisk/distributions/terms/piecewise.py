@@ -4,10 +4,12 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.derived import Derived
 from jaxrisk.distributions.numerics.elementary import (
     ROUND_OFF,
@@ -19,6 +21,8 @@ from jaxrisk.distributions.numerics.elementary import (
 )
 from jaxrisk.distributions.severity import Severity, require_severity
 from jaxrisk.distributions.windows import cut
+
+_CUT_FIELDS = ("low", "high", "near", "typical", "far", "lump")
 
 
 class Segments(NamedTuple):
@@ -77,6 +81,26 @@ class Segments(NamedTuple):
         return jnp.where(y < 0, -1.0, jnp.where(y == jnp.inf, jnp.inf, x))
 
 
+@program
+def _cut_numbers(source: Severity, low: Array, high: Array, beyond: Array) -> list[dict[str, Any]]:
+    parts = (cut(piece, low, high, beyond) for piece in source._pieces())
+    return [{name: getattr(part, name) for name in _CUT_FIELDS} for part in parts]
+
+
+def _mean_rise(source: Severity, slope: Array, mass: Array, *ends: Array) -> Array:
+    excess, some = finite_or(source._excess_moment(1, *ends)), mass > 1e-150
+    return jnp.where(some, slope * excess / jnp.where(some, mass, 1.0), 0.0)
+
+
+@jax.custom_jvp
+def flat_rise(source: Severity, slope: Array, mass: Array, *ends: Array) -> Array:
+    """How far a flat segment's `mass` rises: not at all, but with a derivative in the slope."""
+    return jnp.zeros_like(mass)
+
+
+flat_rise.defjvp(lambda primals, tangents: jax.jvp(_mean_rise, primals, tangents))
+
+
 class Piecewise(Derived):
     """The law of `g(X)`, where `X` is `_source()` and `g` is `_segments()`."""
 
@@ -127,18 +151,26 @@ class Piecewise(Derived):
         rising = jnp.where(inside, source._pmf(back), 0.0)
         return jnp.sum(flats + rising, axis=-1) + jnp.where(x == 0, source._cdf(g.low[0]), 0.0)
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    @program
+    def _cuts(self) -> list[Any]:
+        """For each segment that may rise: the pieces' new ranges, and its slope and intercept."""
         g, source = self._segments(), self._source()
-        if not (pieces := source._pieces()):
-            return ()
         low, used = finite_or(g.low), (g.low < jnp.inf) & (g.slope > 0)
         high, shift = jnp.where(used, g.high, low), finite_or(g.start) - g.divisor * low
         beyond = source._sf(low)
-        return tuple(
-            cut(piece, low[i], high[i], beyond[i]).mapped(g.divisor[i], shift[i])
+        return [
+            (_cut_numbers(source, low[i], high[i], beyond[i]), g.divisor[i], shift[i])
             for i, flat in enumerate(g.flat)
             if not flat
-            for piece in pieces
+        ]
+
+    def _pieces(self) -> tuple[Piece, ...]:
+        if not (pieces := self._source()._pieces()):
+            return ()
+        return tuple(
+            piece._replace(**fields).mapped(slope, shift)
+            for ranges, slope, shift in self._cuts()
+            for piece, fields in zip(pieces, ranges, strict=True)
         )
 
     def _flat_atoms(self, g: Segments, low: Array, high: Array) -> tuple[Array, Array]:
@@ -146,12 +178,10 @@ class Piecewise(Derived):
         source, position = self._source(), finite_or(g.start)
         mass = jnp.where(g.slope > 0, 0.0, source._mass(low, high))
         if None in g.flat:
-            # This adds zero, but gives the derivative in a slope that is at its bound.
-            excess = finite_or(source._excess_moment(1, low, high, finite_or(g.low)))
-            some = mass > 1e-150
-            position += jnp.where(some, g.slope * excess / jnp.where(some, mass, 1.0), 0.0)
+            position += flat_rise(source, g.slope, mass, low, high, finite_or(g.low))
         return position, mass
 
+    @program(static_argnums=1)
     def _atoms(self, capacity: int) -> tuple[Array, Array] | None:
         g, parts = self._segments(), []
         if flats := [i for i, flat in enumerate(g.flat) if flat is not False]:

@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, as_float_array, on_host, parameter
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import times
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
@@ -22,6 +23,10 @@ def layers_apart(low: Any, limits: Any) -> Any:
     top = (low + limits) * (1 - _OVERLAP_TOLERANCE)
     reaches = (low[..., None] < top[..., None, :]) & (low[..., None, :] < top[..., None])
     return reaches.sum(axis=-1) <= 1
+
+
+def _columns(rows: list[tuple[Any, Any, Any]]) -> tuple[Array, ...]:
+    return Segments.of(*((*row, None) for row in rows))[:3]
 
 
 class _Tower(Piecewise):
@@ -72,23 +77,31 @@ class Ceded(_Tower):
     """
 
     def _segments(self) -> Segments:
+        return Segments(*self._numbers(), (None, True) * len(self.limits))
+
+    @program
+    def _numbers(self) -> tuple[Array, ...]:
         rows, paid = [], jnp.zeros(())
         for low, limit, share, _ in self._layers():
-            rows.append((low, paid, share, None))
+            rows.append((low, paid, share))
             paid = paid + times(share, limit)
-            rows.append((low + limit, paid, 0.0, True))
-        return Segments.of(*rows)
+            rows.append((low + limit, paid, 0.0))
+        return _columns(rows)
 
 
 class Retained(_Tower):
     """`X` less what `Ceded` takes of it with the same arguments."""
 
     def _segments(self) -> Segments:
+        return Segments(*self._numbers(), (False,) + (None, False) * len(self.limits))
+
+    @program
+    def _numbers(self) -> tuple[Array, ...]:
         kept = jnp.zeros(())
-        rows: list[tuple[Any, Any, Any, bool | None]] = [(0.0, kept, 1.0, False)]
+        rows: list[tuple[Any, Any, Any]] = [(0.0, kept, 1.0)]
         for low, limit, share, gap in self._layers():
             kept = kept + gap
-            rows.append((low, kept, 1 - share, None))
+            rows.append((low, kept, 1 - share))
             kept = kept + times(1 - share, limit)
-            rows.append((low + limit, kept, 1.0, False))
-        return Segments.of(*rows)
+            rows.append((low + limit, kept, 1.0))
+        return _columns(rows)

@@ -7,18 +7,17 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.numerics.elementary import finite_or
-from jaxrisk.lattice.question import Answer, Cells, RangeQuestion
+from jaxrisk.lattice.placement.region import Focus
+from jaxrisk.lattice.question import Answer, Cells, PointQuestion, Question, RangeQuestion
 from jaxrisk.lattice.read.law import Law
+from jaxrisk.lattice.totals.through import stop_losses
 from jaxrisk.lattice.transform.moments import Rows
 from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.risk.measures.measure import Measure
 
 
-class PremiumQuestion(RangeQuestion):
-    """The total is the value of what the treaty pays, and the one part is its base premium.
-
-    Losses and reinstatement premiums both rise with the sum, so they share its weights.
-    """
+class _Premium(Question):
+    """The total is the value of what the treaty pays, and the one part is its base premium."""
 
     measure: Measure
     treaty: Treaty
@@ -38,18 +37,46 @@ class PremiumQuestion(RangeQuestion):
             return jnp.array([start, start + whole])
         return start + self.treaty.limit * np.arange(self.treaty.reinstatements + 2)
 
+    def _sums(self, used: Array) -> Array:
+        """From the value of each successive cover: that of them all, and of what is reinstated."""
+        rates = self.treaty.reinstatement_rates if self.treaty.reinstatements else 0.0
+        return jnp.stack([used.sum(axis=0), (rates * used[:-1].T).T.sum(axis=0)])
+
+    def finish(self, sums: Array) -> Answer:
+        total = self.treaty.share * sums[0]
+        reinstated = sums[1] / self.treaty.limit if self.treaty.reinstatements else 0.0
+        return Answer.of(total, (total / (1 + reinstated))[None])
+
+
+class PremiumQuestion(_Premium, RangeQuestion):
+    """Losses and reinstatement premiums both rise with the sum, so they share its weights."""
+
     def cut(self, law: Law) -> Any:
         return self._edges()
 
     def integrand(self, cells: Cells) -> Array:
         edges, mass = self._edges()[:, None], cells.moments.probability
         limited = jnp.where(cells.amount > edges, finite_or(edges) * mass, cells.moments.total)
-        used = jnp.diff(limited, axis=0) * self.measure._weights(cells)
-        rates = self.treaty.reinstatement_rates if self.treaty.reinstatements else 0.0
-        charged = jnp.reshape(rates, (-1, 1)) * used[:-1]
-        return jnp.stack([used.sum(axis=0), charged.sum(axis=0)])
+        return self._sums(jnp.diff(limited, axis=0) * self.measure._weights(cells))
 
-    def finish(self, sums: Array) -> Answer:
-        total = self.treaty.share * sums[0]
-        reinstated = sums[1] / self.treaty.limit if self.treaty.reinstatements else 0.0
-        return Answer.of(total, (total / (1 + reinstated))[None])
+
+class PurePremiumQuestion(_Premium, PointQuestion):
+    """Under the mean, one lattice that reaches the last edge gives every cover's value."""
+
+    @property
+    def jumps_at_atoms(self) -> bool:
+        return False
+
+    @property
+    def reads_amount(self) -> bool:
+        return True
+
+    def strictness(self, lines: int) -> float:
+        return 0.01
+
+    def focus(self) -> Focus:
+        return Focus(0.5, finite_or(self._edges()).max())
+
+    def read(self, law: Law) -> Answer:
+        used = -jnp.diff(stop_losses(law, self._edges()))
+        return self.finish(self._sums(used))._replace(at=self.focus().amount)

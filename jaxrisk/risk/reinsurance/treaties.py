@@ -7,19 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_traced
-from jaxrisk.lattice.accuracy.estimate import INVALID, UNREACHED
+from jaxrisk.core.parameters import is_traced, known
+from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.tiers import task
+from jaxrisk.lattice.accuracy.estimate import INVALID, UNREACHED, Estimate
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.sampled import is_simulated
 from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.solve import solve
+from jaxrisk.lattice.solve import is_concrete, solve
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.risk.allocate import allocate, require_method
 from jaxrisk.risk.measures.distortions import DistortionMeasure
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Mean
-from jaxrisk.risk.reinsurance.question import PremiumQuestion
+from jaxrisk.risk.reinsurance.question import PremiumQuestion, PurePremiumQuestion
 from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
 from jaxrisk.risk.results.result import report
 from jaxrisk.risk.rules.rules import EULER, Rule
@@ -40,8 +42,7 @@ def _require_cover(cover: Any) -> None:
 
 def _value(model: Model, measure: Measure, rtol: float) -> tuple[Array, Array]:
     """The total, and its relative error by cause."""
-    estimate = EULER._allocate(model, measure, rtol, None).estimate
-    return estimate.total[0], estimate.errors[0]
+    return _first(EULER._allocate(model, measure, rtol, None).estimate)[1:]
 
 
 def _rescaled(errors: Array, size: Any, reference: Any) -> Array:
@@ -51,18 +52,39 @@ def _rescaled(errors: Array, size: Any, reference: Any) -> Array:
     return jax.lax.stop_gradient(scaled)
 
 
-def _finish(cover: Reinsured, values: Any, errors: Array, rtol: float, *inputs: Any) -> Any:
-    """The values, NaN if a term is invalid, with their error and `ok`."""
+def _finish(cover: Reinsured, values: Any, errors: Any, rtol: float, *inputs: Any) -> Any:
+    """The values, NaN if a term is invalid, with the worst error and `ok`."""
     valid = cover._is_valid() if is_traced(cover) else True
-    errors = errors.at[INVALID].add(jnp.where(valid, 0.0, jnp.inf))
+    errors, *fields = _judged(values, errors, valid, rtol)
     report(errors, rtol, cover, *inputs)
-    values = [value * jnp.where(valid, 1.0, jnp.nan) for value in values]
-    return (*values, errors.sum(), errors.sum() <= rtol)
+    return fields
 
 
-def _worst(errors: list[Array]) -> Array:
+@program
+def _judged(values: Any, errors: Any, valid: Any, rtol: float) -> tuple[Array, ...]:
     stacked = jnp.stack(errors)
-    return stacked[stacked.sum(axis=1).argmax()]
+    worst = stacked[stacked.sum(axis=1).argmax()].at[INVALID].add(jnp.where(valid, 0.0, jnp.inf))
+    values = [jnp.asarray(value) * jnp.where(valid, 1.0, jnp.nan) for value in values]
+    return (worst, *values, worst.sum(), worst.sum() <= rtol)
+
+
+@program
+def _added(amounts: Any, errors: Any) -> tuple[Array, Array]:
+    amounts = jnp.stack(amounts)
+    return amounts.sum(), _rescaled(jnp.stack(errors), amounts, amounts.sum()).sum(axis=0)
+
+
+@program
+def _less(gross: tuple[Array, Array], ceded: tuple[Array, Array]) -> tuple[Array, Array]:
+    net = gross[0] - ceded[0]
+    scale = jnp.maximum(jnp.abs(net), SMALL_PART * jnp.abs(gross[0]))
+    errors = sum(_rescaled(errors, amount, scale) for amount, errors in (gross, ceded))
+    return net, jnp.asarray(errors).at[UNREACHED].add(jnp.where(jnp.isnan(net), jnp.inf, 0.0))
+
+
+@program
+def _first(estimate: Estimate) -> tuple[Array, Array, Array]:
+    return estimate.parts[0, 0], estimate.total[0], estimate.errors[0]
 
 
 def _price(
@@ -72,9 +94,12 @@ def _price(
     if not treaty._has_annual_terms:
         total, errors = _value(cover._claims_ceded_to(line, treaty), measure, rtol)
         return total, total, errors
-    question = PremiumQuestion(measure, treaty)
-    estimate = solve(cover._claims_ceded_to(line, treaty), question, rtol, None).estimate
-    return estimate.parts[0, 0], estimate.total[0], estimate.errors[0]
+    model = cover._claims_ceded_to(line, treaty)
+    if isinstance(measure, Mean) and is_concrete(cover) and not is_simulated(model):
+        estimate = solve(model, PurePremiumQuestion(measure, treaty), rtol, None).estimate
+        if known(estimate.errors).sum() <= rtol:
+            return _first(estimate)
+    return _first(solve(model, PremiumQuestion(measure, treaty), rtol, None).estimate)
 
 
 def _simple_net(cover: Reinsured) -> Model | None:
@@ -84,26 +109,19 @@ def _simple_net(cover: Reinsured) -> Model | None:
     return None if is_simulated(net := cover.net) else net
 
 
+@task("valuing")
 def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
     """The mean gross, ceded and net loss, before any premium."""
     _require_cover(cover)
     rtol = check_rtol(rtol)
-    gross, gross_errors = _value(cover.gross, _MEAN, rtol)
+    gross = _value(cover.gross, _MEAN, rtol)
     each = [_price(cover, line, treaty, _MEAN, rtol)[1:] for _, line, treaty in cover._each()]
-    paid, errors = (jnp.stack(column) for column in zip(*each, strict=True))
-    ceded = paid.sum()
-    ceded_errors = _rescaled(errors, paid, ceded).sum(axis=0)
-    if (view := _simple_net(cover)) is not None:
-        net, net_errors = _value(view, _MEAN, rtol)
-    else:
-        net = gross - ceded
-        scale = jnp.maximum(net, SMALL_PART * gross)
-        net_errors = _rescaled(gross_errors, gross, scale) + _rescaled(ceded_errors, ceded, scale)
-        net_errors = net_errors.at[UNREACHED].add(jnp.where(jnp.isnan(net), jnp.inf, 0.0))
-    errors = _worst([gross_errors, ceded_errors, net_errors])
-    return TreatyMeans(*_finish(cover, (gross, ceded, net), errors, rtol))
+    ceded, view = _added(*zip(*each, strict=True)), _simple_net(cover)
+    net = _less(gross, ceded) if view is None else _value(view, _MEAN, rtol)
+    return TreatyMeans(*_finish(cover, *zip(gross, ceded, net, strict=True), rtol))
 
 
+@task("valuing")
 def treaty_premium(
     cover: Reinsured, measure: Measure = _MEAN, *, rtol: float = 1e-6
 ) -> TreatyPremium:
@@ -121,11 +139,9 @@ def treaty_premium(
     rtol, treaties = check_rtol(rtol), list(cover._each())
     prices = [_price(cover, line, treaty, measure, rtol) for _, line, treaty in treaties]
     base, total, errors = zip(*prices, strict=True)
-    values = [jnp.stack(column) for column in (base, total)]
-    if isinstance(cover.treaties, Treaty):
-        values = [column[0] for column in values]
+    values = (base[0], total[0]) if isinstance(cover.treaties, Treaty) else (base, total)
     names = tuple(label for label, _, _ in treaties)
-    base, total, error, ok = _finish(cover, values, _worst(list(errors)), rtol, measure)
+    base, total, error, ok = _finish(cover, values, errors, rtol, measure)
     return TreatyPremium(base, total, error, ok, names)
 
 

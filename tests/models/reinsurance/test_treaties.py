@@ -345,3 +345,24 @@ def test_a_cover_and_its_views_can_be_saved(tmp_path):
     rk.save(rk.load(tmp_path / "cover.toml").ceded, tmp_path / "ceded.toml")
     found = rk.allocate(rk.load(tmp_path / "ceded.toml"), rk.Mean(), rtol=RTOL).total
     close(found, rk.treaty_means(paid_cover(), rtol=RTOL).ceded, RTOL)
+
+
+@pytest.mark.parametrize(("deductible", "level"), [(8, 0.99), (8, 0.8), (8, 0.3), (25, 0.9)])
+def test_a_stop_loss_wherever_the_var_lies(deductible, level):
+    treaty = rk.Treaty(aggregate_deductible=deductible, aggregate_limit=3)
+    cover, at = rk.Reinsured(rk.Gamma([3.0, 4.0], scale=1), treaty), stats.gamma.ppf(level, 7)
+    ends = gamma_stop_loss(7, np.maximum(at, [deductible, deductible + 3]))
+    ceded = np.clip(at - deductible, 0, 3) + (ends[0] - ends[1]) / (1 - level)
+    gross = at + gamma_stop_loss(7, at) / (1 - level)
+    found = [rk.allocate(view, rk.TVaR(level)).total for view in (cover.ceded, cover.net)]
+    close(found, [ceded, gross - ceded], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_stop_loss_has_gradients():
+    def capital(x):
+        treaty = rk.Treaty(aggregate_deductible=x[0], aggregate_limit=x[1], share=x[2])
+        return rk.allocate(rk.Reinsured(line(x[3]), treaty).net, rk.TVaR(0.9)).total
+
+    point = np.array([70, 40, 0.8, 10])
+    close(jax.grad(capital)(point), central_differences(capital, point), 1e-4)
