@@ -19,6 +19,6 @@ if __name__ == "__main__":
         ["scaling.py"],
         ["tower.py"],
         ["catastrophe.py"],
-        *([f"{name}.py"] for name in ("erlang", "sarmanov", "fitting", "factors", "copula_book")),
+        *([f"{name}.py"] for name in ("erlang", "sarmanov", "fitting", "factors", "correlation")),
     ):
         subprocess.run([sys.executable, Path(__file__).parent / script, *arguments], check=True)

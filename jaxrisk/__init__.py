@@ -18,6 +18,7 @@ from jaxrisk.dependence.copulas.elliptical import GaussianCopula
 from jaxrisk.dependence.copulas.fgm import FGMCopula
 from jaxrisk.dependence.copulas.frank import FrankCopula
 from jaxrisk.dependence.copulas.gumbel import GumbelCopula
+from jaxrisk.dependence.copulas.nearest import nearest_correlation
 from jaxrisk.dependence.copulas.student import StudentCopula
 from jaxrisk.dependence.joint_counts.common_mixture import CommonMixture
 from jaxrisk.dependence.joint_counts.common_shock import CommonShock
@@ -61,6 +62,7 @@ from jaxrisk.distributions.terms.tower import Ceded, Retained
 from jaxrisk.distributions.terms.truncated import Truncated
 from jaxrisk.files.catastrophe.events import read_events
 from jaxrisk.files.catastrophe.years import read_years
+from jaxrisk.files.correlations import read_correlation
 from jaxrisk.files.kinds import register_kinds as _register_kinds
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
@@ -274,9 +276,11 @@ __all__ = [
     "joint",
     "load",
     "moment_transform",
+    "nearest_correlation",
     "parameter",
     "plot",
     "read_batch",
+    "read_correlation",
     "read_events",
     "read_losses",
     "read_scenarios",

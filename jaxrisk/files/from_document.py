@@ -94,6 +94,8 @@ def _argument(kind: Kind, key: str, value: Any, place: Place) -> Any:
     if isinstance(value, dict) and not is_object(value):
         if any(isinstance(item, str) for item in value.values()) and nearest("type", value):
             _refuse_untyped(value, place)
+        if key == "correlation":
+            return {name: _argument(kind, key, row, (*place, name)) for name, row in value.items()}
         return {name: _value(item, (*place, name), numeric) for name, item in value.items()}
     return _value(value, place, numeric)
 

@@ -103,6 +103,11 @@ class PointQuestion(Question):
         """Whether its focus is an amount, and not a quantile."""
         return False
 
+    @property
+    def is_local(self) -> bool:
+        """Whether it reads the law only at its focus, and over all outcomes."""
+        return True
+
     def stair_error(self, law: Law, at: Array, stair: Array) -> Array:
         """The relative error from smoothing over stairs that move the law by `stair`."""
         return jnp.where(at > 0, stair / at, 0.0)
@@ -137,3 +142,12 @@ class DirectQuestion(Question):
     def moved(self, versions: Answer, floors: Array) -> Answer:
         """The versions once `floors` are added to the lines, if it `takes_signed`."""
         raise NotImplementedError
+
+    @property
+    @abc.abstractmethod
+    def is_additive(self) -> bool:
+        """Whether the answer is the same however the lines depend on each other."""
+
+    @abc.abstractmethod
+    def from_cells(self, cells: Cells) -> Answer:
+        """The answer for a model whose law is at hand and whose transform is not."""

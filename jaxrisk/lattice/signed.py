@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -125,6 +126,7 @@ class _OfSigned(Question):
 
 class _AtPoint(_OfSigned, PointQuestion):
     jumps_at_atoms = property(lambda self: self.question.jumps_at_atoms)  # pyright: ignore
+    is_local = property(lambda self: self.question.is_local)  # pyright: ignore
     reads_amount = property(lambda self: self.question.reads_amount)  # pyright: ignore
 
     def focus(self) -> Focus:
@@ -161,6 +163,14 @@ class _OverRange(_OfSigned, RangeQuestion):
 class _Direct(_OfSigned, DirectQuestion):
     def versions(self, model: Model, size: int) -> Answer:
         return self.question.moved(self.question.versions(model, size), self.floors)
+
+    @property
+    def is_additive(self) -> bool:
+        return self.question.is_additive
+
+    def from_cells(self, cells: Cells) -> Answer:
+        one = jax.tree.map(lambda x: x[None], self.question.from_cells(cells))
+        return jax.tree.map(lambda x: x[0], self.question.moved(one, self.floors))
 
 
 def require_unsigned(model: Model) -> None:

@@ -23,6 +23,7 @@ from jaxrisk.lattice.placement.spacing import may_have_atoms
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.lattice.read.finite import value_exactly
 from jaxrisk.lattice.read.table import Resolution
+from jaxrisk.lattice.routes import UNREFINED_SIZE, check_for_lattice, value_otherwise
 from jaxrisk.lattice.sampled import is_simulated, value_by_runs
 from jaxrisk.lattice.settings import SMALLEST, Lattice
 from jaxrisk.lattice.signed import lifted
@@ -156,12 +157,21 @@ def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None
         return Solution(_against_automatic(model, question, rtol, lattice), lattice.size)
     if model._is_finite and not isinstance(question, DirectQuestion):
         return Solution(value_exactly(model, question), 0)
-    if lattice is not None or not is_concrete(model, question):
+    size = lattice.size if lattice else None if is_concrete(model, question) else UNREFINED_SIZE
+    on_lattice = functools.partial(_on_lattice, rtol=rtol, lattice=lattice)
+    found = value_otherwise(model, question, rtol, size, on_lattice)
+    return Solution(*found) if found else on_lattice(model, question)
+
+
+def _on_lattice(model: Model, question: Question, rtol: float, lattice: Lattice | None) -> Solution:
+    unrefined = lattice is not None or not is_concrete(model, question)
+    if not unrefined and (found := through_terms(model, question, rtol, solve)):
+        return found
+    check_for_lattice(model, question)
+    if unrefined:
         size = lattice.size if lattice else static_size(model, question, rtol)
         atoms = lattice._atoms if lattice else None
         return Solution(value_statically(model, question, rtol, size, atoms), size)
-    if found := through_terms(model, question, rtol, solve):
-        return found
     if question._batch_shape and isinstance(question, PointQuestion):
         return _in_groups(model, question, rtol)
     iterate = _refined(model, question, rtol)

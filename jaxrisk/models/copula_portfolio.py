@@ -4,27 +4,30 @@ import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.compiler import sum_rows
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines, map_lines
+from jaxrisk.core.memory import remembered
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Lifted, Margins, Model
 from jaxrisk.core.parameters import Checked, Condition, replace
 from jaxrisk.dependence.copulas.comonotone_sum import comonotone_log_transform
 from jaxrisk.dependence.copulas.copula import Copula, FactorCopula, require_copula
-from jaxrisk.dependence.copulas.factor_rule import check_count, sampling_remark
+from jaxrisk.dependence.copulas.factor_rule import check_count
 from jaxrisk.dependence.copulas.given_factors import GivenFactors, given_factors
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.models.group import Group
+from jaxrisk.models.loans import may_be_loans
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
 
-MAX_COPULA_LINES = 4096
+MAX_COPULA_LINES, MAX_OBLIGORS = 4096, 250_000
 # Ranks among fewer simulated years than this would weaken the dependence.
 _FEWEST_RANKED = 4096
 
@@ -33,11 +36,17 @@ class CopulaPortfolio(Model):
     """Lines with the joint cdf `C(F_1(x_1), ..., F_K(x_K))`, where `F_k` is line k's own cdf.
 
     `lines` is a list or a dict of one-line models, compound ones included; vector parameters stand
-    for several. `book["motor"]` returns a member, of a book or of its gradient.
+    for several. A member that is itself a book of several lines is a group: the copula joins its
+    total. `book["motor"]` returns a member, of a book or of its gradient.
     """
 
     copula: Copula
-    lines: Any = eqx.field(converter=Lines)
+    lines: Any
+
+    def __init__(self, copula: Copula, lines: Any) -> None:
+        self.lines = Lines(lines)
+        named = isinstance(copula, Copula) and getattr(copula, "_names", None)
+        self.copula = copula._for_names(_unit_names(self.lines)) if named else copula
 
     _takes_signed: ClassVar[bool] = True
 
@@ -49,27 +58,44 @@ class CopulaPortfolio(Model):
         yield from self.lines._children()
 
     def _check_shapes(self) -> None:
-        for label, member in self.lines._children():
-            if not member._stacks and member._line_count > 1:
-                raise ValueError(
-                    f"CopulaPortfolio: {label} is a {type(member).__name__} of "
-                    f"{member._line_count} lines, but a copula joins single lines. List them one "
-                    f"by one, or join their sum with Total(model)."
-                )
-        require_copula("CopulaPortfolio", self.copula, self._line_count)
-        if self._line_count > MAX_COPULA_LINES:
+        require_copula("CopulaPortfolio", self.copula, self._unit_count)
+        limit = MAX_OBLIGORS if self._may_be_loans else MAX_COPULA_LINES
+        if self._line_count > limit:
             raise ValueError(
-                f"CopulaPortfolio: {self._line_count:,} lines pass the limit of "
-                f"{MAX_COPULA_LINES:,}. Group them, or use MultiCompound with a CommonMixture."
+                f"CopulaPortfolio: {self._line_count:,} lines pass the limit of {limit:,}. Only "
+                f"loans, which lose a fixed amount or nothing, may pass {MAX_COPULA_LINES:,}. Add "
+                f"lines together with Total, or use MultiCompound with a CommonMixture."
             )
 
     def _conditions(self) -> Iterator[Condition]:
         if isinstance(self.copula, FactorCopula):
-            yield from self.copula._valuation_conditions(self._line_count)
+            yield from self.copula._conditions_for(self._unit_count)
 
     @property
     def _line_count(self) -> int:
         return self.lines.count
+
+    @property
+    @remembered
+    def _unit_count(self) -> int:
+        """The copula's variables: one for each line, but one for a whole group."""
+        return sum(member._line_count if member._stacks else 1 for member in self.lines)
+
+    @property
+    def _has_groups(self) -> bool:
+        return self._unit_count < self._line_count
+
+    @property
+    def _may_be_loans(self) -> bool:
+        return isinstance(self.copula, FactorCopula) and all(map(may_be_loans, self.lines))
+
+    def _unit_groups(self) -> list[tuple[Any, Any, np.ndarray]]:
+        """Each packed member, an index that selects its lines, and its units' places."""
+        groups, everywhere = list(self.lines.groups()), np.arange(self._line_count)
+        firsts = [everywhere[index][: None if member._stacks else 1] for member, index in groups]
+        starts = np.sort(np.concatenate(firsts))
+        pairs = zip(groups, firsts, strict=True)
+        return [(*group, np.searchsorted(starts, first)) for group, first in pairs]
 
     @property
     def _given_names(self) -> tuple[str, ...] | None:
@@ -78,7 +104,7 @@ class CopulaPortfolio(Model):
     @property
     def _factor_count(self) -> int:
         is_factor = isinstance(self.copula, FactorCopula)
-        return self.copula._factor_count(self._line_count) if is_factor else 1  # pyright: ignore[reportAttributeAccessIssue]
+        return self.copula._factor_count(self._unit_count) if is_factor else 1  # pyright: ignore[reportAttributeAccessIssue]
 
     @property
     def _checks(self) -> int:
@@ -89,17 +115,13 @@ class CopulaPortfolio(Model):
         return isinstance(self.copula, FactorCopula)
 
     @property
-    def _remark(self) -> str:
-        return sampling_remark(self._factor_count)
-
-    @property
     def _max_size(self) -> int | None:
         is_factor = isinstance(self.copula, FactorCopula)
-        return self.copula._finest_size(self._line_count) if is_factor else None  # pyright: ignore[reportAttributeAccessIssue]
+        return self.copula._finest_size(self._unit_count) if is_factor else None  # pyright: ignore[reportAttributeAccessIssue]
 
     def _with_totals(self) -> "CopulaPortfolio":
-        """The same model, with every line a claim size."""
-        members = tuple(line if isinstance(line, Severity) else Total(line) for line in self.lines)
+        """The same model, with every line a claim size and every group one claim."""
+        members = tuple(map(_as_claim, self.lines))
         return replace(self, lines=replace(self.lines, members=members))
 
     def _floor(self) -> Any:
@@ -114,12 +136,22 @@ class CopulaPortfolio(Model):
 
     def _log_transform(self, basis: Basis) -> Array:
         if not isinstance(self.copula, FactorCopula):
+            if self._has_groups:
+                raise ValueError(
+                    "Comonotone groups cannot be inside this model. Value them alone or in a "
+                    "Portfolio, or join each group's sum with Total(model)."
+                )
             return comonotone_log_transform(self.lines, basis)
-        factors = self.copula._factors(self._line_count, basis.fineness)
+        factors = self.copula._factors(self._unit_count, basis.fineness)
         prepare, stacks = functools.partial(given_factors, factors), []
-        for member, index in self.lines.groups():
-            own = jax.tree.map(lambda x, i=index: x[i], factors.lines)
-            stacks.append(map_lines(prepare, member, member._line_count, basis.select(index), own))
+        for member, index, places in self._unit_groups():
+            own, part = jax.tree.map(lambda x, i=places: x[i], factors.lines), basis.select(index)
+            if isinstance(member, Group):
+                line = jax.tree.map(lambda x: x[0], own)
+                given = prepare(member.total, part, line, member.total.parts)
+                stacks.append(jax.tree.map(lambda x: jnp.asarray(x)[None], given))
+            else:
+                stacks.append(map_lines(prepare, member, member._line_count, part, own))
 
         def log_term(node: Any) -> Array:
             transform = jax.vmap(lambda line: GivenFactors.transform(line, factors, node))
@@ -127,21 +159,46 @@ class CopulaPortfolio(Model):
 
         rule, columns = factors.rule, basis.column_count
         block = block_length(sum(stack.scale.size + len(stack.scale) * columns for stack in stacks))
-        return log_mixture(
+        log = log_mixture(
             jax.vmap(log_term), rule.flat_nodes(), rule.versions(), (columns,), block, basis.pick
         )
+        return log + jnp.where(self.copula._has_densities(), 0.0, jnp.nan)
 
     def _sample(self, key: Array, n: int) -> Array:
         """Claim sizes are inverted. Other lines are simulated, and put in the copula's order."""
         ranked = needs_tabulating(self)
         count, (level_key, key) = max(n, _FEWEST_RANKED * ranked), jax.random.split(key)
-        levels = self.copula._sample(level_key, count, self._line_count).T
+        levels = self.copula._sample(level_key, count, self._unit_count).T
+        keys, columns = jax.random.split(key, self._unit_count), []
 
-        def draw(line: Model, u: Array, own_key: Array) -> Array:
-            if isinstance(line, Severity) and not needs_tabulating(line):
-                return line._quantile(jnp.clip(u, 2.0**-60, 1 - 2.0**-53))
-            return (
-                jnp.zeros(count).at[jnp.argsort(u)].set(line._sample(own_key, count)[:, 0].sort())
-            )
+        def draw(unit: Model, u: Array, own_key: Array) -> Array:
+            if isinstance(unit, Severity) and not needs_tabulating(unit):
+                return unit._quantile(jnp.clip(u, 2.0**-60, 1 - 2.0**-53))[None]
+            years = unit._sample(own_key, count)
+            return years[jnp.argsort(years.sum(axis=1))[jnp.argsort(jnp.argsort(u))]].T
 
-        return self.lines.map(draw, None, levels, jax.random.split(key, self._line_count)).T[:n]
+        for member, _, places in self._unit_groups():
+            if member._stacks:
+                stack = member._broadcast(len(places))
+                columns.append(jax.vmap(draw)(stack, levels[places], keys[places])[:, 0])
+            else:
+                columns.append(draw(member, levels[places[0]], keys[places[0]]))
+        return self.lines.in_user_order(jnp.concatenate(columns)).T[:n]
+
+
+def _unit_names(lines: Lines) -> list[str] | None:
+    """A group goes by its key, and each of a member's independent lines by its own name."""
+    if lines.keys is None:
+        return None
+    return [
+        key if count == 1 else f"{key}.{index}"
+        for key, member in zip(lines.keys, lines, strict=True)
+        for count in [member._line_count if member._stacks else 1]
+        for index in range(count)
+    ]
+
+
+def _as_claim(member: Model) -> Model:
+    if isinstance(member, Severity | Group):
+        return member
+    return Total(member) if member._stacks or member._line_count == 1 else Group.of(member)

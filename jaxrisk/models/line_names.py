@@ -4,6 +4,12 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from jaxrisk.core.lines import Lines
+from jaxrisk.core.memory import remembered
+
+# The name and the number of lines of each of a book's members; None if each is one line.
+Members = tuple[tuple[str, int], ...] | None
+
 
 class LineFinder:
     """Positions among a model's `names`."""
@@ -41,3 +47,32 @@ class LineFinder:
         places = [self.several(group) for group in (groups.values() if named else groups)]
         self.several([self._names[place] for group in places for place in group])
         return places, tuple(map(str, groups) if named else map(self.label, places))
+
+
+@remembered
+def members_of(model: Any) -> Members:
+    lines = getattr(model, "lines", None)
+    if not isinstance(lines, Lines) or len(lines) == model._line_count:
+        return None
+    keys = lines.keys or [f"group_{index}" for index in range(len(lines))]
+    members = tuple((key, line._line_count) for key, line in zip(keys, lines, strict=True))
+    return members if lines.count == model._line_count else None
+
+
+def group_labels(names: tuple[str, ...], members: Members, groups: Any) -> list[str]:
+    """Each line's group. A line that a dict leaves out is a group of its own."""
+    if groups is None:
+        return [key for key, count in members for _ in range(count)] if members else list(names)
+    if isinstance(groups, Mapping):
+        labels, (places, keys) = list(names), LineFinder(names).groups(groups)
+        for key, own in zip(keys, places, strict=True):
+            for place in own:
+                labels[place] = key
+        return labels
+    listed = isinstance(groups, Iterable) and not isinstance(groups, str)
+    if len(labels := [str(label) for label in groups] if listed else []) != len(names):
+        raise ValueError(
+            f"groups must be a dict of lists of lines, or have a label for each of the "
+            f"{len(names):,} lines, but is {groups!r:.80}."
+        )
+    return labels

@@ -60,7 +60,21 @@ class _Cumulants(DirectQuestion):
         ) | meanless.any()
 
     def versions(self, model: Model, size: int) -> Answer:
-        cumulants = exact_cumulants(model, self.order, size)
+        return self._answers(exact_cumulants(model, self.order, size))
+
+    @property
+    def is_additive(self) -> bool:
+        return self.order == 1
+
+    def from_cells(self, cells: Cells) -> Answer:
+        mean = cells.moments.total.sum()
+        second, third, fourth = (
+            cells.moments.probability @ (cells.amount - mean) ** power for power in (2, 3, 4)
+        )
+        cumulants = jnp.stack([mean, second, third, fourth - 3 * second**2])[None, : self.order]
+        return jax.tree.map(lambda x: x[0], self._answers(cumulants))
+
+    def _answers(self, cumulants: Array) -> Answer:
         spread = jnp.abs(cumulants[0, min(1, self.order - 1)]) ** (1 / min(2, self.order))
         floor = 1e-3 * spread ** np.arange(1, self.order + 1)
         return jax.vmap(lambda row: Answer(jnp.ones(()), row, floor, jnp.zeros(())))(cumulants)

@@ -10,8 +10,10 @@ from jaxrisk.core.module import assemble
 from jaxrisk.core.programs.program import program
 from jaxrisk.core.programs.tiers import task
 from jaxrisk.lattice.accuracy.estimate import Estimate
+from jaxrisk.lattice.routes import route_remark
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import Solution
+from jaxrisk.models.line_names import members_of
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.result import report, require_model
@@ -58,7 +60,8 @@ def as_allocation(
         model._given_names,
         rtol,
         solution.size,
-        _remarks(model),
+        f"{_remarks(model)} {route_remark(model, rtol)}".strip(),
+        members_of(model),
     )
 
 

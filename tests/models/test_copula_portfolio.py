@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 
 import jaxrisk as rk
 
+TAIL = rk.TVaR(0.9)
 FURMAN = np.array([[1, 0.5, 0.25], [0.5, 1, -0.5], [0.25, -0.5, 1]])
 
 
@@ -293,10 +294,9 @@ def test_members_are_found_by_name():
     ("build", "message"),
     [
         (lambda: layers(rk.GaussianCopula(correlation=FURMAN)), "joins 3 lines, but is given 2"),
-        (lambda: layers(rk.GaussianCopula(correlation=1)), "ComonotoneCopula"),
+        (lambda: rk.allocate(rk.Total(layers(rk.GaussianCopula(correlation=1))), TAIL), "singular"),
         (lambda: layers(0.5), "must be a copula"),
         (lambda: rk.CopulaPortfolio(rk.FrankCopula(-1), rk.Exponential([1, 2, 3])), "only two"),
-        (lambda: rk.CopulaPortfolio(rk.FrankCopula(1), [compounds()]), "joins single lines"),
         (lambda: rk.CopulaPortfolio(rk.FrankCopula(1), rk.Exponential(np.ones(5000))), "limit"),
     ],
 )

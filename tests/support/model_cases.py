@@ -113,6 +113,12 @@ def dependent_lines():
         ),
         "total": rk.Total(rk.Portfolio(sizes)),
         "copula portfolio": rk.CopulaPortfolio(rk.ComonotoneCopula(), sizes),
+        "groups": rk.CopulaPortfolio(
+            rk.GaussianCopula(correlation=[[1], [-0.3, 1]]), [rk.Portfolio(sizes), rk.Uniform(1, 2)]
+        ),
+        "loans": rk.CopulaPortfolio(
+            rk.GaussianCopula(loadings=0.5), rk.Scaled(rk.Binomial(1, 0.1), [1, 2, 5])
+        ),
         "factors": factors,
         "net": rk.Reinsured(year, rk.Treaty(attachment=5, limit=10, share=0.5)).net,
         "ceded year": rk.Reinsured(year, rk.Treaty(limit=10, aggregate_deductible=3)).ceded,

@@ -2,8 +2,8 @@
 
 import abc
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -72,6 +72,10 @@ class Copula(Checked):
     @abc.abstractmethod
     def _sample(self, key: Array, n: int, lines: int) -> Array: ...
 
+    def _for_names(self, names: Sequence[str] | None) -> Self:
+        """The copula for lines of these names, in their order, if it has names of its own."""
+        return self
+
     def _conditions_for(self, lines: int) -> Iterator[Condition]:
         """Requirements that depend on the number of lines."""
         yield from ()
@@ -127,6 +131,10 @@ class FactorCopula(Copula):
     def _valuation_conditions(self, lines: int) -> Iterator[Condition]:
         """What the factors need, beyond a valid copula."""
         yield from self._conditions_for(lines)
+
+    def _has_densities(self) -> Any:
+        """Whether every line has a density given the factors, which mixing transforms needs."""
+        return True
 
     def _sharpness(self, lines: int) -> float:
         # The more lines there are, the better the factors alone predict their total.

@@ -28,17 +28,19 @@ def least_eigenvalue(matrix: Any) -> Any:
     return np.linalg.eigvalsh(tidied(np.asarray(matrix)))[0]
 
 
-def _indefinite(matrix: np.ndarray) -> str:
+def _indefinite(matrix: np.ndarray, names: Any) -> str:
     values, vectors = np.linalg.eigh(tidied(matrix))
     culprits = sorted(int(i) for i in np.argsort(-np.abs(vectors[:, 0]))[:3])
+    culprits = [names[i] for i in culprits] if names else culprits
     return (
         f"correlation is not positive semi-definite: its smallest eigenvalue is {values[0]:.3g}, "
         f"so some mix of the lines would have a negative variance. Lines {culprits} weigh most in "
-        f"it. Check their signs, or scale every correlation by {1 / (1 - values[0]):.4g} or less."
+        f"it. Check their signs, or repair it with nearest_correlation(matrix), which says what it "
+        f"changed."
     )
 
 
-def matrix_conditions(correlation: Any) -> Iterator[Condition]:
+def matrix_conditions(correlation: Any, names: Any = None) -> Iterator[Condition]:
     matrix = on_host(correlation)
     yield Condition(
         abs(matrix.diagonal() - 1) <= SUM_TOLERANCE,
@@ -48,13 +50,14 @@ def matrix_conditions(correlation: Any) -> Iterator[Condition]:
 
     def asymmetry() -> str:
         i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
+        a, b = (repr(names[k]) if names else k for k in (i, j))
         return (
-            f"correlation must be symmetric, but [{i}, {j}] is {matrix[i, j]:.12g} and "
-            f"[{j}, {i}] is {matrix[j, i]:.12g}. Fill in both triangles."
+            f"correlation must be symmetric, but [{a}, {b}] is {matrix[i, j]:.12g} and "
+            f"[{b}, {a}] is {matrix[j, i]:.12g}. Make them agree, or leave one triangle blank."
         )
 
     yield Condition(gaps <= SUM_TOLERANCE, asymmetry)
-    yield Condition(least_eigenvalue(correlation) >= -SLACK, lambda: _indefinite(matrix))
+    yield Condition(least_eigenvalue(correlation) >= -SLACK, lambda: _indefinite(matrix, names))
 
 
 def equal_loadings(correlation: Array, lines: int) -> Array:

@@ -1,9 +1,11 @@
 """What the Gaussian and t copulas share, and the Gaussian copula."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +14,20 @@ from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.mixing import block_length, fold_blocks
-from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
+from jaxrisk.core.parameters import (
+    Condition,
+    Parameter,
+    as_float_array,
+    is_traced,
+    on_host,
+    parameter,
+    replace,
+)
 from jaxrisk.dependence.copulas import correlation as matrices
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
+from jaxrisk.dependence.copulas.named_matrix import Names, as_matrix, order_for
+from jaxrisk.dependence.copulas.ranks import from_ranks
 from jaxrisk.distributions.numerics.elementary import normal_cdf
 
 # Lines need this much variance of their own to have a density given the factors.
@@ -60,11 +72,43 @@ class _GaussianFactors(EllipticalFactors):
         return score, -(score**2 + np.log(2 * np.pi)) / 2
 
 
+def _in_full(kind: str, correlation: Any) -> Any:
+    """One number and traced values are taken as they are."""
+    if correlation is None or isinstance(correlation, numbers.Number):
+        return correlation
+    is_array = not isinstance(correlation, Mapping)
+    if getattr(correlation, "ndim", None) == 0 or (is_array and is_traced(correlation)):
+        return correlation
+    try:
+        return as_matrix(correlation)
+    except ValueError as error:
+        raise ValueError(f"{kind}: {error}") from None
+
+
+def of_ranks(kind: str, correlation: Any, rank: str, df: Any = None) -> Any:
+    given = _in_full(kind, correlation)
+    return from_ranks(
+        given if isinstance(given, np.ndarray) else on_host(as_float_array(given)), rank, df
+    )
+
+
 class EllipticalCopula(FactorCopula):
     """A copula built on normal scores, given by `correlation` or by `loadings`."""
 
     correlation: Parameter = parameter(_CORRELATION, default=None, kw_only=True)
     loadings: Parameter = parameter(_CORRELATION, default=None, kw_only=True)
+    _names: Names = eqx.field(static=True, default=None, init=False, repr=False)
+
+    def _take(self, correlation: Any, loadings: Any) -> None:
+        self.correlation, self.loadings = _in_full(type(self).__name__, correlation), loadings
+        self._names = getattr(self.correlation, "names", None)
+
+    def _for_names(self, names: Sequence[str] | None) -> Self:
+        if self._names is None:
+            return self
+        order = np.arange(len(self._names)) if names is None else order_for(names, self._names)
+        matrix = as_float_array(on_host(self.correlation)[np.ix_(order, order)])
+        return replace(self, correlation=matrix, _names=None)
 
     @abc.abstractmethod
     def _uniforms(self, key: Array, normals: Array) -> Array: ...
@@ -108,9 +152,20 @@ class EllipticalCopula(FactorCopula):
             return 1 - abs(given)
         return 1 - (given**2).reshape(self._fixed_lines or 1, -1).sum(axis=1).max()
 
+    def _has_densities(self) -> Any:
+        return self._least_own_variance() >= MIN_OWN_VARIANCE
+
+    def _matrix(self, lines: int) -> Array:
+        if self._has_matrix:
+            return matrices.tidied(self.correlation)
+        if self.loadings is None:
+            return matrices.tidied(jnp.full((lines, lines), self.correlation))
+        loadings = self.loadings.reshape(self._fixed_lines or 1, -1) * np.ones((lines, 1))
+        return matrices.tidied(loadings @ loadings.T)
+
     def _conditions(self) -> Iterator[Condition]:
         if self._has_matrix:
-            yield from matrices.matrix_conditions(self.correlation)
+            yield from matrices.matrix_conditions(self.correlation, self._names)
             return
         own = self._least_own_variance()
         yield Condition(
@@ -193,7 +248,23 @@ class GaussianCopula(EllipticalCopula):
 
     `correlation` is a matrix, or one number for every pair. `loadings` is one number, one for each
     line, or a matrix `[line, factor]`; two lines then have correlation `loadings[j] @ loadings[k]`.
+
+    A matrix may be one triangle, or percentages. If it has names, as a data frame, a dict of pairs
+    or a file does, they are matched to those of the lines.
     """
+
+    def __init__(self, *, correlation: Any = None, loadings: Any = None) -> None:
+        self._take(correlation, loadings)
+
+    @classmethod
+    def from_kendall(cls, correlation: Any) -> Self:
+        """The copula with these values of Kendall's tau."""
+        return cls(correlation=of_ranks(cls.__name__, correlation, "kendall"))
+
+    @classmethod
+    def from_spearman(cls, correlation: Any) -> Self:
+        """The copula with these values of Spearman's rho."""
+        return cls(correlation=of_ranks(cls.__name__, correlation, "spearman"))
 
     def _factor_count(self, lines: int) -> int:
         return self._normal_factor_count(lines)

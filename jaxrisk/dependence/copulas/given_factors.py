@@ -106,8 +106,18 @@ def _scores(factors: Factors, claim: Severity, line: Any, x: Array, is_atom: np.
     return _Scores(line, points, feet, tops, masses)
 
 
-def given_factors(factors: Factors, claim: Severity, basis: Basis, line: Any) -> GivenFactors:
+def given_factors(
+    factors: Factors, claim: Severity, basis: Basis, line: Any, parts: Any = None
+) -> GivenFactors:
+    """With `parts`, the claim is shared among several lines, as in `Basis.split`."""
     x, is_atom, transform = basis.reweighted(_CutAtTop(claim))
+    if parts is not None:
+        positive, split = basis.reweighted_split(_CutAtTop(claim))
+        shares = parts(positive) / positive
+
+        def transform(weights: Array) -> Array:
+            return split(weights, shares)
+
     is_atom = np.asarray(is_atom)
     transform = as_pytree(transform, x)
     scores = _scores(factors, claim, line, x, is_atom)

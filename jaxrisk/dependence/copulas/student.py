@@ -1,6 +1,6 @@
 """The t copula."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,12 @@ from jax import Array
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.copula import Factors
-from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, EllipticalFactors, normal_score
+from jaxrisk.dependence.copulas.elliptical import (
+    EllipticalCopula,
+    EllipticalFactors,
+    normal_score,
+    of_ranks,
+)
 from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes, normal_rule
 from jaxrisk.distributions.numerics.elementary import log_rising
 from jaxrisk.distributions.numerics.quantiles import solve_quantile
@@ -23,7 +28,7 @@ _ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
 _SCORES = _REACH * np.cos(_ANGLES / 2)
 
 
-def _absolute_tails(df: Array, t: Array) -> tuple[Array, Array]:
+def absolute_tails(df: Array, t: Array) -> tuple[Array, Array]:
     """The cdf and survival function of `|T|`."""
     ratio = jnp.minimum(t * t / df, 1e150)
     return beta_tails(0.5, df / 2, ratio / (1 + ratio), 1 / (1 + ratio))
@@ -34,7 +39,7 @@ def _quantile_series(df: Array) -> Array:
         jnp.asarray(scipy.special.erf(_SCORES / np.sqrt(2))),
         jnp.asarray(scipy.special.erfc(_SCORES / np.sqrt(2))),
     )
-    values = jnp.arcsinh(solve_quantile(lambda t: _absolute_tails(df, t), *levels)) / _SCORES
+    values = jnp.arcsinh(solve_quantile(lambda t: absolute_tails(df, t), *levels)) / _SCORES
     return jnp.matmul(np.cos(np.arange(_TERMS)[:, None] * _ANGLES), values) * (2 / _TERMS)
 
 
@@ -69,6 +74,21 @@ class StudentCopula(EllipticalCopula):
         )
     )
 
+    def __init__(self, df: Any, *, correlation: Any = None, loadings: Any = None) -> None:
+        self.df = df
+        self._take(correlation, loadings)
+
+    @classmethod
+    def from_kendall(cls, df: Any, correlation: Any) -> Self:
+        """The copula with these values of Kendall's tau."""
+        return cls(df, correlation=of_ranks(cls.__name__, correlation, "kendall"))
+
+    @classmethod
+    def from_spearman(cls, df: Any, correlation: Any) -> Self:
+        """The copula with these values of Spearman's rho, found by quadrature to about 1e-5."""
+        df = cls(df, correlation=0.0).df
+        return cls(df, correlation=of_ranks(cls.__name__, correlation, "spearman", df))
+
     def _check_shapes(self) -> None:
         if self.df.ndim:
             raise ValueError(
@@ -88,5 +108,5 @@ class StudentCopula(EllipticalCopula):
 
     def _uniforms(self, key: Array, normals: Array) -> Array:
         square = jax.random.gamma(key, self.df / 2, (len(normals), 1)) / (self.df / 2)
-        _, beyond = _absolute_tails(self.df, normals / jnp.sqrt(square))
+        _, beyond = absolute_tails(self.df, normals / jnp.sqrt(square))
         return jnp.where(normals < 0, beyond / 2, 1 - beyond / 2)

@@ -91,8 +91,9 @@ class CopulaCounts(JointCount):
     margins: Lines
 
     def __init__(self, copula: FactorCopula, margins: Any) -> None:
-        self.copula = copula
         self.margins = lines_of_counts("CopulaCounts", "each of margins", margins)
+        is_copula = isinstance(copula, FactorCopula)
+        self.copula = copula._for_names(self.margins.given_names) if is_copula else copula
 
     def _check_shapes(self) -> None:
         require_copula("CopulaCounts", self.copula, self._line_count)

@@ -63,7 +63,7 @@ def is_discrete(model: Model) -> bool:
     return bool(continuous) and not any(continuous)
 
 
-def _common_unit(values: Array) -> Array:
+def common_unit(values: Array) -> Array:
     """Euclid's algorithm on all the positive values at once. 0 if they share no useful unit."""
     largest = values.max()
 
@@ -116,7 +116,7 @@ def find_spacing(model: Model, width: Array) -> AtomSpacing:
     found = [atoms for claim in model._claim_sizes() if (atoms := _atoms(claim)) is not None]
     values, masses = (jnp.concatenate([jnp.zeros(_PROBES), *(a[i] for a in found)]) for i in (0, 1))
     values = jnp.where((masses > 0) & (values <= end), values, 0.0)
-    unit = _common_unit(values)
+    unit = common_unit(values)
     _, likeliest = jax.lax.top_k(jnp.where(values > 0, masses, 0.0), _PROBES)
     periods = jnp.append(values[likeliest], unit)
     transform = jnp.exp(

@@ -73,7 +73,7 @@ def _choose(table: Table, spacing: AtomSpacing, low: Any, high: Any) -> tuple[Mo
     return table.choose(parted), jnp.where(parted, 0.0, stair)
 
 
-def _window_law(
+def window_law(
     model: Model,
     region: Region,
     low: Any,
@@ -116,7 +116,7 @@ def visit_windows(
     if isinstance(placement.extent, Region):
         low, high = placement.extent.low, placement.extent.low + placement.extent.width
         unit = placement.extent.span / resolution.size
-        law, stair = _window_law(model, placement.extent, low, high, resolution, probe, unit)
+        law, stair = window_law(model, placement.extent, low, high, resolution, probe, unit)
         visits = Visits(visit(law, low, high), low, high, jnp.array(True), stair)
         return jax.tree.map(lambda x: x[None], visits)
     assert isinstance(placement.extent, Windows)
@@ -128,7 +128,7 @@ def visit_windows(
     def value(low: Any, high: Any) -> _Window:
         region = window_region(fixed, placement, resolution.size, low, high)
         region = region._replace(local=(local & (high <= median)).astype(float))
-        law, stair = _window_law(model, region, low, high, resolution, probe)
+        law, stair = window_law(model, region, low, high, resolution, probe)
         found = visit(law, low, high)
         weights = weigh(law, high, found) if weigh else (np.zeros((1, 1)), np.ones((1, 1)))
         return _Window(found, stair, _has_mass_below(law, low, placement), *weights)

@@ -18,6 +18,7 @@ from jaxrisk.lattice.read.stitch import visit_windows
 from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.totals.tabulated_total import TabulatedTotal
 from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.models.group import SplitTotal
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import flatten_to_totals, needs_tabulating
 
@@ -26,7 +27,6 @@ MAX_TABULATED_LINES = 512
 _SMALLEST, _LARGEST, _MOST_POINTS = 1024, 1 << 15, 1 << 19
 _CORNERS = 6
 _LAYOUT = Rows(lines=False, second="total")
-_POWER_ROWS = np.array([0, 1, 3])
 _FINE, _HALF, _QUARTER, _FIRST_CHECK = 0, 1, 2, 4
 
 
@@ -56,10 +56,13 @@ class _Window(NamedTuple):
     whole: Array
     amounts: Array
     masses: Array
+    shares: Array
 
 
 def _keep(laws: MoneyLaw, low: Array, high: Array) -> _Window:
-    tails = laws.tails[:, _POWER_ROWS]
+    lines = (laws.tails.shape[1] - 3) // 2
+    powers, own = np.array([0, 1, 2 + lines]), np.arange(2, 2 + lines * laws.layout.lines)
+    tails, shares = laws.tails[:, np.append(powers, own)], jnp.zeros((0, len(own)))
     if len(tails) > _FIRST_CHECK:
         # The checks of a model's own quadrature are on the quarter lattice. Their spread is doubled
         # because only half of the rough version's distance is counted as error.
@@ -69,19 +72,23 @@ def _keep(laws: MoneyLaw, low: Array, high: Array) -> _Window:
         tails = tails.at[_HALF].add(2 * spread)
     tails, amounts, masses = tails[: _HALF + 1], jnp.zeros(0), jnp.zeros(0)
     if (atoms := laws.atoms) is not None:
-        tails += atoms.rows_above(high)[_POWER_ROWS, None]
+        tails += atoms.rows_above(high)[np.append(powers, own), None]
         amounts, slack = atoms.amounts, atoms.slack
         inside = atoms.present & (amounts > low + slack) & (amounts <= high + slack)
         masses = jnp.where(inside, -jnp.diff(atoms.tails[0]), 0.0)
-    whole = laws.whole[_FINE, _POWER_ROWS].at[0].set(laws.positive[_FINE])
-    return _Window(tails, laws.step[: _HALF + 1], laws.origin[_FINE], whole, amounts, masses)
+        jumps = -jnp.diff(atoms.tails)
+        shares = (jumps[own] / jnp.where(inside, jumps[1], 1.0)).T
+    whole = laws.whole[_FINE, powers].at[0].set(laws.positive[_FINE])
+    return _Window(
+        tails, laws.step[: _HALF + 1], laws.origin[_FINE], whole, amounts, masses, shares
+    )
 
 
 def _list_atoms(windows: _Window, top: Array) -> _Window:
     """Gather the largest atoms into one list, and take them out of the tails."""
     count, size = windows.masses.shape
     if not size:
-        return windows._replace(amounts=jnp.zeros(0), masses=jnp.zeros(0))
+        return windows._replace(amounts=jnp.zeros(0), masses=jnp.zeros(0), shares=windows.shares[0])
     amounts, masses = windows.amounts.ravel(), windows.masses.ravel()
     kept = jax.lax.top_k(stop_gradient(masses), size // 4)[1]
     places = jnp.where(masses[kept] > 0, amounts[kept], 2 * top)
@@ -89,17 +96,24 @@ def _list_atoms(windows: _Window, top: Array) -> _Window:
     amounts, masses, home = places[order], masses[kept[order]], kept[order] // size
     powers = jnp.stack([masses, masses * amounts, masses * amounts * amounts], axis=1)
     listed = jnp.zeros((count, 3)).at[home].add(powers)
-    tails = windows.tails - (jax.lax.cumsum(listed, reverse=True) - listed)[:, None, :, None]
+    later = (jax.lax.cumsum(listed, reverse=True) - listed)[:, None, :, None]
+    tails = windows.tails.at[:, :, :3].add(-later)
     # The fine version lacks the atoms that did not fit, and the rough one counts them twice.
     left = stop_gradient(windows.masses.sum(axis=1) - listed[:, 0])
     tails = tails.at[:, _HALF, 0].add(2 * left[:, None])
-    return windows._replace(tails=tails, amounts=amounts, masses=masses)
+    shares = windows.shares[home, kept[order] % size]
+    return windows._replace(tails=tails, amounts=amounts, masses=masses, shares=shares)
 
 
-def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, TabulatedTotal]:
+def _tabulate(
+    model: Model, size: int, rtol: Any, lines: bool
+) -> tuple[TabulatedTotal, TabulatedTotal]:
     placement = locate(model, WholeRange(), rtol / 10, size)
     visits = visit_windows(
-        model, placement, Resolution(size, _LAYOUT, may_have_atoms(model)), _keep
+        model,
+        placement,
+        Resolution(size, _LAYOUT._replace(lines=lines), may_have_atoms(model)),
+        _keep,
     )
     order = jnp.argsort(jnp.where(visits.active, visits.highs, jnp.inf))
     marks = jnp.array([visits.lows[visits.lowest], visits.highs[0], visits.highs[visits.highest]])
@@ -119,6 +133,7 @@ def _tabulate(model: Model, size: int, rtol: Any) -> tuple[TabulatedTotal, Tabul
             windows.whole.T,
             windows.amounts,
             windows.masses,
+            windows.shares,
             corners,
             marks,
             index,
@@ -142,9 +157,9 @@ def tail_index(model: Model) -> Array:
 def _tabulate_total(total: Total, size: int, rtol: Any) -> tuple[Any, Any]:
     def tabulate(model: Model) -> tuple[TabulatedTotal, TabulatedTotal]:
         if not total._batch_shape:
-            return _tabulate(model, size, rtol)
+            return _tabulate(model, size, rtol, isinstance(total, SplitTotal))
         lines = model._broadcast(*total._batch_shape)  # pyright: ignore[reportAttributeAccessIssue]
-        return jax.lax.map(lambda line: _tabulate(line, size, rtol), lines)
+        return jax.lax.map(lambda line: _tabulate(line, size, rtol, False), lines)
 
     inner, rough = tabulate_totals(total.model, size, rtol)
     if rough is None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.parameters import Condition
+from jaxrisk.core.parameters import Condition, replace
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.lattice.read.law import bisect, polish
@@ -35,7 +35,8 @@ class TabulatedTotal(Severity):
 
     `wholes[r]` is `E[S^r; S > 0]` as each window sees it, without any infinite part. `marks` holds
     the lowest amount covered, the median and the highest. `corners` are the amounts of the largest
-    atoms, where the density jumps.
+    atoms, where the density jumps. Any rows of `tails` past the third are those of a group's lines,
+    which take `shares` of each atom.
     """
 
     highs: Array
@@ -45,6 +46,7 @@ class TabulatedTotal(Severity):
     wholes: Array
     amounts: Array
     masses: Array
+    shares: Array
     corners: Array
     marks: Array
     index: Array
@@ -179,6 +181,16 @@ class TabulatedTotal(Severity):
         power = _power(order)
         value = self.wholes[power][self._window(x)] - self._above(power, x)
         return jnp.where((self.index <= order) & (x == jnp.inf), jnp.inf, value)
+
+    def parts(self, x: Array) -> Array:
+        """Each line's mean where the total is x, with shape `(lines, points)`."""
+        slopes = jax.vmap(lambda rows: replace(self, tails=rows[None])._read(0, x, slope=True))
+        shares = jnp.maximum(-slopes(self.tails[3:]), 1e-100)
+        if len(self.amounts):
+            atom = jnp.searchsorted(*stop_gradient((self.amounts, x * (1 - _ON_ATOM))))
+            on_atom = (jnp.abs(self.amounts[atom] - x) <= _ON_ATOM * x) & (self.masses[atom] > 0)
+            shares = jnp.where(on_atom, self.shares[atom].T, shares)
+        return x * shares / shares.sum(axis=0)
 
     def _typical(self) -> Array:
         return self.marks[1]

@@ -21,6 +21,7 @@ from jaxrisk.lattice.attempt import place_lattice
 from jaxrisk.lattice.placement.region import Focus
 from jaxrisk.lattice.question import Answer, PointQuestion, Question
 from jaxrisk.lattice.read.law import Law
+from jaxrisk.lattice.routes import is_routed
 from jaxrisk.lattice.settings import first_size
 from jaxrisk.lattice.transform.moments import Rows
 from jaxrisk.models.total import Total
@@ -89,6 +90,10 @@ class _OfTerms(PointQuestion):
     def jumps_at_atoms(self) -> bool:
         return self.question.jumps_at_atoms
 
+    @property
+    def is_local(self) -> bool:
+        return False
+
     def _terms(self) -> Segments:
         return Segments(self.low, self.start, self.slope, ())
 
@@ -133,7 +138,7 @@ def through_terms(model: Model, question: Question, rtol: float, solve: Callable
     total, segments = model.severity.model, _segments(model)
     lows = known(segments[0])
     top = lows[lows < np.inf].max(initial=0.0)
-    if not total._is_finite:
+    if not (total._is_finite or is_routed(total)):
         region: Any = known(place_lattice(total, frozen(question), rtol, first_size(rtol)).extent)
         top = top if top > region.low + 0.95 * region.width else 0.0
     found = solve(total, assemble(_OfTerms, question, *segments, as_float_array(top)), rtol, None)

@@ -22,6 +22,11 @@ class _DirectMeasure(Measure):
     @abc.abstractmethod
     def _versions(self, model: Model, lines: bool, size: int) -> Answer: ...
 
+    def _from_cells(self, cells: Cells) -> Answer:
+        weights, moments = self._weights(cells), cells.moments
+        weights = weights / (moments.probability @ weights)
+        return Answer.of(moments.total @ weights, moments.lines @ weights)
+
     def _question(self, lines: bool) -> Question:
         return _Question(self, lines)
 
@@ -53,6 +58,13 @@ class _Question(DirectQuestion):
     def versions(self, model: Model, size: int) -> Answer:
         return self.measure._versions(model, self.lines, size)
 
+    @property
+    def is_additive(self) -> bool:
+        return isinstance(self.measure, Mean)
+
+    def from_cells(self, cells: Cells) -> Answer:
+        return self.measure._from_cells(cells)
+
 
 def _from_moments(read: Any, model: Model, layout: Rows, size: int) -> Answer:
     rows = exact_moments(model, layout, size)
@@ -79,6 +91,12 @@ class StandardDeviation(_DirectMeasure):
             return varies * deviation, varies * moments.cross / deviation
 
         return _from_moments(read, model, Rows(lines, "total"), size)
+
+    def _from_cells(self, cells: Cells) -> Answer:
+        gaps = cells.amount - cells.moments.total.sum()
+        covariances = cells.moments.lines @ gaps
+        deviation = jnp.sqrt(cells.moments.total @ gaps)
+        return Answer.of(deviation, covariances / jnp.where(deviation == 0, 1.0, deviation))
 
 
 class Esscher(_DirectMeasure):

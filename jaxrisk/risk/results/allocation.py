@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import default_names
-from jaxrisk.core.parameters import as_float_array
+from jaxrisk.core.parameters import as_float_array, replace
 from jaxrisk.core.programs.program import program
+from jaxrisk.lattice.question import SMALL_PART
+from jaxrisk.models.line_names import Members, group_labels
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, describe, reason_for
 
@@ -21,6 +23,16 @@ def shares_of(parts: Array, total: Array) -> Array:
     """`parts / total`, or 0 where the total is 0."""
     total = total[..., None]
     return jnp.where(total == 0, 0.0, parts / jnp.where(total == 0, 1.0, total))
+
+
+@program(static_argnums=2)
+def _summed(parts: Array, places: Array, count: int) -> tuple[Array, Array]:
+    """The groups' sums, and how far parts that cancel magnify the relative error."""
+    sums, sizes = (
+        jnp.zeros((count, *parts.shape[:-1])).at[places].add(x.T).T for x in (parts, abs(parts))
+    )
+    gains = sizes / jnp.maximum(jnp.abs(sums), SMALL_PART * jnp.abs(sums.sum(-1, keepdims=True)))
+    return sums, jnp.maximum(jnp.nan_to_num(gains, nan=1.0).max(axis=-1), 1.0)
 
 
 class Allocation(Result):
@@ -41,6 +53,7 @@ class Allocation(Result):
     _rtol: float = eqx.field(static=True)
     _size: int = eqx.field(static=True)
     _remark: str = eqx.field(static=True)
+    _members: Members = eqx.field(static=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -60,6 +73,20 @@ class Allocation(Result):
     def split(self, capital: ArrayLike) -> Array:
         """Share out capital that was set elsewhere, in these proportions."""
         return as_float_array(capital)[..., None] * self.shares
+
+    def subtotals(self, groups: Any = None) -> "Allocation":
+        """The same capital, with a part for each group of lines in place of each line.
+
+        By default the groups are the members of the book, such as its business units. `groups` may
+        instead be a dict of lists of lines, or a column with a label for each line.
+        """
+        labels = group_labels(self.names, self._members, groups)
+        names = tuple(dict.fromkeys(labels))
+        places = dict(zip(names, range(len(names)), strict=True))
+        by_line, gain = _summed(self.by_line, np.array([places[x] for x in labels]), len(names))
+        errors, error = self._errors * gain[..., None], self.error * gain
+        changes = {"error": error, "ok": self.ok & (error <= self._rtol), "_errors": errors}
+        return replace(self, by_line=by_line, _names=names, _members=None, **changes)
 
     def to_pandas(self) -> Any:
         """A row for each line; with vector parameters, for each of their entries and each line."""

@@ -1,0 +1,131 @@
+"""Quadrature over a loan book's factors, and the obligors' default chances at its nodes."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.core.parameters import replace
+from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
+from jaxrisk.dependence.copulas.elliptical import EllipticalCopula
+from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes
+
+MAX_LOAN_FACTORS = 3
+# The kinds of check: half the nodes on the main axis, and fewer on the others.
+MAIN, MINOR = range(2)
+_FIRST_NODES, _REACH = 96, 8.5
+# Gauss-Hermite orders on each minor axis. A t copula's radius starts further along.
+_ORDERS, _RADIUS_LEAD = (2, 3, 5, 8, 12, 18, 27, 40, 60, 90), 3
+MOST_MINOR_LEVEL = len(_ORDERS) - _RADIUS_LEAD - 2
+# Nodes are about evenly spaced within this distance of their centre, and sparser beyond.
+_NEAR, _EVERYWHERE = 1.0, 6.0
+_NEGLIGIBLE = 1e-14
+
+
+class Nodes(NamedTuple):
+    """`weights[node, version]`: the best rule, then its checks."""
+
+    places: Any
+    weights: Array
+
+
+class Obligors(NamedTuple):
+    """Classes of `counts` like obligors. `lines` and `scores` are as `Factors` takes them."""
+
+    counts: Array
+    bases: Array
+    exposures: Array
+    lines: Any
+    scores: Any
+
+    def tails(self, factors: Factors, places: Any) -> tuple[Array, Array]:
+        """The chances of no default and of default, as `[node, class]`."""
+        at_node = jax.vmap(factors.tails, (None, 0, 0))
+        return jax.vmap(at_node, (0, None, None))(places, self.lines, self.scores)
+
+
+def bare(factors: Factors) -> Factors:
+    return replace(factors, rule=None, lines=None)
+
+
+def has_own_rule(copula: FactorCopula, lines: int) -> bool:
+    elliptical = isinstance(copula, EllipticalCopula)
+    return elliptical and copula._normal_factor_count(lines) <= MAX_LOAN_FACTORS
+
+
+def _product(orders: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    for order in orders:
+        roots, own = np.polynomial.hermite_e.hermegauss(order)
+        points = np.column_stack([np.repeat(points, order, axis=0), np.tile(roots, len(points))])
+        weights = np.outer(weights, own / own.sum()).ravel()
+    return points[weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE]
+
+
+@functools.cache
+def _grid(minors: int, radial: bool, levels: tuple[int, int]) -> tuple[np.ndarray, ...]:
+    """Places from 0 to 1 on the main axis, scores on the others, and three rules' weights."""
+    count, parts = _FIRST_NODES << levels[MAIN], []
+    for stride, level in ((1, levels[MINOR] + 1), (2, levels[MINOR]))[: 1 + bool(minors or radial)]:
+        points, weights = _product(
+            [_ORDERS[level]] * minors + [_ORDERS[level + _RADIUS_LEAD]] * radial
+        )
+        index = np.repeat(np.arange(0, count, stride), len(points))
+        used = (
+            np.column_stack([index >= 0, index % 2 == 0, index < 0]) if stride == 1 else [0, 0, 1]
+        )
+        repeats = count // stride
+        versions = np.tile(weights, repeats)[:, None] * used
+        parts.append(((index + 0.5) / count, np.tile(points, (repeats, 1)), versions))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _axes(obligors: Obligors) -> Array:
+    """Columns that turn the factors, so that the first moves the book's loss the most."""
+    (loadings, noise), (_, log_density) = obligors.lines, obligors.scores
+    weights = obligors.counts * obligors.exposures * jnp.exp(log_density / 2) / (noise + 0.1)
+    if loadings.shape[1] == 1:
+        axes = jnp.ones((1, 1))
+    else:
+        axes = jnp.linalg.eigh((loadings.T * weights) @ loadings)[1][:, ::-1]
+    return axes * jnp.where(weights @ loadings @ axes[:, 0] < 0, -1.0, 1.0)
+
+
+def _elliptical_nodes(
+    copula: Any, obligors: Obligors, levels: tuple[int, int], depth: Any
+) -> Nodes:
+    df, axes = getattr(copula, "df", None), _axes(stop_gradient(obligors))
+    places, others, weights = _grid(len(axes) - 1, df is not None, levels)
+    # A large book's loss follows the main factor, so a quantile needs nodes near its own score.
+    gathered = (df is None) & ~jnp.isnan(depth)
+    centre, width = jnp.where(gathered, depth, 0.0), jnp.where(gathered, _NEAR, _EVERYWHERE)
+    low, high = jnp.arcsinh((np.array([-_REACH, _REACH]) - centre) / width)
+    angles = low + places * (high - low)
+    main = centre + width * jnp.sinh(angles)
+    log_weights, radius = jnp.log(jnp.cosh(angles)) - main**2 / 2, jnp.ones(len(main))
+    if df is not None:
+        log_square, log_factor = log_gamma_nodes(df / 2, others[:, -1])
+        log_weights, radius, others = (
+            log_weights + log_factor,
+            jnp.exp(log_square / 2),
+            others[:, :-1],
+        )
+    weights = weights[:, : 3 if weights[:, 2].any() else 2] * jnp.exp(log_weights)[:, None]
+    weights /= weights.sum(axis=0)
+    if weights.shape[1] == 3:
+        weights = weights.at[:, 2].add(weights[:, 0] - weights[:, 1])
+    return Nodes((jnp.column_stack([main, others]) @ axes.T, radius), weights)
+
+
+def nodes_for(
+    copula: FactorCopula, lines: int, obligors: Obligors, levels: tuple[int, int], depth: Any
+) -> Nodes:
+    """`depth` is the normal score of the one level asked for, or NaN."""
+    if has_own_rule(copula, lines):
+        return _elliptical_nodes(copula, obligors, levels, depth)
+    rule = copula._factors(copula._fixed_lines or min(lines, 10), 512 << 2 * levels[MAIN]).rule
+    return Nodes(jax.tree.map(jnp.asarray, rule.flat_nodes()), rule.versions())

@@ -1,0 +1,1 @@
+"""Gaussian and t copulas with any matrix: Sobol points across rays, and quadrature along each."""
