@@ -52,7 +52,7 @@ def beta_tail_mean(
             sizes, which = np.unique(tops[shape.ravel() == index], return_inverse=True)
             weights = np.bincount(which, rates[shape.ravel() == index]) * sizes
             above += weights @ np.interp(x / sizes[:, None], ratios, curve)
-        masses = np.append(0, np.diff(above, 2))
+        masses = np.append(0, np.diff(above, 2) / step)
         law = np.fft.irfft(np.exp(np.fft.rfft(masses, points) - masses.sum()))
         return tail_mean(step * np.arange(points), law)
 

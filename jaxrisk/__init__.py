@@ -122,6 +122,8 @@ from jaxrisk.risk.measures.tail import (
     VaR,
 )
 from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
+from jaxrisk.risk.periods.largest_event import LargestEvent, largest_event
+from jaxrisk.risk.periods.return_periods import ReturnPeriods, return_periods
 from jaxrisk.risk.reinsurance.comparison import Programmes, compare_programmes
 from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
 from jaxrisk.risk.reinsurance.treaties import capital_saved, treaty_means, treaty_premium
@@ -199,6 +201,7 @@ __all__ = [
     "JointCount",
     "JointPGF",
     "JointTable",
+    "LargestEvent",
     "Lattice",
     "LawFit",
     "Layer",
@@ -226,6 +229,7 @@ __all__ = [
     "ProportionalHazard",
     "Reinsured",
     "Retained",
+    "ReturnPeriods",
     "Rule",
     "Sarmanov",
     "Scaled",
@@ -274,6 +278,7 @@ __all__ = [
     "fit_severity",
     "from_scipy",
     "joint",
+    "largest_event",
     "load",
     "moment_transform",
     "nearest_correlation",
@@ -285,6 +290,7 @@ __all__ = [
     "read_losses",
     "read_scenarios",
     "read_years",
+    "return_periods",
     "save",
     "sensitivities",
     "tail_moments",

@@ -35,9 +35,13 @@ def count(text: str) -> int:
     return int(text)
 
 
-def add_model(parser: Any) -> None:
+def add_model(parser: Any, tables: bool = True) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a TOML model file")
+    add(
+        "model",
+        metavar="MODEL",
+        help="a TOML model file" + ", or a table of events or years" * tables,
+    )
     add(
         "--view",
         choices=("gross", "ceded", "net", "result"),

@@ -12,7 +12,8 @@ OK, BAD_INPUT, NOT_OK, INTERRUPTED, CLOSED_PIPE = 0, 2, 3, 130, 141
 
 _PLACEHOLDERS = {
     "NAME": "sheet header rows delimiter decimal encoding blank columns date_order censored limits "
-    "count",
+    "count sample misfits kind secondary",
+    "NAME=VALUE": "roles where",
     "COLUMN": "amount line date",
     "AMOUNT": "cap threshold tail_from",
     "FILE": "exposures",
@@ -27,6 +28,8 @@ def _flag(match: re.Match[str]) -> str:
     name, value = match.groups()
     if value == "{}":
         return "--uncensored"
+    if value == "False":
+        return f"--no-{name}"
     value = re.sub(r'^\{"(.*)": "(.*)"\}$', r'"\1=\2"', value)
     value = re.sub(r'^"([\w.,=-]+)"$', r"\1", value)
     value = {"...": _OPTIONS[name], "True": ""}.get(value, value)

@@ -18,6 +18,7 @@ from jaxrisk.core.programs.waiting import silenced
 _COMMANDS = {
     "allocate": "valuing:run_allocate",
     "sensitivities": "valuing:run_sensitivities",
+    "return-periods": "periods:run_return_periods",
     "batch": "batch:run_batch",
     "fit": "fitting:run_fit",
     "demo": "demo:run_demo",

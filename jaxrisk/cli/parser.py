@@ -11,9 +11,11 @@ from jaxrisk.cli.arguments import (
     add_table,
     chance,
     count,
+    positive,
 )
 from jaxrisk.cli.console import BAD_INPUT
 from jaxrisk.cli.fit_arguments import add_fitting
+from jaxrisk.cli.tables import add_catastrophe_table
 from jaxrisk.core.version import VERSION
 
 _ABOUT = "Capital, its allocation and its sensitivities for books of dependent risks."
@@ -53,6 +55,7 @@ def _allocate(commands: Any) -> None:
         "a model's capital, and each line's part of it",
         "book.toml --report book.html",
         "book.toml --measure VaR --level 0.99,0.995 --output capital.csv",
+        "periods.csv --years 10000 --report periods.html",
     )
     add_model(parser)
     add_method(parser)
@@ -63,6 +66,23 @@ def _allocate(commands: Any) -> None:
         metavar="P",
         help="for a fitted model, the confidence of its interval (default 0.9; 0 for none)",
     )
+    add_catastrophe_table(parser)
+
+
+def _return_periods(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "return-periods",
+        "MODEL ",
+        "occurrence and aggregate losses by return period",
+        "events.csv --periods 100 250",
+    )
+    add_model(parser)
+    add = parser.add_argument_group("the question").add_argument
+    add("--periods", type=positive, nargs="+", metavar="YEARS", help="(default: 2 to 1000)")
+    add("--rtol", type=positive, default=1e-6, help="the relative error allowed (default 1e-6)")
+    add_results(parser)
+    add_catastrophe_table(parser)
 
 
 def _sensitivities(commands: Any) -> None:
@@ -77,7 +97,10 @@ def _sensitivities(commands: Any) -> None:
     add_method(parser)
     add = add_results(parser)
     add("--top", type=count, metavar="N", help="only the N largest elasticities (JSON has all)")
+    add = parser.add_mutually_exclusive_group().add_argument
     add("--by-line", action="store_true", help="add the derivative of each line's capital")
+    add("--drivers", action="store_true", help="gather them by line: frequency, size and tail")
+    add_catastrophe_table(parser)
 
 
 def _batch(commands: Any) -> None:
@@ -88,7 +111,7 @@ def _batch(commands: Any) -> None:
         "capital for each row of a scenario table",
         "book.toml scenarios.csv --output results.csv",
     )
-    add_model(parser)
+    add_model(parser, tables=False)
     parser.add_argument(
         "scenarios",
         metavar="SCENARIOS",
@@ -161,7 +184,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(
         dest="command", title="commands", metavar="COMMAND", prog="jaxrisk"
     )
-    for add_command in (_demo, _allocate, _sensitivities, _batch, _fit):
+    for add_command in (_demo, _allocate, _return_periods, _sensitivities, _batch, _fit):
         add_command(commands)
     for command in commands.choices.values():
         add_running(command)

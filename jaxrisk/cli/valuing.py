@@ -9,14 +9,23 @@ import numpy as np
 from jaxrisk.cli.console import NOT_OK, OK, tell, working
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver, save_page
+from jaxrisk.cli.tables import read_table_model
 from jaxrisk.core.model import Model
-from jaxrisk.files.model_file import load
+from jaxrisk.files.model_file import load_with_tables
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.capital_report import capital_page, check_report
 from jaxrisk.report.sampling_error import with_intervals
-from jaxrisk.report.sheets import Column, Sheet, allocation_sheet, method_text, sensitivity_sheet
+from jaxrisk.report.sheets import (
+    Column,
+    Sheet,
+    allocation_sheet,
+    driver_sheet,
+    method_text,
+    sensitivity_sheet,
+)
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.diversification import diversification
+from jaxrisk.risk.drivers import drivers
 from jaxrisk.risk.interval import CapitalInterval, intervals_beside
 from jaxrisk.risk.results.result import describe
 from jaxrisk.risk.sensitivities import sensitivities
@@ -24,11 +33,10 @@ from jaxrisk.risk.sensitivities import sensitivities
 
 def load_model(options: argparse.Namespace) -> Model:
     path = options.model
-    if Path(path).suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
-        raise ValueError(
-            f"{path} is a table, not a model file. `jaxrisk fit` makes one from losses."
-        )
-    if isinstance(model := load(path), Reinsured):
+    if (model := read_table_model(options)) is None:
+        model, tables = load_with_tables(path)
+        check_result_files(options, *tables)
+    if isinstance(model, Reinsured):
         view = options.view or "net"
         tell(options, f"Valuing the {view} losses. --view chooses gross, ceded, net or result.")
         return getattr(model, view)
@@ -110,8 +118,12 @@ def run_sensitivities(options: argparse.Namespace) -> int:
     with working(options, "Differentiating"):
         slopes = sensitivities(model, measure, rule, rtol=options.rtol, by_line=options.by_line)
     sheet = sensitivity_sheet(slopes, method_text(measure, rule), options.by_line)
-    shown = sheet.part(slice(options.top))
     names = "parameters values derivative elasticity by_line_derivative by_line_elasticity note"
     document = fields(measure, rule, slopes, *names.split())
+    if options.drivers:
+        sheet = driver_sheet(gathered := drivers(model, slopes))
+        document = fields(measure, rule, slopes, "note")
+        document |= {"drivers": gathered.parameters, "elasticity": gathered.elasticity}
+    shown = sheet.part(slice(options.top))
     deliver(options, shown, with_verdict(shown, slopes.error, slopes.ok), document)
     return OK if slopes.ok else NOT_OK

@@ -151,4 +151,13 @@ def with_remark(model: Remarked, *sentences: str) -> Remarked:
     return model
 
 
+def with_remarks_of(source: Model, model: Remarked) -> Remarked:
+    """A model that was made from `source`, with the remarks that its copied parts have lost."""
+    had, has = (
+        dict.fromkeys(x for part in whole._walk() for x in _attached(part))
+        for whole in (source, model)
+    )
+    return with_remark(model, *(sentence for sentence in had if sentence not in has))
+
+
 _draw = program(lambda model, key, n: model._sample(key, n), static_argnums=2)

@@ -12,6 +12,7 @@ from jaxrisk.distributions.counts.count import FactorialMomentTransform
 from jaxrisk.distributions.sizes.moment_transform import MomentTransform
 from jaxrisk.distributions.sizes.scipy_laws.convert import from_scipy
 from jaxrisk.distributions.terms.ramps import Ramped
+from jaxrisk.files.catastrophe.references import READERS, reader_arguments
 from jaxrisk.files.spelling import nearest
 from jaxrisk.models.reinsurance.layered_line import LayeredLine
 from jaxrisk.models.reinsurance.simulated import SimulatedView
@@ -56,7 +57,10 @@ def holds_function(cls: type) -> bool:
 
 @functools.cache
 def _built_in() -> dict[str, Kind]:
-    kinds = {}
+    kinds = {
+        name: Kind(reader, reader_arguments(reader), frozenset({"years", "blank"}))
+        for name, reader in READERS.items()
+    }
     for name, cls in classes().items():
         numeric = frozenset(field for field, _, _ in declared_parameters(cls))
         kinds[name] = Kind(cls, inspect.signature(cls).parameters, numeric)

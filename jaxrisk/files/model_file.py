@@ -1,5 +1,6 @@
 """Saving and loading models as TOML."""
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxrisk.core.parameters import Checked, is_traced
 from jaxrisk.core.precision import require_x64
+from jaxrisk.files.catastrophe.references import locate_tables
 from jaxrisk.files.disk import FilePath, as_path, decode, marked_encoding, read_bytes, write_text
 from jaxrisk.files.from_document import build
 from jaxrisk.files.spelling import nearest
@@ -26,13 +28,20 @@ def load(path: FilePath) -> Any:
     Only jaxrisk's own constructors are called, so a file cannot run code. A mistake raises a
     `ValueError` that names the file, the key and the nearest valid spelling.
     """
+    return load_with_tables(path)[0]
+
+
+def load_with_tables(path: FilePath) -> tuple[Any, list[Path]]:
+    """The model, and the event and year loss tables that its file names."""
     require_x64()
     file = as_path(path)
     try:
         data = read_bytes(file, MAX_MODEL_BYTES)
         if (encoding := marked_encoding(data)) is None and not data.isascii():
             data = without_comments(data)
-        return from_text(decode(data, encoding or "utf-8", "Save a model file as TOML in UTF-8."))
+        text = decode(data, encoding or "utf-8", "Save a model file as TOML in UTF-8.")
+        tables = locate_tables(document := _document(text), file.parent)
+        return build(document), tables
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -69,6 +78,10 @@ def to_text(model: Checked, comment: str = "") -> str:
 
 
 def from_text(text: str) -> Any:
+    return build(_document(text))
+
+
+def _document(text: str) -> dict[str, Any]:
     document = parse(text)
     if not document:
         raise ValueError("the file is empty. `jaxrisk demo --write .` writes one to start from.")
@@ -81,11 +94,14 @@ def from_text(text: str) -> Any:
         raise ValueError(f"format: {version} is newer than {FORMAT}. Upgrade jaxrisk to read it.")
     if isinstance(version, bool) or version != FORMAT:
         raise ValueError(f"format: it must be the number {FORMAT}, but is {version!r:.80}.")
-    return build(document)
+    return document
 
 
 def _too_large() -> str:
-    return f"the model passes the size limit of {MAX_MODEL_BYTES >> 20} MiB."
+    return (
+        f"the model passes the size limit of {MAX_MODEL_BYTES >> 20} MiB. A model file can name a "
+        'large table by its path, with type = "read_events" or "read_years".'
+    )
 
 
 def _same(left: Any, right: Any) -> bool:

@@ -4,30 +4,40 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrisk.core.model import Model
 from jaxrisk.files.disk import FilePath, check_writable, write_text
 from jaxrisk.files.model_file import to_text
+from jaxrisk.files.to_document import describe as describe_model
+from jaxrisk.files.toml_text import lay_out
+from jaxrisk.models.catastrophe.maximum import has_counted_events
 from jaxrisk.report import plot
 from jaxrisk.report.canvas import bars_height
 from jaxrisk.report.law_plots import PLOT_RTOL, usual_thresholds
-from jaxrisk.report.page import Section, render, require_packages
+from jaxrisk.report.page import MAX_REPORT_ROWS, Section, render, require_packages
+from jaxrisk.report.periods import period_sheet
 from jaxrisk.report.programmes import fill_section
 from jaxrisk.report.sampling_error import interval_figures, interval_section
 from jaxrisk.report.sheets import (
     allocation_sheet,
+    driver_sheet,
     method_text,
     moment_sheet,
     rough,
     sensitivity_sheet,
     verdict,
+    with_means,
 )
 from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate, require_method
 from jaxrisk.risk.diversification import diversification
+from jaxrisk.risk.drivers import drivers, drivers_of_table, explanation
 from jaxrisk.risk.interval import CapitalInterval, intervals_beside
 from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.measures.moments import Mean
+from jaxrisk.risk.periods.return_periods import PERIODS, period_table
 from jaxrisk.risk.reinsurance.comparison import Programmes
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
@@ -35,7 +45,11 @@ from jaxrisk.risk.results.result import describe
 from jaxrisk.risk.rules.rules import EULER, Rule
 from jaxrisk.risk.sensitivities import sensitivities
 
-_MOST_MODEL_CHARACTERS = 500_000
+_MOST_MODEL_CHARACTERS, _MOST_MODEL_NUMBERS, _LONGEST_LIST = 500_000, 20_000, 100
+# Ten periods need more lattices than one level does, and nobody reads a sixth digit of them.
+_PERIODS_RTOL = 1e-5
+# Refining the whole range of a large table would cost more than the rest of the report.
+_CHECK_LATTICE = 1024
 
 
 def write_report(
@@ -50,9 +64,9 @@ def write_report(
 ) -> Allocation:
     """Write one self-contained HTML page on a model's capital, and return the allocation.
 
-    It holds the allocation beside stand-alone capital, the law of the total, sensitivities,
-    accuracy checks and the model. A part that cannot be computed says why in its place.
-    `programmes`, from `compare_programmes`, adds their table and plot.
+    It holds the allocation beside the mean and stand-alone capital, the law of the total, return
+    periods, sensitivities, accuracy checks and the model. A part that cannot be computed says why
+    in its place. `programmes`, from `compare_programmes`, adds their table and plot.
     """
     require_method(measure, rule)
     if not isinstance(programmes, Programmes | None):
@@ -81,7 +95,8 @@ def capital_page(
     intervals: Sequence[CapitalInterval] = (),
 ) -> str:
     """`announce` is told of each section before it is computed."""
-    sections = list(_Report(model, capital).sections(announce))
+    report = _Report(model, capital)
+    sections = list(report.sections(announce))
     if programmes is not None:
         sections.insert(1, Section("Reinsurance programmes"))
         fill_section(sections[1], programmes)
@@ -90,6 +105,7 @@ def capital_page(
     figures = {
         describe(measure): number(float(capital.total)),
         **interval_figures(intervals),
+        **report.mean_figure,
         "Rule": describe(rule).removesuffix("()"),
         "Lines": f"{len(capital.names):,}",
         "Estimated relative error": rough(float(capital.error))
@@ -98,16 +114,27 @@ def capital_page(
     return render(title, figures, sections)
 
 
+def _shortened(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _shortened(item) for key, item in node.items()}
+    if not isinstance(node, list):
+        return node
+    if len(node) > _LONGEST_LIST:
+        return [*map(_shortened, node[:3]), f"and {len(node) - 3:,} more"]
+    return list(map(_shortened, node))
+
+
 class _Report:
     def __init__(self, model: Model, capital: Allocation) -> None:
         self.model, self.capital = model, capital
         self.measure, self.rule = capital._method
-        self.several = len(capital.names) > 1
+        self.several, self.mean_figure = len(capital.names) > 1, dict[str, str]()
 
     def sections(self, announce: Callable[[str], Any]) -> Iterator[Section]:
         for heading, fill in (
             ("Allocation", self._allocation),
             ("The total loss", self._total),
+            ("Return periods", self._return_periods),
             ("Sensitivities", self._sensitivities),
             ("Accuracy", self._accuracy),
             ("Model", self._model),
@@ -131,7 +158,11 @@ class _Report:
                 spread = diversification(
                     self.model, self.measure, self.rule, rtol=self.capital._rtol
                 )
-        section.table(allocation_sheet(self.capital, spread))
+        sheet = allocation_sheet(self.capital, spread)
+        with section.attempt("The mean"):
+            means = allocate(self.model, Mean(), rtol=self.capital._rtol)
+            sheet, self.mean_figure = with_means(sheet, means), {"Mean": number(float(means.total))}
+        section.table(sheet)
         if self.several:
             section.picture(
                 "Each line's part of the capital"
@@ -161,32 +192,62 @@ class _Report:
                 lambda figure: plot.shares(self.model, usual_thresholds(law), ax=figure.gca()),
             )
 
-    def _sensitivities(self, section: Section) -> None:
-        slopes = sensitivities(
-            self.model, self.measure, self.rule, rtol=self.capital._rtol, by_line=False
-        )
-        section.picture(
-            "The parameters that move the capital most.",
-            lambda figure: plot.tornado(slopes, ax=figure.gca()),
-            bars_height(min(len(slopes.parameters), 15)),
-        )
+    def _return_periods(self, section: Section) -> None:
+        # Where no line has a count, the largest event is only the largest line.
+        events, rtol = has_counted_events(self.model), max(self.capital._rtol, _PERIODS_RTOL)
+        table = period_table(self.model, PERIODS, rtol, events)
+        section.table(period_sheet(table))
         section.add(
-            "text", "An elasticity is the percentage change in capital for 1% more of a parameter."
+            "text",
+            "The aggregate loss at T years is the year's total that is passed with chance 1 in T"
+            + ", and the occurrence loss is the same for the year's largest event"
+            * ("occurrence" in table._columns())
+            + ". A TVaR is the mean over the worst 1 in T of years.",
         )
-        section.table(sensitivity_sheet(slopes, method_text(self.measure, self.rule)), shown=15)
+        if events:
+            section.picture(
+                "Losses by return period.",
+                lambda figure: plot.return_periods(table, ax=figure.gca()),
+                3.5,
+            )
+
+    def _sensitivities(self, section: Section) -> None:
+        slopes, gathered = None, drivers_of_table(self.model, self.capital)
+        if gathered is None:
+            slopes = sensitivities(
+                self.model, self.measure, self.rule, rtol=self.capital._rtol, by_line=False
+            )
+            gathered = drivers(self.model, slopes)
+        if len(gathered.parameters) > 1:
+            section.picture(
+                "What moves the capital most.",
+                lambda figure: plot.tornado(gathered, ax=figure.gca()),
+                bars_height(min(len(gathered.parameters), 15)),
+            )
+        section.table(driver_sheet(gathered), shown=15)
+        section.add("text", explanation(gathered))
+        if slopes is not None and len(slopes.parameters) <= MAX_REPORT_ROWS:
+            sheet = sensitivity_sheet(slopes, method_text(self.measure, self.rule))
+            section.add("folded", ("Every parameter", sheet))
 
     def _accuracy(self, section: Section) -> None:
         section.add(
             "text",
             f"The allocation was asked for to a relative error of {self.capital._rtol:g}. "
-            f"{verdict(self.capital)} The plots and the table below come from the whole "
-            f"distribution, computed to {PLOT_RTOL:g}. None of this tests the model's assumptions.",
+            f"{verdict(self.capital)} The table below is a check apart from that, which sums the "
+            "whole distribution on a coarse lattice. None of this tests the model's assumptions.",
         )
-        section.table(moment_sheet(self._law))
+        section.table(moment_sheet(aggregate(self.model, rtol=1e-3, lattice=_CHECK_LATTICE)))
 
     def _model(self, section: Section) -> None:
         try:
-            text = to_text(self.model)
+            if sum(map(np.size, jax.tree.leaves(self.model))) > _MOST_MODEL_NUMBERS:
+                text = lay_out(_shortened(describe_model(self.model)))
+                section.add(
+                    "text", "Long lists are cut short here. The function save writes them whole."
+                )
+            else:
+                text = to_text(self.model)
         except ValueError as error:
             section.add("text", f"This model has no model file: {error}")
             text = repr(self.model)

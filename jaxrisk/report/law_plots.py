@@ -17,6 +17,7 @@ from jaxrisk.report.canvas import (
     require,
     short_amount,
 )
+from jaxrisk.report.sketch import read, shape_of, survival_at
 from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.measures.tail import CTE
@@ -24,9 +25,9 @@ from jaxrisk.risk.measures.tail import CTE
 # A picture shows about three digits.
 PLOT_RTOL = 1e-4
 _POINTS = 320
-_BLOCK = 64
 _THRESHOLDS = 32
-_LEAST_ATOM = 1e-4
+# A density that holds less than this beside the atoms is their round-off, or their far tail.
+_LEAST_SHOWN = 0.01
 _CONTOURS = (0.99, 0.95, 0.9, 0.75, 0.5, 0.25)
 
 
@@ -42,17 +43,11 @@ def _check_level(level: float) -> None:
         raise ValueError(f"level must be one number between 0 and 1, but is {level!r}.")
 
 
-def _read(function: Any, points: Any) -> np.ndarray:
-    """One of the law's functions, in blocks of one length, so that it is compiled once."""
-    padded = np.pad(np.asarray(points, float), (0, -len(points) % _BLOCK), "edge")
-    return np.concatenate([function(x) for x in padded.reshape(-1, _BLOCK)])[: len(points)]
-
-
 def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndarray]:
     """Axes with VaR and TVaR marked, and amounts that span them."""
     _check_level(level)
-    low, var, far = _read(law.quantile, [min(1e-4, level / 2), level, 1 - (1 - level) * beyond])
-    tvar = var + _read(law.stop_loss, [var])[0] / (1 - level)
+    low, var, far = read(law.quantile, [min(1e-4, level / 2), level, 1 - (1 - level) * beyond])
+    tvar = var + read(law.stop_loss, [var])[0] / (1 - level)
     # A heavy tail's far quantile would squeeze the body into a corner.
     shown = tvar if tvar <= 20 * max(var, far) else var
     high = max(shown + 0.1 * (shown - low), min(far, low + 3 * (shown - low)) or far)
@@ -69,15 +64,6 @@ def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndar
     return ax, np.linspace(low, high, _POINTS)
 
 
-def _atoms(law: Any, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The atom between each two amounts, found by the quantile halfway up their step."""
-    above = _read(law.sf, amounts)
-    before = np.append(1.0, above[:-1])
-    levels = 1 - ((before + above) / 2)[before - above > _LEAST_ATOM]
-    places = np.unique(_read(law.quantile, levels))
-    return places, _read(law.pmf, places)
-
-
 def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """The density of a model's total, or of `aggregate`'s result, with VaR and TVaR marked.
 
@@ -85,18 +71,13 @@ def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """
     law = _law(source)
     ax, amounts = _frame(law, level, ax, 0.2)
-    atoms, masses = _atoms(law, amounts)
-    rest = 1 - masses.sum() - _read(law.sf, amounts[-1:])[0]
-    heights = _read(law.pdf, amounts) if rest > 10 * _LEAST_ATOM else np.zeros(_POINTS)
-    # The density of a discrete total is round-off, and each of its many atoms may be tiny.
-    smooth = np.nansum(heights) * (amounts[1] - amounts[0]) > _LEAST_ATOM
-    shown = masses > (_LEAST_ATOM if smooth else 0)
-    atoms, masses = atoms[shown], masses[shown]
+    amounts, heights, atoms, masses = shape_of(law, amounts)
+    smooth = np.nansum(heights) * (amounts[1] - amounts[0]) > _LEAST_SHOWN or not len(atoms)
     if smooth:
         heights = np.where(np.isfinite(heights), heights, np.nan)
         ax.plot(amounts, heights, color=BLUE)
         ax.fill_between(amounts, heights, color=BLUE, alpha=0.15, lw=0)
-        ax.set(ylabel="density", ylim=(0, 1.08 * np.nanmax(heights[1:])))
+        ax.set(ylabel="density", ylim=(0, 1.08 * np.nanmax(heights[1:]) or 1))
     if len(atoms):
         stems = ax.twinx() if smooth else ax
         stems.vlines(atoms, 0, masses, color="0.25" if smooth else BLUE)
@@ -115,7 +96,7 @@ def survival(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """`P(S > s)` on a log scale, with VaR and TVaR marked. `source` is as for `density`."""
     law = _law(source)
     ax, amounts = _frame(law, level, ax, 0.02)
-    chances = _read(law.sf, amounts)
+    chances = survival_at(law, amounts)
     floor = (1 - level) / 100
     ax.plot(amounts, np.maximum(chances, floor / 10), color=BLUE)
     ax.set(yscale="log", ylim=(floor, 1.3), ylabel="probability of a larger loss")
@@ -150,7 +131,7 @@ def shares(model: Any, thresholds: Any = None, *, top: int = 9, ax: Any = None) 
 
 
 def usual_thresholds(law: Any) -> np.ndarray:
-    low, high = _read(law.quantile, [0.01, 0.999])
+    low, high = read(law.quantile, [0.01, 0.999])
     # Stopping short keeps some probability above the last threshold of a bounded total.
     return np.linspace(low if low < high else 0.0, high, _THRESHOLDS, endpoint=False)
 

@@ -6,6 +6,7 @@ Each draws on `ax`, or on a new figure, and returns the axes; `fit` returns a wh
 from jaxrisk.report.bar_plots import allocation, tornado
 from jaxrisk.report.fit_plots import fit
 from jaxrisk.report.law_plots import contours, density, shares, survival
+from jaxrisk.report.periods import return_periods
 from jaxrisk.report.programmes import programmes
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "density",
     "fit",
     "programmes",
+    "return_periods",
     "shares",
     "survival",
     "tornado",

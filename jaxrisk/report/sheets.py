@@ -14,6 +14,10 @@ def percent(value: float) -> str:
     return f"{value:.2%}" if math.isfinite(value) else f"{value:g}"
 
 
+def short_change(value: float) -> str:
+    return f"{float(f'{value:.3g}'):+,.0f}" if 100 <= abs(value) < 1e15 else f"{value:+.3g}"
+
+
 def rough(value: float) -> str:
     return f"{value:.1e}"
 
@@ -86,6 +90,12 @@ def allocation_sheet(capital: Any, spread: Any = None) -> Sheet:
     return Sheet(method_text(*capital._method), columns, verdict(*results))
 
 
+def with_means(sheet: Sheet, means: Any) -> Sheet:
+    first, *rest = sheet.columns
+    column = Column("mean", _with_total(means.by_line, means.total), number)
+    return sheet._replace(columns=[first, column, *rest])
+
+
 def by_influence(slopes: Any) -> np.ndarray:
     """The parameters' positions, from the largest elasticity down."""
     return np.argsort(-np.nan_to_num(np.abs(slopes.elasticity), nan=-1.0), kind="stable")
@@ -109,6 +119,18 @@ def sensitivity_sheet(slopes: Any, title: str, by_line: bool = False) -> Sheet:
     return Sheet(f"{title} = {number(float(slopes.total))}", columns, verdict(slopes))
 
 
+def driver_sheet(drivers: Any) -> Sheet:
+    order, capital = by_influence(drivers), drivers.capital
+    ratios = drivers.elasticity[order]
+    columns = [
+        Column("driver", [drivers.parameters[place] for place in order]),
+        Column("elasticity", ratios.tolist(), "{:.4f}".format),
+        Column("change for 1% more", (ratios * float(capital.total) / 100).tolist(), short_change),
+    ]
+    title = f"{method_text(*capital._method)} = {number(float(capital.total))}"
+    return Sheet(title, columns, "" if capital.ok else verdict(capital))
+
+
 def moment_sheet(law: Any) -> Sheet:
     checks = {name: tuple(map(float, pair)) for name, pair in law.moment_checks().items()}
     exact, found = (list(values) for values in zip(*checks.values(), strict=True))
@@ -122,4 +144,4 @@ def moment_sheet(law: Any) -> Sheet:
         Column("lattice", found, number),
         Column("relative difference", gaps, rough),
     ]
-    return Sheet("Exact moments beside the lattice's", columns, verdict(law))
+    return Sheet("Exact moments beside the lattice's", columns)

@@ -19,6 +19,8 @@ from jaxrisk.models.catastrophe.year_table import YearTable
 _PRINTED, _ONE_DIGIT = 5e-7, 1e-5
 # A weight that has more digits than that is good to single precision.
 _PRECISION = 1e-6
+# Simulations are longer than this, and records of real claims shorter.
+_FEW_YEARS = 100
 
 
 def read_years(
@@ -65,6 +67,11 @@ def years_of(records: Records, years: Any, sample: Any) -> YearTable:
     rest = rest * count + weights @ (count - np.bincount(period[first]))
     own = np.append(own, [rest] * bool(rest > 0))
     _remark_on_spread(records)
+    if years is not None and years < _FEW_YEARS:
+        records.remarks.append(
+            f"The table has only {years} years, and knows no loss beyond its worst. Claims that "
+            "happened call for a fit."
+        )
     names = records.lines if len(records.lines) > 1 else None
     if (event := _events(records, year)) is None:
         losses = np.pad(records.by_line(year, records.losses), ((0, int(rest > 0)), (0, 0)))

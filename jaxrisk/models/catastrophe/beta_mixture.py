@@ -19,6 +19,9 @@ from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 from jaxrisk.models.catastrophe.beta_panels import NODES, WEIGHTS, tabulate_betas
 from jaxrisk.models.catastrophe.secondary import Moments
 
+# The share of the mass that a table may miss. A sound one misses under a hundredth of this.
+_LOST = 1e-6
+
 
 class MixtureTable(Module):
     """Panels and lumps as in `BetaPanels`, and the atoms of events that have no density."""
@@ -47,6 +50,8 @@ def mixture_tables(events: Moments, weights: np.ndarray) -> list[MixtureTable]:
         edges, series, places, lumps = tabulate_betas(*(x[spread] for x in (*events, weights)))
         found = (series @ np.vander(NODES, increasing=True).T @ WEIGHTS).sum(1) + lumps.sum(1)
         fit = weights[spread].sum(axis=0) / np.where(found > 0, found, 1.0)
+        if np.abs(fit - 1)[found > _LOST].max(initial=0) > _LOST:
+            raise ValueError("The events' beta laws could not be tabulated accurately.")
         series, lumps = series * fit[:, None, None], lumps * fit[:, None]
     mean, some = events.means @ weights, (events.means > 0) @ weights
     typical = np.where(mean > 0, mean / np.where(mean > 0, some, 1.0), 1.0)

@@ -15,7 +15,7 @@ _TO_POWERS = np.linalg.inv(polynomial.polyvander(NODES, 7))
 _TO_LAST_TERMS = np.linalg.inv(legendre.legvander(NODES, 7))[-2:]
 _TO_HALVES = polynomial.polyvander(np.append(NODES - 1, NODES + 1) / 2, 7) @ _TO_POWERS
 # The last two Legendre terms, against the chance of a larger loss. The cdf is far closer than this.
-_TOLERANCE = 2e-6
+_TOLERANCE = 1e-5
 _NEGLIGIBLE = 1e-18
 # Floats have few digits left for a distance inside a panel that was halved more often.
 _MOST_HALVINGS = 30
@@ -70,7 +70,9 @@ class _Events:
         from scipy.special import betainc
 
         a, b, top = self.a[event] + np.array([[0], [1]]), self.b[event], self.tops[event]
-        upper, ends = low > self.means[event], np.minimum([low, high], top)
+        # Beside a pole, much of the mass may lie within a panel's round-off of the top.
+        ends = [np.where(x > top * (1 - 1e-13), top, x) for x in (low, high)]
+        upper = low > self.means[event]
         a, b = np.where(upper, b, a), np.where(upper, a, b)
         first, last = (betainc(a, b, np.where(upper, top - x, x) / top) for x in ends)
         return np.abs(last - first) * [np.ones(len(event)), self.means[event]]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.core.model import Model
+from jaxrisk.core.model import Model, with_remarks_of
 from jaxrisk.core.parameters import Checked, Condition, is_traced
 from jaxrisk.distributions.sizes.discrete import Constant
 from jaxrisk.distributions.terms.tower import MAX_LAYERS, layers_apart
@@ -115,11 +115,9 @@ class Reinsured(Checked):
 
     def _view(self, side: Side) -> Model:
         towers = self._towers()
-        return (
-            under(self.model, towers[None], side)
-            if None in towers
-            else by_line(self.model, towers, side)
-        )
+        if None in towers:
+            return with_remarks_of(self.model, under(self.model, towers[None], side))
+        return with_remarks_of(self.model, by_line(self.model, towers, side))
 
     def _fixed_costs(self) -> dict[str | None, Any]:
         """What each tower that has a premium costs in a year with no recovery."""

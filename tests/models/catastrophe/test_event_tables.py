@@ -67,6 +67,13 @@ def test_a_mixture_of_betas_in_closed_form(seed):
     close(law.mean(), means @ weights, rtol=1e-7)
 
 
+@pytest.mark.parametrize("top", [18683881.64877498, 1 / 3, 7e5])
+def test_a_pole_at_the_exposure_keeps_its_mass(top):
+    beta = stats.beta(0.05, 0.056, scale=top)
+    law, x = rk.BetaLosses([beta.mean()], [beta.std()], [top], [1]), top * np.array([0.1, 0.999])
+    close(law.sf(x), beta.sf(x), rtol=1e-7)
+
+
 def test_losses_without_a_density():
     """One is certain, one is total or none, and one is nothing."""
     law = rk.BetaLosses([3, 2, 0], [0, 4, 0], [3, 10, 0], [1, 2, 1], scale=2)

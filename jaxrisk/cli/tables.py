@@ -1,0 +1,84 @@
+"""Event and year loss tables, given in place of a model file."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from jaxrisk.cli.arguments import add_table, count, table_options
+from jaxrisk.cli.console import tell, with_flags
+from jaxrisk.core.model import Model, with_remark
+from jaxrisk.core.parameters import replace
+from jaxrisk.files.catastrophe.either import either_of
+from jaxrisk.files.catastrophe.records import Records
+from jaxrisk.files.catastrophe.roles import ROLES
+from jaxrisk.files.columns import naming
+from jaxrisk.files.long_table import read_long_table
+from jaxrisk.files.spelling import listed
+from jaxrisk.files.table import TableOptions
+
+_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
+_OWN = ("kind", "years", "line", "sample", "no_secondary", "misfits", "roles", "where", "columns")
+_FIT = "If it lists claims that happened, `jaxrisk fit` makes a model from them."
+
+
+def _sample(text: str) -> int | str:
+    try:
+        return text if text == "all" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not all, or a sample's number") from None
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not two names with = between them")
+    return name, value
+
+
+def add_catastrophe_table(parser: Any) -> None:
+    add = parser.add_argument_group("when MODEL is an event or year loss table").add_argument
+    add("--years", type=count, metavar="N", help="the years simulated, with the loss-free ones")
+    add("--line", metavar="COLUMN", help="the column that says each row's line")
+    add("--sample", type=_sample, metavar="N", help="of Oasis's: -1 (default), a number, or all")
+    add("--no-secondary", action="store_true", help="take each event at its mean loss")
+    add("--misfits", choices=("refuse", "cap", "drop"), help="events that fit no beta law")
+    add("--where", type=_pair, action="append", metavar="COLUMN=VALUE", help="keep these rows")
+    add(
+        "--roles",
+        type=_pair,
+        action="append",
+        metavar="ROLE=COLUMN",
+        help=f"a column with an unusual name: {', '.join(ROLES)}",
+    )
+    add("--kind", choices=("events", "years"), help="if the columns do not tell")
+    add_table(parser, "the columns of losses")
+
+
+def read_table_model(options: argparse.Namespace) -> Model | None:
+    """None if the command's model is a model file."""
+    path, own = options.model, hasattr(options, "kind")
+    if Path(path).suffix.lower() not in _SUFFIXES and not getattr(options, "kind", None):
+        names = (*_OWN, *TableOptions.__annotations__) * own
+        values = {name.replace("_", "-"): getattr(options, name) for name in names}
+        if given := [flag for flag, x in values.items() if x is not None and x is not False]:
+            raise ValueError(f"--{given[0]} is for a table, but {path} is read as a model file.")
+        return None
+    if not own:
+        raise ValueError(
+            f'{path} is a table, not a model file. One with type = "read_events" or "read_years" '
+            f"and its path can stand for it. {_FIT}"
+        )
+    with naming(path):
+        table = read_long_table(path, table_options(options))
+        roles, where = (dict(pairs or ()) for pairs in (options.roles, options.where))
+        records = Records(table, options.columns, options.line, roles, where)
+        choices = options.years, options.sample, not options.no_secondary
+        try:
+            model = either_of(records, options.kind, *choices, options.misfits or "refuse")
+        except ValueError as error:
+            if any(map(records.roles.every, ("rate", "weight"))) or options.kind or options.years:
+                raise
+            raise ValueError(f"{error} {_FIT}") from None
+    columns = listed(table.names[place] for place in records.places)
+    tell(options, f"Read {len(records.kept):,} rows, with losses in {columns}.", *table.notes)
+    return with_remark(replace(model), *map(with_flags, records.remarks))

@@ -1,0 +1,1 @@
+"""The largest event of a year, and losses by return period."""
