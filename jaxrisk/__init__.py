@@ -111,6 +111,7 @@ from jaxrisk.risk.measures.distortions import (
     Wang,
     Weighted,
 )
+from jaxrisk.risk.measures.limited_assets import LimitedAssets
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Esscher, Mean, StandardDeviation
 from jaxrisk.risk.measures.tail import (
@@ -128,6 +129,7 @@ from jaxrisk.risk.reinsurance.comparison import Programmes, compare_programmes
 from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
 from jaxrisk.risk.reinsurance.treaties import capital_saved, treaty_means, treaty_premium
 from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.rules.percentile_layer import PercentileLayer
 from jaxrisk.risk.rules.rules import Compositional, Covariance, Euler, Haircut, Proportional, Rule
 from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
@@ -205,6 +207,7 @@ __all__ = [
     "Lattice",
     "LawFit",
     "Layer",
+    "LimitedAssets",
     "Logarithmic",
     "Lognormal",
     "LossTable",
@@ -221,6 +224,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Pareto",
+    "PercentileLayer",
     "Pert",
     "Poisson",
     "Portfolio",

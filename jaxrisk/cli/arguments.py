@@ -65,8 +65,9 @@ def add_method(parser: Any) -> None:
         "--rule",
         default="Euler",
         metavar="NAME",
-        help="Euler (default), Covariance, Haircut, Proportional or Compositional",
+        help="Euler (default), Covariance, Haircut, Proportional, Compositional or PercentileLayer",
     )
+    add("--assets", type=positive, metavar="A", help="price a distortion with claims paid up to A")
     add("--rtol", type=positive, default=1e-6, help="the relative error allowed (default 1e-6)")
 
 

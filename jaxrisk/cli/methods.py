@@ -8,6 +8,7 @@ from typing import Any
 from jaxrisk.files.from_document import build
 from jaxrisk.files.kinds import classes, find_kind, holds_function
 from jaxrisk.files.spelling import suggestion
+from jaxrisk.risk.measures.limited_assets import LimitedAssets
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.rules.rules import Rule
 
@@ -24,7 +25,7 @@ def read_method(options: argparse.Namespace, several: bool = False) -> tuple[Any
     rule, also_wanted = _call("--rule", options.rule, Rule, level)
     if levels and not (wanted or also_wanted):
         raise ValueError(f"--level has no effect with --measure {options.measure}. Leave it out.")
-    return measure, rule
+    return measure if options.assets is None else LimitedAssets(measure, options.assets), rule
 
 
 def _number(flag: str, text: str) -> float:
@@ -38,6 +39,7 @@ def _number(flag: str, text: str) -> float:
 def _call(flag: str, text: str, base: type, level: Any) -> tuple[Any, bool]:
     """What text such as `tvar` or `Wang(0.5)` names, and whether it took `level`."""
     names = [n for n, cls in classes().items() if issubclass(cls, base) and not holds_function(cls)]
+    names = [name for name in names if name != LimitedAssets.__name__]
     typed, _, inside = text.strip().removesuffix(")").partition("(")
     name = {each.casefold(): each for each in names}.get(re.sub(r"[-_ ]", "", typed).casefold())
     if name is None:

@@ -120,6 +120,9 @@ class PointQuestion(Question):
 class RangeQuestion(Question):
     """An integral over the whole range of the total."""
 
+    # Whether the integrand jumps at a cut that is a parameter, whose derivative must then count.
+    cut_moves: ClassVar[bool] = False
+
     def cut(self, law: Law) -> Any:
         """An amount at which the integrand is not smooth; NaN if there is none in reach."""
         return jnp.nan

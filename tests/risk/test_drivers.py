@@ -1,6 +1,7 @@
 """Frequency, size and tail, against differences of capital between changed models."""
 
 import numpy as np
+import pytest
 from books import close
 
 import jaxrisk as rk
@@ -26,6 +27,7 @@ def fitted_book(frequency=1.0, size=1.0, tail=1.0, limit=1.0, other=1.0):
     )
 
 
+@pytest.mark.slow
 def test_a_fitted_line_under_a_limit():
     elasticities, total = found(fitted_book()), rk.allocate(fitted_book(), MEASURE).total
     changes = {f"fire: {kind}": kind for kind in ("frequency", "size", "tail")}

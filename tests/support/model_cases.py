@@ -156,6 +156,7 @@ def others():
         *(rk.TailStandardDeviation(0.9, loading=2), rk.ConstantCostOfCapital(0.1, 0.99)),
         *(rk.Wang(0.5), rk.ProportionalHazard(0.5), rk.DualPower(2), rk.Esscher(0.1)),
         *(rk.Mean(), rk.StandardDeviation(), rk.Lattice(256, 0.5, scheme="rounding")),
+        *(rk.PercentileLayer(), rk.LimitedAssets(rk.Wang(0.3), 50, lifted=True)),
         *(rk.Euler(), rk.Covariance(), rk.Haircut(0.9), rk.Compositional(), rk.Proportional()),
         rk.Reinsured(year, rk.Treaty(share=0.5)),
         rk.Reinsured(year, layer).net,

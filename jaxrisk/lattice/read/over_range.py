@@ -35,7 +35,7 @@ def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Arra
     """
 
     def sums(one: RangeQuestion, law: MoneyLaw, coarse: Array) -> tuple[Array, Array]:
-        cut = jax.lax.stop_gradient(one.cut(law))
+        cut = one.cut(law) if one.cut_moves else jax.lax.stop_gradient(one.cut(law))
         whole, halves = (
             one.integrand(c).sum(axis=1) for c in cut_into_cells(law, low, high, cut, coarse)
         )

@@ -41,6 +41,8 @@ def describe(module: Checked) -> str:
         f"{name}={np.asarray(value).tolist()}" if np.size(value) <= 6 else f"{name}=[...]"
         for name, value, _, _ in module._parameters()
     ]
+    arguments[:0] = [describe(child) for _, child in module._children()]
+    arguments += ["lifted=True"] * getattr(module, "lifted", False)
     return f"{type(module).__name__}({', '.join(arguments)})"
 
 

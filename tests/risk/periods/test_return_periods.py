@@ -57,6 +57,7 @@ def test_an_event_adds_up_its_lines():
     close(rk.largest_event(uncertain).sf(7), -np.expm1(-0.5 * stats.beta.sf(0.7, 2, 3)))
 
 
+@pytest.mark.slow
 def test_dependent_counts():
     claim, level = rk.Exponential(scale=10), 0.99
     mixed = rk.Conditional(lambda t: rk.Compound(rk.Poisson(3 * t), claim), rk.Gamma(2, rate=2))
