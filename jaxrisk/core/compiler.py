@@ -8,11 +8,13 @@ from jax import Array
 
 
 def computed_once(x: Any) -> Array:
-    """The real array `x`, kept out of the loops that read it.
+    """The array `x`, kept out of the loops that read it.
 
     XLA copies a chain of cheap operations into every reader, and compiles it again for each. It
     does not copy a division, and this one is by 1.
     """
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(computed_once(jnp.real(x)), computed_once(jnp.imag(x)))
     return x / jnp.where(jnp.isnan(x), 2.0, 1.0)
 
 

@@ -177,5 +177,5 @@ def cell_sums(panels: list[Panels], cells: int, cubics: np.ndarray) -> Array:
     for position, mass, cell, _ in sorted(panels, key=lambda panel: panel.cell is not None):
         t = position - (jnp.arange(cells) if cell is None else cell)
         sums = _panel_sums(tuple(map(tuple, cubics)), t, mass)
-        total = total + sums if cell is None else total.at[:, cell].add(sums)
+        total = total + sums if cell is None else total.at[:, cell].add(computed_once(sums))
     return total

@@ -48,7 +48,7 @@ def z_less_one(points: Any, frequency: Any, tilt: Any) -> Array:
     xp = frequency.__array_namespace__()
     half = np.pi * frequency / points
     turn = -2 * xp.sin(half) ** 2 - 1j * xp.sin(2 * half)
-    return jnp.expm1(-tilt / points) * (turn + 1) + turn
+    return computed_once(jnp.expm1(-tilt / points) * (turn + 1) + turn)
 
 
 def frequencies(size: int) -> Any:
@@ -78,12 +78,12 @@ def _coarsen(transform: Array, tilt: Any) -> Array:
     kept = frequencies(size // 2)
     low, mirrored = transform[: len(kept)], jnp.conj(transform[::-1][: len(kept)])
     cosh_less_one = -z_less_one(size, kept, tilt) * z_less_one(size, -kept, -tilt) / 2
-    return low + cosh_less_one**2 * (cosh_less_one + 3) / 4 * (mirrored - low)
+    return low + computed_once(cosh_less_one**2 * (cosh_less_one + 3) / 4) * (mirrored - low)
 
 
 @program(static_argnums=1)
 def _at_three_levels(shares: Array, size: int, tilt: Any, missed: Any) -> list[Array]:
-    fine = lattice_transform(shares, size, tilt)
+    fine = computed_once(lattice_transform(shares, size, tilt))
     half = _coarsen(fine, tilt)
     # Only the finest gets back the mean that quadrature missed, so that a miss shows as error.
     restored = missed * z_less_one(size, frequencies(size), tilt)
