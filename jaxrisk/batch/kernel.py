@@ -11,10 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrisk.batch.devices import Devices, is_cpu, memory_budget, points_in_flight
 from jaxrisk.batch.job import Job, Values
 from jaxrisk.batch.scenarios import Columns, row_count, take
-from jaxrisk.core.parameters import replace
 from jaxrisk.core.programs.executables import executable
 from jaxrisk.lattice.question import RangeQuestion
-from jaxrisk.lattice.settings import Lattice
+from jaxrisk.lattice.settings import Preset
 
 _EVERYWHERE, _BY_SCENARIO = PartitionSpec(), PartitionSpec("scenarios")
 # An FFT that waits for XLA's thread pool from inside it can deadlock when several run at once.
@@ -32,7 +31,7 @@ class Stage(NamedTuple):
 
 def block_function(stage: Stage, mesh: Any) -> Any:
     """`(job, rows) -> Values`, where each device values its own share of the rows."""
-    lattice = replace(Lattice(stage.size), _atoms=stage.atoms)
+    lattice = Preset(stage.size, atoms=stage.atoms)
 
     def value(job: Job, rows: Columns) -> Values:
         if row_count(rows) > 1:

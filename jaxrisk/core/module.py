@@ -1,6 +1,7 @@
 """The base of every module in the package."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
@@ -14,9 +15,13 @@ class Module(eqx.Module):
         __getattribute__ = object.__getattribute__
 
 
+@functools.cache
+def field_names(cls: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(cls))
+
+
 def assemble(cls: type[Built], *values: Any) -> Built:
     """A module from values for all its fields that need no converting or checking."""
     module = object.__new__(cls)
-    for field, value in zip(dataclasses.fields(cls), values, strict=True):  # pyright: ignore[reportArgumentType]
-        object.__setattr__(module, field.name, value)
+    vars(module).update(zip(field_names(cls), values, strict=True))
     return module

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax.core import Tracer
 
 from jaxrisk.core.domains import NAMED, Domain
 from jaxrisk.core.memory import remembered
-from jaxrisk.core.module import Module, assemble
+from jaxrisk.core.module import Module, assemble, field_names
 from jaxrisk.core.precision import require_x64
 
 # Loose enough for a central difference in one weight; users of the weights rescale them.
@@ -22,6 +22,7 @@ SUM_TOLERANCE = 1e-4
 
 # A constructor takes a number, a list, an array or a pandas column, and stores a JAX array.
 Parameter: TypeAlias = Any
+Tree = TypeVar("Tree")
 
 
 def as_float_array(value: Any) -> Any:
@@ -49,7 +50,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def frozen(tree: Any) -> Any:
+def frozen(tree: Tree) -> Tree:
     """`stop_gradient`, which takes no time where there is no gradient to stop."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
@@ -119,7 +120,7 @@ def _other_fields(cls: type) -> tuple[str, ...]:
 
 def replace(module: Any, **changes: Any) -> Any:
     """A copy with some fields changed, static ones too, without running `__init__`."""
-    names = (field.name for field in dataclasses.fields(module))
+    names = field_names(type(module))
     return assemble(type(module), *(changes.get(name, getattr(module, name)) for name in names))
 
 

@@ -1,6 +1,7 @@
 """The user's choice of lattice, and the sizes that the engine picks by itself."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 
@@ -10,8 +11,10 @@ from jaxrisk.lattice.transform.schemes import SCHEMES
 
 MAX_SIZE = 1 << 21
 MIN_SIZE = 64
-# The smallest size that the engine picks by itself.
+# The foot of the ladder of sizes.
 SMALLEST = 512
+# One lattice at a loose tolerance starts lower, by the fourth root of the tenfold error allowed.
+COARSE, COARSE_FROM = 320, 1e-4
 # With a fixed step, the FFT is this many times longer than the part that is read.
 PADDING = 4
 
@@ -31,8 +34,6 @@ class Lattice(Checked):
     step: Parameter = parameter(POSITIVE, default=None)
     origin: Parameter = parameter(NONNEGATIVE, default=0.0)
     scheme: str = eqx.field(static=True, default="cubic")
-    # A batch fixes whether atoms are held apart, so that it compiles one branch and not both.
-    _atoms: bool | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     def _check_shapes(self) -> None:
         if self.scheme not in SCHEMES:
@@ -58,6 +59,18 @@ class Lattice(Checked):
             steps = on_host(self.origin) / on_host(self.step)
             whole = abs(steps - steps.round()) <= 1e-9 * (1 + steps)
             yield Condition(whole, lambda: "origin must be a whole number of steps.")
+
+
+class Preset(Lattice):
+    """A size with decisions already taken, so that one branch is compiled and not all.
+
+    `atoms` says whether they are held apart. With `as_first`, the error is infinite unless
+    refinement would have begun on this very lattice. A `placement` is used in place of a pilot.
+    """
+
+    atoms: bool = eqx.field(static=True, default=False)
+    as_first: bool = eqx.field(static=True, default=False)
+    placement: Any = None
 
 
 def as_lattice(lattice: "Lattice | int | None") -> Lattice | None:

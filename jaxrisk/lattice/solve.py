@@ -1,25 +1,36 @@
-"""The driver: refine the lattice where the values are known, and fix its size where not."""
+"""How a question about a model is answered.
+
+1. `placement/`: exact moments and a tiny pilot lattice say where the answer lies, and so fix the
+   lattice's origin, step and tilt.
+2. `discretise/`: each claim size becomes masses on the lattice.
+3. `transform/`: the masses become transforms, and the model combines them. Its derivatives are the
+   transforms of the lines' moments.
+4. `read/`: they are inverted to tail sums, from which the question reads its answer. This is done
+   in several versions at once: coarser, noisier, and with cruder quadrature.
+5. `accuracy/`: the versions' spread is the error, and its largest cause says what to refine.
+
+`attempt.py` runs steps 2 to 4 on one lattice. This file chooses how they are repeated.
+"""
 
 import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxrisk.core.compiler import in_any_member
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.program import program
+from jaxrisk.core.parameters import frozen, is_traced
 from jaxrisk.core.programs.staging import is_staging
 from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.accuracy.estimate import INVALID, LATTICE, UNREACHED, Estimate
-from jaxrisk.lattice.accuracy.refine import Iterate, refine
-from jaxrisk.lattice.attempt import LatticeChoice, attempt, fixed_choice, place_lattice
-from jaxrisk.lattice.placement.limits import check_size, layout_for, static_size
-from jaxrisk.lattice.placement.spacing import may_have_atoms
+from jaxrisk.lattice.accuracy.estimate import Estimate
+from jaxrisk.lattice.accuracy.refine import refine
+from jaxrisk.lattice.accuracy.several import refine_several
+from jaxrisk.lattice.accuracy.start import first_choices
+from jaxrisk.lattice.attempt import place_lattice
+from jaxrisk.lattice.fixed import beside_automatic, value_on_step, value_statically
+from jaxrisk.lattice.placement.limits import check_size, starting_size, static_size
+from jaxrisk.lattice.placement.summary import check_count
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.lattice.read.finite import value_exactly
 from jaxrisk.lattice.read.table import Resolution
@@ -28,10 +39,7 @@ from jaxrisk.lattice.sampled import is_simulated, value_by_runs
 from jaxrisk.lattice.settings import SMALLEST, Lattice
 from jaxrisk.lattice.signed import lifted
 from jaxrisk.lattice.totals.through import through_terms
-
-_MOST_LATTICES = 48
-# A discrete model's answers are exact, so a shared lattice serves them only if it is this good.
-_EXACT = 1e-10
+from jaxrisk.models.totals_within import needs_tabulating
 
 
 class Solution(NamedTuple):
@@ -39,108 +47,6 @@ class Solution(NamedTuple):
 
     estimate: Estimate
     size: int
-
-
-def value_statically(
-    model: Model, question: Question, rtol: float, size: int, atoms: bool | None = None
-) -> Estimate:
-    """A valuation that works on traced values. With `atoms` None, the graph decides on them."""
-    check_size(model, question, size)
-    placement, layout = place_lattice(model, question, rtol, size), layout_for(model, question)
-
-    def run(atoms: bool) -> Estimate:
-        return attempt(
-            model, question, rtol, LatticeChoice(placement, Resolution(size, layout, atoms))
-        )
-
-    if atoms is not None:
-        return run(atoms)
-    if not is_traced(placement.atoms_matter):
-        return run(bool(placement.atoms_matter))
-    if isinstance(question, DirectQuestion) or not may_have_atoms(model):
-        return run(False)
-    # Otherwise a gradient would fill in blanks for all that the other branch keeps for it.
-    branches = (jax.checkpoint(functools.partial(run, atoms)) for atoms in (True, False))  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.cond(in_any_member(placement.atoms_matter), *branches)
-
-
-def value_on_step(model: Model, question: Question, rtol: float, lattice: Lattice) -> Estimate:
-    """A valuation on the user's own points. Its error leaves out that of their scheme."""
-    model = pack(model)
-    resolution = Resolution(lattice.size, layout_for(model, question), may_have_atoms(model))
-    choice = fixed_choice(place_lattice(model, question, rtol), resolution, lattice)
-    check_size(model, question, choice.resolution.size)
-    estimate = attempt(model, question, rtol, choice)
-    before = (estimate.at > 0) & (estimate.at < lattice.origin * (1 - 1e-12))
-    spoilt = jnp.where(before, jnp.nan, 1.0)
-    estimate = estimate._replace(
-        total=estimate.total * spoilt, parts=estimate.parts * spoilt[:, None]
-    )
-    return estimate.plus(UNREACHED, jnp.where(before, jnp.inf, 0.0))
-
-
-def _against_automatic(model: Model, question: Question, rtol: float, lattice: Lattice) -> Estimate:
-    if isinstance(question, DirectQuestion):
-        raise ValueError("This measure is exact without a lattice. Leave `lattice` out.")
-    estimate = value_on_step(model, question, rtol, lattice)
-    automatic = solve(*stop_gradient((model, question)), rtol, None).estimate
-    errors = jnp.where(np.arange(INVALID + 1) >= UNREACHED, estimate.errors, automatic.errors)
-    gap = jnp.where(jnp.isnan(estimate.total), 0.0, estimate.distance(automatic))
-    return estimate._replace(errors=errors).plus(LATTICE, gap)
-
-
-def _refined(model: Model, question: Question, rtol: float, lead: int | None = None) -> Iterate:
-    if not is_traced((model, question)):
-        return refine(model, question, rtol, lead)
-    iterate = refine(*stop_gradient((model, question)), rtol, lead)
-    return iterate._replace(estimate=attempt(model, question, rtol, iterate.choice))
-
-
-@program
-def _ranks(question: PointQuestion) -> Any:
-    foci = stop_gradient(question).each(lambda one: one.focus())
-    return jnp.nan_to_num(jnp.where(foci.amount.max() > 0, foci.amount, -foci.tail), nan=jnp.inf)
-
-
-@program
-def _take(question: Question, index: Any) -> Any:
-    return jax.tree.map(lambda x: x[index], question._broadcast(len(index)))
-
-
-@program
-def _merge(pending: Any, new: Estimate, old: Estimate) -> Estimate:
-    take = pending & (new.error <= old.error)
-    return jax.tree.map(lambda a, b: jnp.where(take, a.T, b.T).T, new, old)
-
-
-def _in_groups(model: Model, question: PointQuestion, rtol: float) -> Solution:
-    """Each lattice is made for the highest question left, and settles as many others as it can."""
-    ranks = np.asarray(_ranks(question))
-    pending, everyone = np.ones(len(ranks), bool), np.arange(len(ranks))
-    merged, largest = None, 0
-    for _ in range(_MOST_LATTICES):
-        lead = int(everyone[pending][ranks[pending].argmax()])
-        asked = _take(question, np.where(pending, everyone, lead))
-        error, _, _, estimate, choice = _refined(model, asked, rtol, lead)
-        merged = estimate if merged is None else _merge(pending, estimate, merged)
-        errors, at = (np.asarray(stop_gradient(x)) for x in (estimate.errors, estimate.at))
-        wanted = min(rtol, max(_EXACT, 3 * error)) if choice.placement.discrete else rtol
-        settled, largest = errors.sum(axis=1) <= wanted, max(largest, choice.resolution.size)
-        # What defeats the lead would defeat its close neighbours too.
-        hopeless = ~settled[lead] & (np.abs(at - at[lead]) <= 0.01 * at[lead])
-        # Not in place: `_merge` may still be reading this array.
-        pending = pending & ~(
-            settled | hopeless | (ranks == ranks[lead]) | (errors[:, INVALID] > 0)
-        )
-        if not pending.any():
-            break
-    assert merged is not None
-    return Solution(merged, largest)
-
-
-def is_concrete(*inputs: Any) -> bool:
-    """Whether the values are known, as they still are under `grad` alone."""
-    return not is_staging() and not (is_traced(inputs) and is_traced(stop_gradient(inputs)))
 
 
 @task("valuing")
@@ -169,10 +75,39 @@ def _on_lattice(model: Model, question: Question, rtol: float, lattice: Lattice 
         return found
     check_for_lattice(model, question)
     if unrefined:
-        size = lattice.size if lattice else static_size(model, question, rtol)
-        atoms = lattice._atoms if lattice else None
-        return Solution(value_statically(model, question, rtol, size, atoms), size)
+        lattice = lattice or Lattice(static_size(model, question, rtol))
+        return Solution(value_statically(model, question, rtol, lattice), lattice.size)
     if question._batch_shape and isinstance(question, PointQuestion):
-        return _in_groups(model, question, rtol)
-    iterate = _refined(model, question, rtol)
-    return Solution(iterate.estimate, iterate.choice.resolution.size)
+        return Solution(*refine_several(model, question, rtol))
+    best = refine(model, question, rtol)
+    return Solution(best.estimate, best.choice.resolution.size)
+
+
+def _against_automatic(model: Model, question: Question, rtol: float, lattice: Lattice) -> Estimate:
+    if isinstance(question, DirectQuestion):
+        raise ValueError("This measure is exact without a lattice. Leave `lattice` out.")
+    estimate = value_on_step(model, question, rtol, lattice)
+    return beside_automatic(estimate, solve(*frozen((model, question)), rtol, None).estimate)
+
+
+def is_concrete(*inputs: Any) -> bool:
+    """Whether the values are known, as they still are under `grad` alone."""
+    return not is_staging() and not (is_traced(inputs) and is_traced(stop_gradient(inputs)))
+
+
+def is_one_lattice(model: Model, question: Question) -> bool:
+    """Whether a single lattice gives the answer, with no other table or quadrature before it."""
+    other = model._is_finite or check_count(model) or needs_tabulating(model)
+    return isinstance(question, PointQuestion) and not other
+
+
+def first_choice(model: Model, question: Question, rtol: float, size: int) -> Resolution | None:
+    """How refinement begins, if that is on one money lattice of `size` points."""
+    if not (is_one_lattice(model, question) and is_concrete(model, question)):
+        return None
+    if size != starting_size(model, question, rtol):
+        return None
+    model, question = frozen((pack(model), question))
+    placement = place_lattice(model, question, rtol, size)
+    exact = placement.discrete or np.isfinite(np.asarray(placement.erlang_rate))
+    return None if exact else next(first_choices(model, question, rtol, placement)).resolution

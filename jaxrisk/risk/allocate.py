@@ -2,22 +2,19 @@
 
 from typing import Any
 
-from jax import Array
-
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
-from jaxrisk.core.programs.program import program
 from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.routes import route_remark
 from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.lattice.solve import Solution
 from jaxrisk.models.line_names import members_of
 from jaxrisk.risk.measures.measure import Measure
-from jaxrisk.risk.results.allocation import Allocation
+from jaxrisk.risk.repeated import habit_of
+from jaxrisk.risk.results.allocation import Allocation, Fields, fields_of
 from jaxrisk.risk.results.result import report, require_model
-from jaxrisk.risk.rules.rules import EULER, Rule
+from jaxrisk.risk.rules.rules import EULER, Euler, Rule
 
 
 def require_method(measure: Any, rule: Any = None) -> None:
@@ -31,18 +28,6 @@ def require_method(measure: Any, rule: Any = None) -> None:
         )
 
 
-@program(static_argnums=2)
-def _fields(estimate: Estimate, rtol: float, scalar: bool) -> tuple[Array, ...]:
-    fields = (
-        estimate.total,
-        estimate.parts,
-        estimate.error,
-        estimate.error <= rtol,
-        estimate.errors,
-    )
-    return tuple(field[0] for field in fields) if scalar else fields
-
-
 @remembered
 def _remarks(model: Model) -> str:
     remarks = dict.fromkeys(getattr(module, "_remark", "") for module in model._walk())
@@ -53,16 +38,15 @@ def as_allocation(
     model: Model, method: tuple[Any, ...], solution: Solution, rtol: float
 ) -> Allocation:
     """`method` starts with the measure."""
-    return assemble(
-        Allocation,
-        *_fields(solution.estimate, rtol, not method[0]._batch_shape),
-        method,
-        model._given_names,
-        rtol,
-        solution.size,
-        f"{_remarks(model)} {route_remark(model, rtol)}".strip(),
-        members_of(model),
-    )
+    fields = fields_of(solution.estimate, rtol, not method[0]._batch_shape)
+    return _assembled(model, method, fields, rtol, solution.size, route_remark(model, rtol))
+
+
+def _assembled(
+    model: Model, method: Any, fields: Fields, rtol: float, size: int, route: str = ""
+) -> Allocation:
+    names, remark = model._given_names, f"{_remarks(model)} {route}".strip()
+    return assemble(Allocation, *fields, method, names, rtol, size, remark, members_of(model))
 
 
 @task("valuing")
@@ -83,6 +67,12 @@ def allocate(
     require_model(model)
     require_method(measure, rule)
     rtol = check_rtol(rtol)
+    usual = lattice is None and type(rule) is Euler
+    habit, leaves = habit_of(model, measure, rtol) if usual else (None, [])
+    if habit and (fields := habit.answer(leaves)):
+        return _assembled(model, (measure, rule), fields, rtol, habit.size)
     solution = rule._allocate(model, measure, rtol, as_lattice(lattice))
     report(solution.estimate.errors, rtol, model, measure, rule)
+    if habit:
+        habit.note(model, measure, rtol, solution.size)
     return as_allocation(model, (measure, rule), solution, rtol)

@@ -15,11 +15,12 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
 from jaxrisk.core.programs.tiers import task
 from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate
+from jaxrisk.lattice.fixed import value_on_step
 from jaxrisk.lattice.placement.region import Focus
 from jaxrisk.lattice.question import LOWER_FLOOR, SMALL_PART, UPPER_FLOOR, Answer, PointQuestion
 from jaxrisk.lattice.read.law import Law
 from jaxrisk.lattice.settings import Lattice
-from jaxrisk.lattice.solve import is_concrete, solve, value_on_step
+from jaxrisk.lattice.solve import is_concrete, solve
 from jaxrisk.lattice.transform.moments import Rows
 
 MAX_POINTS = 1 << 20

@@ -14,7 +14,7 @@ from jax.sharding import AbstractMesh
 import jaxrisk as rk
 from jaxrisk.batch.job import Job, record_build
 from jaxrisk.batch.kernel import Stage, block_function
-from jaxrisk.core.parameters import replace
+from jaxrisk.lattice.settings import Preset
 
 # Markers for the compiler, operations that XLA has on every platform, and NVIDIA's libraries.
 PORTABLE = re.compile(r"Sharding|xla\.sdy\..*|mhlo\.(topk|erf)|cu(solver|blas|sparse|_).*")
@@ -30,7 +30,7 @@ def calls_off_the_gpu(function, *arguments, platform="cuda"):
 
 def value_and_gradient(model, measure, rule, atoms=False):
     def total(model):
-        lattice = replace(rk.Lattice(512), _atoms=atoms)
+        lattice = Preset(512, atoms=atoms)
         capital = rk.allocate(model, measure, rule, rtol=RTOL, lattice=lattice)
         return capital.total, (capital.by_line, capital.ok)
 

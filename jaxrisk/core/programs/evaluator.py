@@ -98,8 +98,7 @@ def _scan(body: Listing, layout: Any, order: range, *inputs: Any) -> list[Any]:
 
 def _compiled_alone(equation: Any) -> Callable[..., Any]:
     if equation.effects or any(
-        jax.dtypes.issubdtype(var.aval.dtype, jax.dtypes.extended)
-        for var in (*equation.invars, *equation.outvars)
+        not isinstance(var.aval.dtype, np.dtype) for var in (*equation.invars, *equation.outvars)
     ):
         raise Unsuited
     compiled = jax.jit(partial(equation.primitive.bind, **equation.params))
@@ -159,7 +158,7 @@ class _Translation:
             values[var] = self.constant(given, var.aval.dtype)
 
         def read(var: Any) -> int:
-            return self.constant(var.val, var.aval.dtype) if type(var) is Literal else values[var]
+            return self.constant(var.val, var.aval.dtype) if _is_literal(var) else values[var]
 
         for equation in jaxpr.eqns:
             reads = tuple([read(var) for var in equation.invars])
@@ -236,6 +235,10 @@ class _Translation:
                     length, largest = length + part.length, max(largest, part.largest)
         work = nested + np.array([count, elements])
         return Listing(slots, steps[::-1], results, work, length + count, largest)
+
+
+def _is_literal(var: Any) -> bool:
+    return type(var) is Literal
 
 
 def _alike(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:

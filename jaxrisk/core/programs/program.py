@@ -4,7 +4,9 @@ Inside an enclosing `jit` it is `jax.jit`. On known values it finds the `Routine
 whose first calls need no compiling.
 """
 
+import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,11 +24,11 @@ _PYTHON_SPECS = {kind: ((), np.dtype(kind)) for kind in (bool, int, float, compl
 _MOST_ROUTINES = 512
 
 
-def _spec(leaf: Any) -> Spec:
+def spec_of(leaf: Any) -> Spec:
     return _PYTHON_SPECS.get(type(leaf)) or (leaf.shape, leaf.dtype)
 
 
-def _is_for_jax_alone(leaves: list[Any]) -> bool:
+def is_for_jax_alone(leaves: list[Any]) -> bool:
     """Whether the user has chosen a device, or asked JAX to debug."""
     config: Any = jax.config
     if config.jax_default_device or config.jax_disable_jit or config.jax_debug_nans:
@@ -45,7 +47,7 @@ def program(function: Any = None, *, static_argnums: int | tuple[int, ...] = ())
     if function is None:
         return functools.partial(program, static_argnums=static_argnums)
     places = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    jitted = jax.jit(function, static_argnums=places)
+    jitted: Any = jax.jit(function, static_argnums=places)
     routines.on_forgetting.append(jitted.clear_cache)
 
     @functools.lru_cache(_MOST_ROUTINES)
@@ -58,27 +60,39 @@ def program(function: Any = None, *, static_argnums: int | tuple[int, ...] = ())
 
         return Routine(on_leaves, specs, lasting_key(function, statics, structure, specs))
 
+    def split(args: Any, kwargs: Any) -> tuple[Any, list[Any], Any]:
+        arrays, statics = list(args), []
+        for place in places:
+            if place < len(args):
+                statics.append((place, type(args[place]), args[place]))
+                arrays[place] = None
+        return tuple(statics), *jax.tree.flatten((arrays, kwargs))
+
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:
-        if (plain := not is_transformed()) or not is_staging():
-            arrays, statics = list(args), []
-            for place in places:
-                if place < len(args):
-                    statics.append((place, type(args[place]), args[place]))
-                    arrays[place] = None
-            leaves, structure = jax.tree.flatten((arrays, kwargs))
-            if not (places and kwargs) and not _is_for_jax_alone(leaves):
+        if not (is_staging() or (places and kwargs)):
+            statics, leaves, structure = split(args, kwargs)
+            if not is_for_jax_alone(leaves):
                 try:
-                    specs = tuple([_spec(leaf) for leaf in leaves])
+                    specs = tuple([spec_of(leaf) for leaf in leaves])
                 except AttributeError:
                     return jitted(*args, **kwargs)
-                try:
-                    routine = routine_for(tuple(statics), structure, specs)
-                    outline = routine.outline
-                except ClosesOverTracer:
-                    return jitted(*args, **kwargs)
-                outputs = routine(*leaves) if plain else transformed.call(routine, leaves)
-                return outline.structure.unflatten(outputs)
+                routine = routine_for(statics, structure, specs)
+                with contextlib.suppress(ClosesOverTracer):
+                    return _call(routine, leaves)
         return jitted(*args, **kwargs)
 
+    def for_leaves(*args: Any) -> Callable[[list[Any]], Any]:
+        """The program as a function of the leaves of arguments like these, with no looking up."""
+        statics, leaves, structure = split(args, {})
+        specs = tuple(map(spec_of, leaves))
+        return functools.partial(_call, routine_for(statics, structure, specs))
+
+    vars(run)["for_leaves"] = for_leaves
     return run
+
+
+def _call(routine: Routine, leaves: list[Any]) -> Any:
+    structure = routine.outline.structure
+    outputs = transformed.call(routine, leaves) if is_transformed() else routine(*leaves)
+    return structure.unflatten(outputs)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.extend.core import jaxpr_as_fun
 
 from jaxrisk.core.programs import disk, tiers
@@ -124,7 +124,7 @@ class Routine:
     def compile(self) -> None:
         if self.compiled is None:
             _make_room(self, self.outline.length, compiled=True)
-            with jax.core.eval_context():
+            with eval_context():
                 kept = kept_executable(self.key)
                 self.compiled = kept or executable(self._traced[0].lower(), self.key)
 
@@ -138,7 +138,7 @@ class Routine:
 
     @functools.cached_property
     def is_slow(self) -> bool:
-        return not (listing := self.outline.listing) or listing.work @ _RUN_SECONDS > _SLOW
+        return not (listing := self.outline.listing) or float(listing.work @ _RUN_SECONDS) > _SLOW
 
     @tiers.task("working")
     def _first_calls(self, inputs: Sequence[Any]) -> list[Any]:

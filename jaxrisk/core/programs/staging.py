@@ -1,6 +1,6 @@
 """Telling whether JAX is recording operations or running them."""
 
-import jax
+from jax.core import eval_context
 from jax.extend.core import Primitive, get_opaque_trace_state
 
 
@@ -18,7 +18,7 @@ _probe.multiple_results = True
 _probe.def_impl(list)
 _probe.def_abstract_eval(_refuse)
 
-with jax.core.eval_context():
+with eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 

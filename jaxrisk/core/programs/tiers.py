@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Policy = Literal["auto", "always", "never"]
 
 # So many calls, each within so many seconds of the last, are a loop and not a person's edits.
-CALLS_IN_A_LOOP, _PAUSE = 8, 2.0
+CALLS_IN_A_LOOP, PAUSE = 8, 2.0
 # A compiled call takes a good part of this many seconds too.
 _TOO_QUICK_TO_GAIN = 3e-4
 
@@ -76,7 +76,7 @@ def note_evaluation(routine: Any, seconds: float) -> None:
 def _compile_if_repeated(evaluated: dict[Any, float], began: float) -> None:
     """Models share some routines, so a task is repeated only if all of its routines are."""
     for routine in evaluated:
-        routine.streak = routine.streak + 1 if began - routine.last_used < _PAUSE else 1
+        routine.streak = routine.streak + 1 if began - routine.last_used < PAUSE else 1
         routine.last_used = time.monotonic()
     repeated = all(routine.streak >= CALLS_IN_A_LOOP for routine in evaluated)
     if repeated and sum(evaluated.values()) > _TOO_QUICK_TO_GAIN and policy() == "auto":

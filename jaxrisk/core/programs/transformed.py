@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive, primal_dtype_to_tangent_dtype
 from jax.interpreters import ad, batching, mlir
 
@@ -25,7 +26,7 @@ def _picked(values: Sequence[Any], places: Sequence[int]) -> list[Any]:
 def _output_types(*_: Any, routine: Routine, slope_of: Any) -> list[Any]:
     """A forward derivative that is only to be transposed is never traced."""
     specs = _picked(slope_of[0].outline.outputs, slope_of[2]) if slope_of else None
-    return [jax.core.ShapedArray(*spec) for spec in specs or routine.outline.outputs]
+    return [ShapedArray(shape, dtype) for shape, dtype in specs or routine.outline.outputs]
 
 
 # For a forward derivative, `slope_of` holds its routine, the inputs moved and the outputs wanted.
@@ -70,7 +71,7 @@ def _jvp(inputs: Any, tangents: Any, *, routine: Routine, slope_of: Any) -> tupl
     values = [*inputs, *_picked(tangents, moved)]
     pushed = call(forward, values, (routine, moved, wanted)) if wanted else []
     zeros = [
-        ad.Zero(jax.core.ShapedArray(shape, primal_dtype_to_tangent_dtype(dtype)))
+        ad.Zero(ShapedArray(shape, primal_dtype_to_tangent_dtype(dtype)))
         for shape, dtype in routine.outline.outputs
     ]
     return outputs, _placed(pushed, wanted, zeros)

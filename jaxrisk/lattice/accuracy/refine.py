@@ -1,12 +1,14 @@
 """Refining the lattice on the host, for as long as the values are concrete."""
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import frozen, is_traced
 from jaxrisk.lattice.accuracy.estimate import (
     ATOMS,
     INVALID,
@@ -16,25 +18,23 @@ from jaxrisk.lattice.accuracy.estimate import (
     UNREACHED,
     Estimate,
 )
-from jaxrisk.lattice.attempt import LatticeChoice, as_summarised, attempt, place_lattice, spacing_of
-from jaxrisk.lattice.first_try import first_try
-from jaxrisk.lattice.placement.limits import (
-    MAX_TABLE_VALUES,
-    check_size,
-    deepens,
-    largest_size,
-    layout_for,
-    refinement_limit,
-    starting_size,
-)
-from jaxrisk.lattice.placement.placement import Placement
+from jaxrisk.lattice.accuracy.start import first_choices
+from jaxrisk.lattice.attempt import LatticeChoice, attempt, place_lattice
+from jaxrisk.lattice.placement.limits import deepens, refinement_limit, starting_size
 from jaxrisk.lattice.placement.region import Region
 from jaxrisk.lattice.question import Question
 from jaxrisk.lattice.read.table import Resolution
-from jaxrisk.lattice.settings import MAX_SIZE, size_for
-from jaxrisk.lattice.transform.erlang import points_needed
+from jaxrisk.lattice.settings import size_for
 
-_MOST_SAFETY = 1e4
+# A region that has been moved this often is chasing a point that is not there.
+_MOST_MOVES = 4
+# Each step trades resolution for less round-off. Two use up all that a tilt can give.
+_SAFETY_STEP, _MOST_SAFETY = 100.0, 1e4
+# Four times the points gain 256 at fourth order. An error this many times rtol needs sixteen,
+# unless it is so large that it says nothing of the order.
+_FAR_OFF, _UNRESOLVED = 2000, 1e-2
+# A gain smaller than this is no sign of convergence.
+_LEAST_GAIN = 1.5
 
 
 class Iterate(NamedTuple):
@@ -47,97 +47,67 @@ class Iterate(NamedTuple):
     choice: LatticeChoice
 
 
-def first_choices(
-    model: Model, question: Question, rtol: float, placement: Placement
-) -> Iterator[LatticeChoice]:
-    """The Erlang lattice if it is cheap, and then the money lattice."""
-    size, region = starting_size(model, question, rtol), placement.extent
-    resolution = Resolution(size, layout_for(model, question), bool(placement.atoms_matter))
-    if isinstance(region, Region) and math.isfinite(rate := float(placement.erlang_rate)):
-        # A few lines cost little on a larger lattice, which saves compiling a second size later.
-        least = 2048 if model._line_count <= 64 else 0
-        points = size_for(max(least, points_needed(rate, float(region.low) + float(region.width))))
-        if points <= min(
-            max(size, 8192), MAX_TABLE_VALUES // resolution.layout.count(model._line_count)
-        ):
-            yield LatticeChoice(placement, resolution._replace(size=points), erlang=True)
-    if resolution.atoms and bool(placement.discrete):
-        size = _exact_size(
-            as_summarised(model, rtol), question, LatticeChoice(placement, resolution)
-        )
-    check_size(model, question, size)
-    yield LatticeChoice(placement, resolution._replace(size=size))
+@dataclasses.dataclass
+class _Search:
+    """What has been tried, and the `top` and `safety` with which the lattice is now placed."""
 
+    model: Model
+    question: Question
+    rtol: float
+    driving: slice
+    tried: list[Iterate] = dataclasses.field(default_factory=list)
+    top: float = 0.0
+    safety: float = 1.0
+    moves: int = 0
 
-def _exact_size(model: Model, question: Question, choice: LatticeChoice) -> int:
-    """Enough points to put each of a discrete model's atoms on one, if that is affordable."""
-    least, spacing = min(choice.resolution.size, 2048), spacing_of(model, choice)
-    if spacing is None or not isinstance(choice.placement.extent, Region):
-        return least
-    unit = float(spacing.unit)
-    exact = size_for(float(choice.placement.extent.span) / unit) if unit > 0 else MAX_SIZE + 1
-    affordable = min(4 * MAX_SIZE // (model._line_count + 2), largest_size(model, question))
-    return max(exact, least) if exact <= affordable else choice.resolution.size
+    def run(self, choice: LatticeChoice) -> Iterate:
+        estimate = attempt(self.model, self.question, self.rtol, choice)
+        errors, at = (np.asarray(x)[self.driving] for x in (estimate.errors, estimate.at))
+        worst = errors[errors.sum(axis=1).argmax()]
+        cause = int(worst.argmax())
+        self.tried.append(Iterate(float(worst.sum()), cause, at.max(), estimate, choice))
+        return self.tried[-1]
 
+    @property
+    def limit(self) -> int:
+        return refinement_limit(self.model, self.question)
 
-def _iterate(choice: LatticeChoice, estimate: Estimate, driving: slice) -> Iterate:
-    errors, at = np.asarray(estimate.errors)[driving], np.asarray(estimate.at)[driving]
-    worst = errors[errors.sum(axis=1).argmax()]
-    return Iterate(float(worst.sum()), int(worst.argmax()), at.max(), estimate, choice)
+    @property
+    def first(self) -> Iterate:
+        """The first on the money lattice."""
+        return next(iterate for iterate in self.tried if not iterate.choice.erlang)
 
+    @property
+    def gain(self) -> float | None:
+        """How many times smaller the last error is than the best on a coarser lattice, if any."""
+        last = self.tried[-1]
+        coarser = [
+            other.error
+            for other in self.tried
+            if _work(other.choice.resolution) < _work(last.choice.resolution)
+            and not other.choice.erlang
+        ]
+        return min(coarser) / last.error if coarser else None
 
-def refine(model: Model, question: Question, rtol: float, lead: int | None = None) -> Iterate:
-    """The best valuation found. With `lead`, only that one of the questions must meet `rtol`."""
-    tried, driving = [], slice(None) if lead is None else slice(lead, lead + 1)
+    def placed_again(self) -> LatticeChoice:
+        choice, size = self.tried[-1].choice, self.first.choice.resolution.size
+        moved = place_lattice(self.model, self.question, self.rtol, size, self.top, self.safety)
+        return choice._replace(placement=moved._replace(atoms_matter=choice.placement.atoms_matter))
 
-    def run(choice: LatticeChoice) -> Iterate:
-        tried.append(_iterate(choice, attempt(model, question, rtol, choice), driving))
-        return tried[-1]
-
-    if first := first_try(model, question, rtol):
-        if (last := _iterate(*first, driving)).error <= rtol or last.cause == INVALID:
-            return last
-        placement = last.choice.placement
-        tried = [] if placement.atoms_matter else [last]
-    else:
-        placement = place_lattice(model, question, rtol, starting_size(model, question, rtol))
-    for choice in () if tried else first_choices(model, question, rtol, placement):
-        if (last := run(choice)).error <= rtol or last.cause == INVALID:
-            return last
-    limit, top, moves, safety = refinement_limit(model, question), 0.0, 0, 1.0
-    start = tried[-1]
-    while (last := tried[-1]).error > rtol:
-        choice = last.choice
-        if moves < 4 and (better := _better_top(last)):
-            top, moves = better, moves + 1
-        elif safety < _MOST_SAFETY and placement.extent is not None and _is_noisy(tried):
-            safety *= 100
-        elif resolution := _finer_resolution(tried, rtol, limit, deepens(model)):
-            run(choice._replace(resolution=resolution))
-            continue
-        else:
-            break
-        moved = place_lattice(model, question, rtol, start.choice.resolution.size, top, safety)
-        run(choice._replace(placement=moved._replace(atoms_matter=placement.atoms_matter)))
-    if math.isnan(start.at):
-        # Ringing at the end of a bounded law hides a quantile too, and only more points cure that.
-        for size in (16 * start.choice.resolution.size, 256 * start.choice.resolution.size):
-            if tried[-1].error > rtol and size <= limit:
-                run(start.choice._replace(resolution=start.choice.resolution._replace(size=size)))
-    return min(reversed(tried), key=lambda iterate: iterate.error)
-
-
-def _better_top(iterate: Iterate) -> float:
-    """A new top for a region that the pilot made too short or far too long; else 0."""
-    region = iterate.choice.placement.extent
-    if not isinstance(region, Region):
-        return 0.0
-    low, width = float(region.low), float(region.width)
-    if math.isnan(iterate.at):
-        return low + 4 * width
-    if 0 < iterate.at < width / 4 and low == 0:
-        return float(1.1 * iterate.at + 4 * float(region.span) / iterate.choice.resolution.size)
-    return 0.0
+    def resolved(self, resolution: Resolution, growth: int) -> LatticeChoice | None:
+        """None if it is too large, or if steps that multiply the work by `growth` do not pay."""
+        last, gain = self.tried[-1], self.gain
+        if _work(resolution) > self.limit**2:
+            return None
+        if gain is not None:
+            if last.cause in (ROUND_OFF, UNREACHED) and not gain > _LEAST_GAIN:
+                return None
+            # Stop if the steps left would fall short even gaining twice as fast as the last did.
+            left = math.log(self.limit**2 / _work(last.choice.resolution), growth)
+            hoped = min(max(gain, 1.0), 1e9) ** (2 * left)
+            if last.cause == QUADRATURE and last.error / self.rtol > hoped:
+                return None
+        return last.choice._replace(resolution=resolution)
 
 
 def _work(resolution: Resolution) -> int:
@@ -145,43 +115,95 @@ def _work(resolution: Resolution) -> int:
     return resolution.size**2 * resolution.depth
 
 
-def _gain(tried: list[Iterate]) -> float | None:
-    """How many times smaller the last error is than the best on a coarser lattice, if any."""
-    work = _work(tried[-1].choice.resolution)
-    coarser = [t.error for t in tried if _work(t.choice.resolution) < work and not t.choice.erlang]
-    return min(coarser) / tried[-1].error if coarser else None
+def _is_misplaced(search: _Search, last: Iterate) -> bool:
+    """Whether the pilot made the region too short, or far too long."""
+    region = last.choice.placement.extent
+    if not isinstance(region, Region) or search.moves == _MOST_MOVES:
+        return False
+    return math.isnan(last.at) or (0 < last.at < float(region.width) / 4 and not float(region.low))
 
 
-def _is_noisy(tried: list[Iterate]) -> bool:
+def _move(search: _Search, last: Iterate) -> LatticeChoice:
+    region = last.choice.placement.extent
+    assert isinstance(region, Region)
+    longer = float(region.low) + 4 * float(region.width)
+    shorter = 1.1 * float(last.at) + 4 * float(region.span) / last.choice.resolution.size
+    search.top, search.moves = longer if math.isnan(last.at) else shorter, search.moves + 1
+    return search.placed_again()
+
+
+def _is_noisy(search: _Search, last: Iterate) -> bool:
     """Round-off can also pass for coarseness that more points do not cure."""
-    cause, gain = tried[-1].cause, _gain(tried)
-    return cause in (ROUND_OFF, ATOMS) or (cause == LATTICE and gain is not None and gain < 1)
+    if search.safety >= _MOST_SAFETY or last.choice.placement.extent is None:
+        return False
+    worse = search.gain is not None and search.gain < 1
+    return last.cause in (ROUND_OFF, ATOMS) or (last.cause == LATTICE and worse)
 
 
-def _finer_resolution(
-    tried: list[Iterate], rtol: float, limit: int, can_deepen: bool
-) -> Resolution | None:
-    """The next resolution to try, or None if none would help."""
-    last, resolution = tried[-1], tried[-1].choice.resolution
+def _retilt(search: _Search, last: Iterate) -> LatticeChoice:
+    search.safety *= _SAFETY_STEP
+    return search.placed_again()
+
+
+def _only_quadrature_lags(search: _Search, last: Iterate) -> bool:
     of_lattice = np.asarray(last.estimate.errors)[:, LATTICE].max()
-    deeper = can_deepen and last.cause == QUADRATURE and of_lattice < rtol / 2
-    if deeper:
-        finer = resolution._replace(depth=4 * resolution.depth)
-    else:
-        finer = resolution._replace(size=4 * resolution.size, depth=max(1, resolution.depth // 4))
-    if _work(finer) > limit**2 or (
-        last.choice.placement.extent is None and last.cause != QUADRATURE
-    ):
-        return None
-    if (gain := _gain(tried)) is not None:
-        if last.cause in (ROUND_OFF, UNREACHED) and not gain > 1.5:
-            return None
-        # Stop if the remaining plans would fall short even gaining twice as fast as the last did.
-        left = math.log(limit**2 / _work(resolution), 4 if deeper else 16)
-        if last.cause == QUADRATURE and last.error / rtol > min(max(gain, 1.0), 1e9) ** (2 * left):
-            return None
-    # Skip a size that even fourth-order convergence could not satisfy.
-    leap = (
-        last.cause == LATTICE and 2000 * rtol < last.error < 1e-2 and 16 * resolution.size <= limit
-    )
-    return resolution._replace(size=16 * resolution.size, depth=1) if leap else finer
+    return last.cause == QUADRATURE and of_lattice < search.rtol / 2 and deepens(search.model)
+
+
+def _deepen(search: _Search, last: Iterate) -> LatticeChoice | None:
+    resolution = last.choice.resolution
+    return search.resolved(resolution._replace(depth=4 * resolution.depth), 4)
+
+
+def _is_coarse(search: _Search, last: Iterate) -> bool:
+    return last.choice.placement.extent is not None or last.cause == QUADRATURE
+
+
+def _add_points(search: _Search, last: Iterate) -> LatticeChoice | None:
+    resolution = last.choice.resolution
+    size, depth = size_for(4 * resolution.size), max(1, resolution.depth // 4)
+    far_off = last.cause == LATTICE and _FAR_OFF * search.rtol < last.error < _UNRESOLVED
+    if far_off and 4 * size <= search.limit:
+        size, depth = 4 * size, 1
+    return search.resolved(resolution._replace(size=size, depth=depth), 16)
+
+
+Symptom = Callable[[_Search, Iterate], bool]
+Remedy = Callable[[_Search, Iterate], LatticeChoice | None]
+
+# The first symptom that is seen gets its remedy. A remedy that gives None ends the search.
+_REMEDIES: tuple[tuple[Symptom, Remedy], ...] = (
+    (_is_misplaced, _move),
+    (_is_noisy, _retilt),
+    (_only_quadrature_lags, _deepen),
+    (_is_coarse, _add_points),
+)
+
+
+def refine(model: Model, question: Question, rtol: float, lead: int | None = None) -> Iterate:
+    """The best valuation found. With `lead`, only that one of the questions must meet `rtol`."""
+    if not is_traced((model, question)):
+        return _search(model, question, rtol, lead)
+    # Only the last valuation needs derivatives.
+    best = _search(*frozen((model, question)), rtol, lead)
+    return best._replace(estimate=attempt(model, question, rtol, best.choice))
+
+
+def _search(model: Model, question: Question, rtol: float, lead: int | None) -> Iterate:
+    search = _Search(model, question, rtol, slice(None) if lead is None else slice(lead, lead + 1))
+    placement = place_lattice(model, question, rtol, starting_size(model, question, rtol))
+    for choice in first_choices(model, question, rtol, placement):
+        if (last := search.run(choice)).error <= rtol or last.cause == INVALID:
+            return last
+    while (last := search.tried[-1]).error > rtol:
+        remedy = next((remedy for seen, remedy in _REMEDIES if seen(search, last)), None)
+        if (choice := remedy and remedy(search, last)) is None:
+            break
+        search.run(choice)
+    # Ringing at the end of a bounded law hides a quantile too, and only more points cure that.
+    start = search.first.choice
+    for factor in (16, 256) if math.isnan(search.first.at) else ():
+        size = size_for(factor * start.resolution.size)
+        if search.tried[-1].error > rtol and size <= search.limit:
+            search.run(start._replace(resolution=start.resolution._replace(size=size)))
+    return min(reversed(search.tried), key=lambda iterate: iterate.error)

@@ -69,7 +69,7 @@ def claim_masses(claim: Any, grid: Grid, order: int) -> list[Masses]:
     """The claim times `x^r`, for r from 0 to `order`. A grid of no cells gives totals alone."""
     panels = panels_below(claim, grid) if grid.cells else []
     end = jnp.asarray(grid.end, float)
-    lost, positive, parts, tail = _exact_totals(claim, end, max(order, 1))
+    lost, positive, parts, (index, rate) = _exact_totals(claim, end, max(order, 1))
     amounts = [panel.position * grid.step for panel in panels]
     atomic, missed = jnp.zeros(()), 0.0
     if grid.cells:
@@ -79,11 +79,11 @@ def claim_masses(claim: Any, grid: Grid, order: int) -> list[Masses]:
         atomic = positive
     elif (atoms := claim._atoms(grid.atom_capacity)) is not None:
         atomic = jnp.sum(jnp.where(atoms[0] > 0, atoms[1], 0.0))
-    found = [Masses(panels, -lost, lost, -positive, atomic, missed, *tail, 0)]
+    found = [Masses(panels, -lost, lost, -positive, atomic, missed, index, rate, 0)]
     for r, (below, beyond) in enumerate(parts[:order], 1):
         panels = _times(panels, amounts)
         atomic = _mass([panel for panel in panels if panel.atomic])
-        found.append(Masses(panels, below, _finite(beyond), 0.0, atomic, 0.0, *tail, r))
+        found.append(Masses(panels, below, _finite(beyond), 0.0, atomic, 0.0, index, rate, r))
     return found
 
 

@@ -3,15 +3,19 @@
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.placement.summary import check_count
-from jaxrisk.lattice.question import Question, RangeQuestion
-from jaxrisk.lattice.settings import MAX_SIZE, MIN_SIZE, SMALLEST, first_size
+from jaxrisk.lattice.question import PointQuestion, Question, RangeQuestion
+from jaxrisk.lattice.settings import COARSE, COARSE_FROM, MAX_SIZE, MIN_SIZE, SMALLEST, first_size
 from jaxrisk.lattice.transform.moments import Rows
 
+# Past this, round-off has usually overtaken the lattice's own error.
 _LARGEST_REFINED = 1 << 19
+_LARGEST_FIRST_WINDOW = 8192
 # The lattice's points times the rows of moments, and times the lines, stay under these.
 MAX_TABLE_VALUES, MAX_LINE_POINTS = 1 << 25, 1 << 31
 # Up to this many lines their rows are always computed, so that all questions share compiled code.
 _FEW_LINES = 16
+# Past this many, a row for each line outweighs all else, and a reverse pass may replace the rows.
+MANY_LINES = 64
 
 
 def layout_for(model: Model, question: Question) -> Rows:
@@ -21,7 +25,7 @@ def layout_for(model: Model, question: Question) -> Rows:
 
 def largest_size(model: Model, question: Question) -> int:
     lines = model._line_count
-    rows = 3 if question.is_linear and lines > 64 else question.layout.count(lines)
+    rows = 3 if question.is_linear and lines > MANY_LINES else question.layout.count(lines)
     return min(MAX_SIZE, MAX_TABLE_VALUES // max(rows, 8), MAX_LINE_POINTS // lines)
 
 
@@ -64,7 +68,11 @@ def _usual_size(model: Model, question: Question, rtol: float) -> int:
 def starting_size(model: Model, question: Question, rtol: float) -> int:
     """Dozens of large lattices cost more than a second compilation, so a range starts smaller."""
     size = _usual_size(model, question, rtol)
-    return min(size, 8192) if isinstance(question, RangeQuestion) else size
+    if isinstance(question, RangeQuestion):
+        return min(size, _LARGEST_FIRST_WINDOW)
+    # A model's own quadrature follows the size, and converges more slowly than the lattice.
+    plain = isinstance(question, PointQuestion) and not check_count(model)
+    return COARSE if plain and rtol >= COARSE_FROM else size
 
 
 def static_size(model: Model, question: Question, rtol: float) -> int:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxrisk.core.model import Model
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, better, estimate_error
+from jaxrisk.lattice.placement.limits import MANY_LINES
 from jaxrisk.lattice.placement.placement import Placement
 from jaxrisk.lattice.placement.region import Region
 from jaxrisk.lattice.placement.spacing import AtomSpacing
@@ -23,7 +24,7 @@ _DENSE_VALUES = 1 << 21
 
 def is_wide(model: Model, question: Any, size: int) -> bool:
     lines = model._line_count
-    return question.is_linear and lines > 64 and lines * size > _DENSE_VALUES
+    return question.is_linear and lines > MANY_LINES and lines * size > _DENSE_VALUES
 
 
 def by_reverse_pass(answers_for: Any, lines: int) -> Any:

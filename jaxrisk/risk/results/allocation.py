@@ -1,6 +1,6 @@
 """The result of `allocate`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import default_names
 from jaxrisk.core.parameters import as_float_array, replace
 from jaxrisk.core.programs.program import program
+from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.models.line_names import Members, group_labels
 from jaxrisk.risk.results.display import number
@@ -33,6 +34,23 @@ def _summed(parts: Array, places: Array, count: int) -> tuple[Array, Array]:
     )
     gains = sizes / jnp.maximum(jnp.abs(sums), SMALL_PART * jnp.abs(sums.sum(-1, keepdims=True)))
     return sums, jnp.maximum(jnp.nan_to_num(gains, nan=1.0).max(axis=-1), 1.0)
+
+
+class Fields(NamedTuple):
+    """The arrays of an `Allocation`."""
+
+    total: Array
+    by_line: Array
+    error: Array
+    ok: Array
+    errors: Array
+
+
+@program(static_argnums=2)
+def fields_of(estimate: Estimate, rtol: float, scalar: bool) -> Fields:
+    error = estimate.error
+    fields = Fields(estimate.total, estimate.parts, error, error <= rtol, estimate.errors)
+    return Fields(*(field[0] for field in fields)) if scalar else fields
 
 
 class Allocation(Result):
