@@ -98,10 +98,9 @@ def _piece_panels(piece: Piece, grid: Grid) -> list[Panels]:
     next_edge = jnp.minimum(jnp.append(knots[1:], jnp.inf), home + 1.0)
     cells, left, right = grid.cells, jnp.append(edges, knots), jnp.append(first_knot, next_edge)
     position, mass = _integrate(piece, left, right, grid.step, 3 if cells < _FEW_CELLS else 4)
-    panels = [
-        Panels(position[:, :cells], mass[:, :cells], None),
-        Panels(position[:, cells:], mass[:, cells:], home),
-    ]
+    # The reverse of a split is one copy, where that of two slices is two paddings and a sum.
+    on_cells, on_knots = zip(*(jnp.split(x, [cells], 1) for x in (position, mass)), strict=True)
+    panels = [Panels(on_cells[0], on_cells[1], None), Panels(on_knots[0], on_knots[1], home)]
     if piece.lump is not None:
         position, mass = map(jnp.atleast_1d, piece.lump)
         panels.append(_point_panels(position, mass, grid, atomic=False))
@@ -161,7 +160,7 @@ def _panel_sums_jvp(cubics: Any, primals: Any, tangents: Any) -> tuple[Array, Ar
     (t, mass), (dt, dmass) = primals, tangents
     moved = mass * dt
     rows = [
-        _add_rows(_cubic(c, t) * dmass + ((3 * c[3] * t + 2 * c[2]) * t + c[1]) * moved)
+        jnp.sum(_cubic(c, t) * dmass + ((3 * c[3] * t + 2 * c[2]) * t + c[1]) * moved, axis=0)
         for c in cubics
     ]
     return _panel_sums(cubics, t, mass), jnp.stack(rows)

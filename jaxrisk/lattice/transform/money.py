@@ -62,7 +62,7 @@ def lattice_transform(shares: Array, size: int, tilt: Any, extra_mean: Any = 0.0
     Small claims live on the points -1 to 2, which bypass the FFT and so keep all their digits.
     """
     spare = size + 1 - shares.shape[1]
-    masses = sum(jnp.pad(row, (i, spare - i)) for i, row in enumerate(shares))
+    masses = sum(jnp.pad(row, (i, spare - i)) for i, row in enumerate(jnp.unstack(shares)))
     masses = computed_once(masses)
     rest = jnp.where(jnp.arange(size) > 2, masses[1:], 0.0)
     step = z_less_one(size, frequencies(size), tilt)
