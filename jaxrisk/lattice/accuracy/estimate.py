@@ -72,7 +72,7 @@ def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Arra
     """Relative errors by lattice, round-off and quadrature, from versions on the first axis."""
     values, scale = stop_gradient((values, scale))
     changes = jnp.where(values == values[0], 0.0, (values - values[0]) / scale)
-    if not on_lattice:
+    if not on_lattice or len(values) == 1:
         none = jnp.zeros_like(scale)
         return jnp.stack([none, none + 1e-15, jnp.sqrt(jnp.sum(changes**2, axis=0))])
     checks = jnp.sqrt(jnp.sum((changes[4:] - changes[2]) ** 2, axis=0))

@@ -16,8 +16,8 @@ from jax.lax import stop_gradient
 from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
 
-# Lattices of fewer cells than this serve loose tolerances, for which three nodes a panel will do.
-_FEW_CELLS = 512
+# Lattices of fewer cells than this serve tolerances from 1e-7 up, for which three nodes will do.
+_FEW_CELLS = 4096
 # Below this share of a cell or of a typical claim, mass is as good as at zero.
 _FINEST = 1e-7
 _MIN_ATOM_CAPACITY = 1024

@@ -1,18 +1,22 @@
 """Answering a question from one lattice."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.programs.program import program
+from jaxrisk.core.programs.staging import is_staging
 from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, better, estimate_error
 from jaxrisk.lattice.placement.limits import MANY_LINES
 from jaxrisk.lattice.placement.placement import Placement
 from jaxrisk.lattice.placement.region import Region
 from jaxrisk.lattice.placement.spacing import AtomSpacing
+from jaxrisk.lattice.placement.summary import check_count
 from jaxrisk.lattice.question import LOWER_FLOOR, Answer, PointQuestion
 from jaxrisk.lattice.read.law import Law
 from jaxrisk.lattice.read.money_law import FORGIVEN
@@ -133,9 +137,33 @@ def value_at_point(
     """The table and its reading compile apart, so that a new measure reuses the first."""
     if is_wide(model, question, resolution.size):
         return _wide(model, question, placement, spacing, rtol, resolution)
-    assert isinstance(placement.extent, Region)
+    plain = not (resolution.atoms or check_count(model)) and resolution.scheme == "cubic"
+    value = _with_lean_derivative if plain and is_staging() else _from_table
+    return value(resolution, (model, question), (placement, spacing, rtol))
+
+
+def _from_table(resolution: Resolution, inputs: Any, fixed: Any) -> Estimate:
+    (model, question), (placement, spacing, rtol) = inputs, fixed
     table = tabulate(model, placement.extent, spacing.unit if spacing else 0.0, resolution)
     return _estimate_from_table(question, table, placement, spacing, rtol)
+
+
+_with_lean_derivative = jax.custom_jvp(_from_table, nondiff_argnums=(0,))
+
+
+@functools.partial(_with_lean_derivative.defjvp, symbolic_zeros=True)
+def _lean_derivative(resolution: Resolution, primals: Any, tangents: Any) -> tuple[Estimate, Any]:
+    """The versions that measure the error are half of the work, and have no part in a slope."""
+    (leaves, structure), directions = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
+    moved = [place for place, way in enumerate(directions) if not isinstance(way, SymbolicZero)]
+
+    def finest(*changed: Any) -> Estimate:
+        given = dict(enumerate(leaves)) | dict(zip(moved, changed, strict=True))
+        inputs = structure.unflatten(given.values())
+        return _from_table(resolution._replace(coarse=False), inputs, primals[1])
+
+    point, direction = ([values[place] for place in moved] for values in (leaves, directions))
+    return _with_lean_derivative(resolution, *primals), jax.jvp(finest, point, direction)[1]
 
 
 @program

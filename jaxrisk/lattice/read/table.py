@@ -25,7 +25,8 @@ NOISE_VERSION = 3
 class Resolution(NamedTuple):
     """Everything about a lattice that is fixed at compile time.
 
-    A model that `_deepens` makes its quadrature as fine as on `depth` times the points.
+    A model that `_deepens` makes its quadrature as fine as on `depth` times the points. Without
+    `coarse`, the table holds the finest version alone, and says nothing of its error.
     """
 
     size: int
@@ -33,6 +34,7 @@ class Resolution(NamedTuple):
     atoms: bool = False
     scheme: str = "cubic"
     depth: int = 1
+    coarse: bool = True
 
 
 class Table(NamedTuple):
@@ -83,8 +85,9 @@ def _transform(
     step = unit / parts
     tilt = jnp.where(region.tilt < 0, region.tilt * step * size / region.span, region.tilt)
     end = jnp.minimum(region.width + MARGIN * step, covered_cells(size) * step)
+    checks, coarse = check_count(model), resolution.coarse
     columns = MoneyColumns(
-        step, end, tilt, size, check_count(model), resolution.atoms, resolution.depth
+        step, end, tilt, size, checks * coarse, resolution.atoms, resolution.depth, coarse
     )
     seen = columns if resolution.scheme == "cubic" else SchemeColumns(columns, resolution.scheme)
     shift = jnp.floor(region.low / step / 4) * 4
@@ -126,12 +129,13 @@ def _table(spectrum: _Spectrum, region: Region, layout: Rows) -> Table:
     )
     own, shared, noise = stop_gradient((own, shared, noise))
 
-    versions = [Block("full", level) for level in (0, 1, 2, 0)]
+    versions = [Block("full", level) for level in ((0, 1, 2, 0) if columns.coarse else (0,))]
     versions += [Block("full", 2, check) for check in range(1, columns.checks + 1)]
     chosen = np.array([blocks.index(block) for block in versions])
 
     def stacked(rows: list[Array], atoms: Atoms | None, noisy: Any = True) -> MoneyLaw:
-        rows[NOISE_VERSION] += noise * noisy
+        if columns.coarse:
+            rows[NOISE_VERSION] += noise * noisy
         return MoneyLaw(
             tails=jnp.stack([jnp.pad(tail, ((0, 0), (0, size - tail.shape[1]))) for tail in rows]),
             origin=jnp.full(len(versions), points[0]),

@@ -63,13 +63,12 @@ def lattice_transform(shares: Array, size: int, tilt: Any, extra_mean: Any = 0.0
     """
     spare = size + 1 - shares.shape[1]
     masses = sum(jnp.pad(row, (i, spare - i)) for i, row in enumerate(jnp.unstack(shares)))
-    masses = computed_once(masses)
-    rest = jnp.where(jnp.arange(size) > 2, masses[1:], 0.0)
+    near, rest = jnp.split(computed_once(masses), [4])
     step = z_less_one(size, frequencies(size), tilt)
     back = z_less_one(size, -frequencies(size), -tilt)
-    decay = jnp.exp(jnp.minimum(-tilt / size * jnp.arange(size), 600.0))
-    close = masses[0] * back + (masses[2] + extra_mean + masses[3] * (step + 2)) * step
-    return jnp.fft.rfft(rest * decay) - rest.sum() + close
+    decay = jnp.exp(jnp.minimum(-tilt / size * jnp.arange(3, size), 600.0))
+    close = near[0] * back + (near[2] + extra_mean + near[3] * (step + 2)) * step
+    return jnp.fft.rfft(jnp.pad(rest * decay, (3, 0))) - rest.sum() + close
 
 
 def _coarsen(transform: Array, tilt: Any) -> Array:
@@ -95,7 +94,7 @@ class MoneyColumns(Columns):
 
     The "full" blocks hold the claim at three resolutions, and the coarsest again for each check of
     the model's quadrature. With `atoms`, "atomic" blocks hold its atoms alone in the same way, and
-    "rounded" blocks hold them at their nearest points.
+    "rounded" blocks hold them at their nearest points. Without `coarse` there is only the first.
     """
 
     pools = True
@@ -107,6 +106,7 @@ class MoneyColumns(Columns):
     checks: int = eqx.field(static=True)
     atoms: bool = eqx.field(static=True)
     depth: int = eqx.field(static=True, default=1)
+    coarse: bool = eqx.field(static=True, default=True)
 
     @property
     def fineness(self) -> int:
@@ -118,7 +118,7 @@ class MoneyColumns(Columns):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        return _blocks(self.checks, self.atoms)
+        return _blocks(self.checks, self.atoms) if self.coarse else (Block("full", 0),)
 
     @property
     def count(self) -> int:
@@ -151,7 +151,7 @@ class MoneyColumns(Columns):
 
     def _levels(self, panels: list[Panels], missed: Any) -> list[Array]:
         shares = cell_sums(panels, covered_cells(self.points), CUBIC)
-        return _at_three_levels(shares, self.points, self.tilt, missed)
+        return _at_three_levels(shares, self.points, self.tilt, missed)[: len(self.blocks)]
 
     def _atom_blocks(self, atoms: list[Panels], mass: Any) -> list[Array]:
         def block(transform: Array, total: Any) -> Array:
