@@ -31,14 +31,14 @@ def check_client(client: Any, devices: Any) -> None:
 def _valuer(order: bytes) -> Valuer:
     # Arrays that are unpickled before this would lose half their digits.
     enable_x64()
-    build, method, platform, row, sums = pickle.loads(order)
+    build, method, platform, row, sums, due = pickle.loads(order)
     job = Job(record_build(build, row), *method)
     if not same_sums(model_sums(job, row), sums):
         raise ValueError(
             "build makes another model on a worker than on the client. Give them the same "
             "version of its module, and of anything that it reads."
         )
-    return Valuer(job, build, row, choose_devices(platform))
+    return Valuer(job, build, row, choose_devices(platform), due)
 
 
 def _value_chunk(order: bytes, rows: Columns) -> Outcome:
@@ -53,6 +53,7 @@ def on_cluster(
     build: Build,
     platform: str | None,
     row: Columns,
+    due: int,
     chunks: Iterable[tuple[int, Columns]],
     advance: Callable[[int], Any],
 ) -> Iterator[tuple[int, Outcome]]:
@@ -61,7 +62,7 @@ def on_cluster(
     method = (*jax.device_get((job.measure, job.rule)), job.rtol, job.gradients)
     try:
         pickled = import_optional("cloudpickle", "distributed").dumps(
-            (build, method, platform, row, model_sums(job, row))
+            (build, method, platform, row, model_sums(job, row), due)
         )
     except (TypeError, pickle.PicklingError) as error:
         raise ValueError(f"build cannot be sent to the workers: {error}.") from error

@@ -1,6 +1,6 @@
 """What is to be done to each scenario."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.batch.scenarios import Columns
+from jaxrisk.core.lines import pack_apart
 from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import Checked
 from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.recorded import Recorded, record
-from jaxrisk.lattice.settings import Lattice
+from jaxrisk.distributions.counts.count import Count
+from jaxrisk.distributions.severity import Severity
+from jaxrisk.lattice.settings import Lattice, Preset
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.rules.rules import Rule
 
@@ -42,11 +46,15 @@ class Job(eqx.Module):
     rtol: float = eqx.field(static=True)
     gradients: bool = eqx.field(static=True)
 
-    def value(self, row: Columns, lattice: Lattice | None) -> Values:
+    def packed(self, row: Columns) -> Model:
+        """A row's model, in which what varies is not stacked with what does not."""
+        varies = self.build.varying(model := self.build(row))
+        return pack_apart(model, lambda line: (varies(line), varies(list(claim_sizes_of(line)))))
+
+    def value(self, row: Columns, lattice: Lattice | None, apart: bool = False) -> Values:
         def total_of(row: Columns) -> tuple[Any, Any]:
-            estimate = self.rule._allocate(
-                self.build(row), self.measure, self.rtol, lattice
-            ).estimate
+            model = self.packed(row) if apart else self.build(row)
+            estimate = self.rule._allocate(model, self.measure, self.rtol, lattice).estimate
             return estimate.total, estimate
 
         if not self.gradients:
@@ -61,6 +69,19 @@ class Job(eqx.Module):
     def models(self, rows: Columns) -> Model:
         """The rows' models on the host, unchecked, with the rows on the first axis of each leaf."""
         return jax.device_get(_models(*jax.device_put((self.build, rows))))
+
+
+def value_row(job: Job, size: int, atoms: bool, shared: Any, row: Columns) -> Values:
+    return job.value(row, Preset(size, atoms=atoms))
+
+
+def claim_sizes_of(module: Checked) -> Iterator[Severity]:
+    """The outermost ones, found without reading any parameter."""
+    if not isinstance(module, Severity):
+        for _, child in module._children():
+            yield from claim_sizes_of(child)
+    elif not isinstance(module, Count):
+        yield module
 
 
 @program

@@ -1,100 +1,176 @@
-"""The compiled valuation of a block of scenarios, spread over the devices."""
+"""One pass over a block of scenarios: on NumPy while they are few, and else compiled."""
 
 import functools
+import math
 import threading
+import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk.batch.devices import Devices, is_cpu, memory_budget, points_in_flight
-from jaxrisk.batch.job import Job, Values
-from jaxrisk.batch.scenarios import Columns, row_count, take
+from jaxrisk.batch.job import Job
+from jaxrisk.batch.packing import Packing, joined
+from jaxrisk.core.programs.evaluator import Unsuited
 from jaxrisk.core.programs.executables import executable
+from jaxrisk.core.programs.routine import Routine, make_room
+from jaxrisk.core.programs.tiers import PAUSE
 from jaxrisk.lattice.question import RangeQuestion
-from jaxrisk.lattice.settings import Preset
 
 _EVERYWHERE, _BY_SCENARIO = PartitionSpec(), PartitionSpec("scenarios")
 # An FFT that waits for XLA's thread pool from inside it can deadlock when several run at once.
 _CPU_OPTIONS: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
+# More lanes than this outgrow a core's cache.
 _MOST_CPU_LANES = 16
-_COMPILING = threading.Lock()
+# So many batches, each soon after the last, are a loop and not a person's edits.
+_BATCHES_IN_A_LOOP = 4
+_MOST_PASSES = 64
+_PREPARING = threading.RLock()
 
 
-class Stage(NamedTuple):
-    """A lattice size, and whether the total's atoms are held apart."""
+class Pass(NamedTuple):
+    """`function(job, size, atoms, shared, row)` for each row. `shared` is the same for a block."""
 
+    function: Callable[..., Any]
     size: int
-    atoms: bool
+    atoms: bool = False
 
 
-def block_function(stage: Stage, mesh: Any) -> Any:
-    """`(job, rows) -> Values`, where each device values its own share of the rows."""
-    lattice = Preset(stage.size, atoms=stage.atoms)
+def block_function(step: Pass, inputs: Packing, note: Callable[[Packing], Any] = id) -> Any:
+    """`(job, shared, rows) -> results`, with the rows and the results as matrices."""
 
-    def value(job: Job, rows: Columns) -> Values:
-        if row_count(rows) > 1:
-            return jax.vmap(lambda row: job.value(row, lattice))(rows)
-        # Unmapped, a branch that is not taken is not computed.
-        return jax.tree.map(lambda x: x[None], job.value(take(rows, 0), lattice))
+    def on_block(job: Job, shared: Any, matrix: Any) -> Any:
+        on_row = functools.partial(step.function, job, step.size, step.atoms, shared)
+        rows = inputs.split(matrix)
+        if len(matrix) > 1:
+            results = jax.vmap(on_row)(rows)
+        else:
+            # Unmapped, a branch that is not taken is not computed.
+            results = jax.tree.map(lambda x: x[None], on_row(jax.tree.map(lambda x: x[0], rows)))
+        note(Packing.of(results))
+        return joined(results, jnp)
 
-    specs = {"in_specs": (_EVERYWHERE, _BY_SCENARIO), "out_specs": _BY_SCENARIO}
-    return jax.shard_map(value, mesh=mesh, check_vma=False, **specs)
+    return on_block
 
 
-def _mesh(devices: Devices) -> Mesh:
-    return Mesh(np.array(devices), ("scenarios",))
+def across(mesh: Any, function: Any) -> Any:
+    """A `block_function` in which each device values its own share of the rows."""
+    specs = {"in_specs": (_EVERYWHERE, _EVERYWHERE, _BY_SCENARIO), "out_specs": _BY_SCENARIO}
+    return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
 
 
-def _first_lanes(job: Job, stage: Stage, devices: Devices) -> int:
+def _first_lanes(job: Job, step: Pass, devices: Devices) -> int:
     """Scenarios a device takes at once. Their number has no say, so round-off is always alike."""
     if is_cpu(devices) and isinstance(job.measure._question(True), RangeQuestion):
         return 1
-    points = stage.size * (job.build.outline()._line_count + 2) * (1 + stage.atoms)
+    points = step.size * (job.build.outline()._line_count + 2) * (1 + step.atoms)
     lanes = 1 << max(0, (points_in_flight(devices) // points).bit_length() - 1)
     return min(lanes, _MOST_CPU_LANES) if is_cpu(devices) else lanes
 
 
-@functools.lru_cache(maxsize=64)
-def _compile(
-    structure: Any, leaves: Any, columns: Any, stage: Stage, devices: Devices, lanes: int
-) -> tuple[Any, int]:
-    """The compiled code and its rows, with fewer lanes if that many would not fit in memory."""
-    mesh = _mesh(devices)
-    function = block_function(stage, mesh)
-    flat = jax.jit(lambda leaves, rows: function(jax.tree.unflatten(structure, leaves), rows))
+class _Prepared:
+    """A pass for jobs of one structure, kept from batch to batch."""
 
-    def blank(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> Any:
-        return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(mesh, spec))
+    def __init__(
+        self, job: Any, shared: int, inputs: Packing, step: Pass, devices: Devices, lanes: int
+    ) -> None:
+        self.structure, self.fixed = job[0], [*job[1], ((shared,), np.dtype(float))]
+        self.inputs, self.devices, self.lanes = inputs, devices, lanes
+        self.mesh = Mesh(np.array(devices), ("scenarios",))
+        self.function = block_function(step, inputs, functools.partial(setattr, self, "outputs"))
+        self.outputs: Packing
+        self.routine = Routine(self._flat(self.function), self._specs(lanes), None)
+        self.compiled: Any = None
+        self.batches, self.last_used = 0, -math.inf
 
-    while True:
-        width = lanes * len(devices)
-        rows = {name: blank((width, *shape), np.float64, _BY_SCENARIO) for name, shape in columns}
-        lowered = flat.lower([blank(shape, dtype, _EVERYWHERE) for shape, dtype in leaves], rows)
-        compiled = executable(lowered, None, _CPU_OPTIONS if is_cpu(devices) else None, devices)
-        needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
-        if lanes == 1 or needed <= memory_budget(devices):
-            return compiled, width
-        lanes = 1 << max(0, (lanes * memory_budget(devices) // needed).bit_length() - 1)
+    def forget(self, compiled: bool) -> None:
+        self.compiled = None
+
+    def _flat(self, function: Any) -> Any:
+        return lambda *inputs: function(self.structure.unflatten(inputs[:-2]), *inputs[-2:])
+
+    def _specs(self, rows: int) -> list[Any]:
+        return [*self.fixed, ((rows, self.inputs.width), np.dtype(float))]
+
+    def suits_numpy(self, rows: float) -> bool:
+        """Whether that is quicker for so many rows. Other devices are there to be used."""
+        if self.compiled or self.devices != tuple(jax.devices("cpu")[:1]):
+            return False
+        repeated = self.batches >= _BATCHES_IN_A_LOOP
+        return self.routine.suits_numpy(np.ceil(rows / self.lanes), repeated)
+
+    def compile(self) -> tuple[Any, int]:
+        """The code and its rows, with fewer lanes if that many would not fit in memory."""
+        flat, lanes = jax.jit(self._flat(across(self.mesh, self.function))), self.lanes
+        options = _CPU_OPTIONS if is_cpu(self.devices) else None
+        budget = memory_budget(self.devices)
+        while self.compiled is None:
+            *fixed, rows = self._specs(width := lanes * len(self.devices))
+            blanks = [self._blank(spec, _EVERYWHERE) for spec in fixed]
+            lowered = flat.lower(*blanks, self._blank(rows, _BY_SCENARIO))
+            code = executable(lowered, None, options, self.devices)
+            needed = getattr(code.memory_analysis(), "temp_size_in_bytes", 0)
+            if lanes == 1 or needed <= budget:
+                make_room(self, lowered.as_text().count("\n"), compiled=True)
+                self.compiled = code, width
+            else:
+                lanes = 1 << max(0, (lanes * budget // needed).bit_length() - 1)
+        return self.compiled
+
+    def _blank(self, spec: Any, layout: PartitionSpec) -> Any:
+        return jax.ShapeDtypeStruct(*spec, sharding=NamedSharding(self.mesh, layout))
+
+
+_prepared = functools.lru_cache(_MOST_PASSES)(_Prepared)
 
 
 class Kernel:
-    """Values up to `width` rows a call. Every transfer to or from a device is explicit."""
+    """A pass within one batch. Every transfer to or from a device is explicit."""
 
-    def __init__(self, job: Job, rows: Columns, stage: Stage, devices: Devices) -> None:
+    def __init__(self, job: Job, step: Pass, rows: Any, shared: int, devices: Devices) -> None:
         leaves, structure = jax.tree.flatten(job)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        columns = tuple((name, rows[name].shape[1:]) for name in sorted(rows))
-        with _COMPILING, jax.transfer_guard("allow"):
-            lanes = _first_lanes(job, stage, devices)
-            self._call, self.width = _compile(structure, shapes, columns, stage, devices, lanes)
-        mesh = _mesh(devices)
-        self._leaves = jax.device_put(leaves, NamedSharding(mesh, _EVERYWHERE))
-        self._sharding = NamedSharding(mesh, _BY_SCENARIO)
+        self._leaves = jax.device_get(leaves)
+        kind = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        with _PREPARING, jax.transfer_guard("allow"):
+            lanes = _first_lanes(job, step, devices)
+            self._own = own = _prepared(kind, shared, Packing.of(rows), step, devices, lanes)
+        own.batches = 1 + own.batches * (time.monotonic() - own.last_used < PAUSE)
 
-    def __call__(self, rows: Columns) -> Values:
-        count = row_count(rows)
-        padded = take(rows, np.minimum(np.arange(self.width), count - 1))
-        values = self._call(self._leaves, jax.device_put(padded, self._sharding))
-        return jax.tree.map(lambda x: x[:count], jax.device_get(values))
+    def for_rows(self, expected: float | None) -> tuple[Callable[[Any, np.ndarray], Any], int]:
+        """A function of the shared numbers and the rows' matrix, and the most rows that it takes.
+
+        About `expected` rows are still to come in the whole batch. None asks for compiled code.
+        """
+        with _PREPARING, jax.transfer_guard("allow"):
+            call, width = self._evaluate, self._own.lanes
+            if expected is None or not self._own.suits_numpy(expected):
+                code, width = self._own.compile()
+                call = functools.partial(self._call, code)
+        return functools.partial(self._run, call, width), width
+
+    def _run(self, call: Any, width: int, shared: Any, rows: np.ndarray) -> Any:
+        results = call(shared, rows[np.minimum(np.arange(width), len(rows) - 1)])
+        self._own.last_used = time.monotonic()
+        return self._own.outputs.split(results[: len(rows)])
+
+    def _evaluate(self, shared: Any, rows: np.ndarray) -> np.ndarray:
+        try:
+            return self._own.routine.on_numpy([*self._leaves, shared, rows])[0]
+        except Unsuited:
+            call, width = self.for_rows(None)
+            parts = [call(shared, rows[at : at + width]) for at in range(0, len(rows), width)]
+            return np.concatenate([joined(part) for part in parts])
+
+    @functools.cached_property
+    def _on_devices(self) -> tuple[Any, Any]:
+        layouts = (NamedSharding(self._own.mesh, spec) for spec in (_EVERYWHERE, _BY_SCENARIO))
+        everywhere, by_scenario = layouts
+        return jax.device_put(self._leaves, everywhere), [everywhere, by_scenario]
+
+    def _call(self, code: Any, shared: Any, rows: np.ndarray) -> np.ndarray:
+        leaves, layouts = self._on_devices
+        return jax.device_get(code(*leaves, *jax.device_put([shared, rows], layouts)))

@@ -73,13 +73,14 @@ def value_batch(
         raise ValueError(_NOT_TRACEABLE)
     if client is None:
         local = choose_devices(devices)
-        run = functools.partial(_here, Valuer(job, build, first, local), local)
+        run = functools.partial(_here, Valuer(job, build, first, local, table.length), local)
     else:
         check_client(client, devices)
-        local, run = (), functools.partial(on_cluster, client, job, build, devices, first)
+        local = ()
+        run = functools.partial(on_cluster, client, job, build, devices, first, table.length)
     layout = Layout.of(job, table)
     title = " by ".join(map(describe, jax.device_get((measure, rule))))
-    size = _chunk_size(chunk_size, table.length, len(layout.columns()), local)
+    size = _chunk_size(chunk_size, table.length, len(layout.columns()), local, output)
     if output is None:
         store = Memory(layout, title, table.length, size)
     else:
@@ -101,7 +102,7 @@ def _check_method(measure: Measure, rule: Rule, scenarios: Any) -> None:
             raise ValueError(problem)
 
 
-def _chunk_size(given: Any, rows: int, columns: int, devices: Devices) -> int:
+def _chunk_size(given: Any, rows: int, columns: int, devices: Devices, output: Any) -> int:
     """Small enough to share out and to lose, and large enough to keep the devices busy."""
     if given is not None:
         if not isinstance(given, int | np.integer) or given < 1:
@@ -109,6 +110,8 @@ def _chunk_size(given: Any, rows: int, columns: int, devices: Devices) -> int:
         return int(given)
     if devices and not is_cpu(devices):
         wanted = _ACCELERATOR_CHUNK * len(devices)
+    elif devices and output is None:
+        wanted = _CPU_CHUNK
     else:
         least = 32 * len(devices) * thread_count(devices) if devices else 16
         wanted = max(least, min(_CPU_CHUNK, rows // 16))

@@ -11,17 +11,22 @@ import jax
 import numpy as np
 
 from jaxrisk.batch.devices import Devices, describe_devices
-from jaxrisk.batch.job import Build, Job, Values
-from jaxrisk.batch.kernel import Kernel, Stage
+from jaxrisk.batch.job import Build, Job, Values, value_row
+from jaxrisk.batch.kernel import Kernel, Pass
 from jaxrisk.batch.notes import notes_for
+from jaxrisk.batch.packing import joined
 from jaxrisk.batch.scenarios import Columns, row_count, take
+from jaxrisk.batch.sharing import is_worth_sharing, place_on_ladder, rungs, value_on_rung
 from jaxrisk.core.lines import pack
 from jaxrisk.lattice.accuracy.estimate import ATOMS, CAUSES, INVALID, LATTICE, QUADRATURE
 from jaxrisk.lattice.placement.limits import refinement_limit, starting_size
 from jaxrisk.lattice.placement.spacing import is_discrete
+from jaxrisk.lattice.settings import size_for
 from jaxrisk.models.totals_within import needs_tabulating
 
 _SETTLED, _ALONE = -1, 4
+
+Each = Callable[..., Any]
 
 
 class Outcome(NamedTuple):
@@ -35,30 +40,38 @@ def _error(values: Values) -> np.ndarray:
 
 
 class Valuer:
-    """Stage `2 * finer + atoms` is compiled when first needed. Stage 4 is `allocate` itself."""
+    """Stage `2 * finer + atoms` is prepared when first needed. Stage 4 is `allocate` itself."""
 
-    def __init__(self, job: Job, build: Build, rows: Columns, devices: Devices) -> None:
-        self.job, self._build, self._devices = job, build, devices
+    def __init__(self, job: Job, build: Build, rows: Columns, devices: Devices, due: int) -> None:
+        """`rows` is a sample of the table, of which about `due` rows are to be valued."""
+        self.job, self._build, self._devices, self._left = job, build, devices, due
         model, question = job.build.outline(), job.measure._question(True)
         self._size = starting_size(model, question, job.rtol)
-        self._can_refine = 4 * self._size <= refinement_limit(model, question)
+        self._can_refine = size_for(4 * self._size) <= refinement_limit(model, question)
         self._lines, self._cases = model._line_count, (job.measure._batch_shape or (1,))[0]
-        self._kernels: dict[int, Kernel] = {}
+        self._kernels: dict[Pass, Kernel] = {}
         first = jax.tree.map(lambda x: x[0], job.models(take(rows, slice(1))))
         with jax.transfer_guard("allow"):
             self._start = int(not needs_tabulating(first) and is_discrete(pack(first)))
+            self._shares = not self._start and is_worth_sharing(job, first)
 
     def __call__(
-        self, rows: Columns, each: Callable[..., Any] = map, advance: Callable[[int], Any] = int
+        self, rows: Columns, each: Each = map, advance: Callable[[int], Any] = int
     ) -> Outcome:
         """`each` maps over blocks, and `advance` hears how many scenarios were just settled."""
         best, stages = self._blank(rows), np.full(row_count(rows), self._start)
         refusals: dict[int, str] = {}
-        for stage in range(_ALONE):
-            for block, found in self._blocks(rows, np.flatnonzero(stages == stage), stage, each):
+
+        def take_in(blocks: Any, stage: int) -> None:
+            for block, found in blocks:
                 _keep_better(best, block, found)
                 stages[block] = self._next(found, stage)
                 advance(int(np.sum(stages[block] == _SETTLED)))
+
+        take_in(self._on_rungs(rows, each) if self._shares else (), 0)
+        for stage in range(_ALONE):
+            take_in(self._blocks(rows, np.flatnonzero(stages == stage), stage, each), stage)
+        self._left -= row_count(rows)
         for index in np.flatnonzero(stages == _ALONE):
             try:
                 _keep_better(best, np.array([index]), self._alone(take(rows, index)))
@@ -79,15 +92,33 @@ class Valuer:
         errors = np.full((*shape, len(CAUSES)), np.inf)
         return Values(blank(shape), blank((*shape, self._lines)), errors, slopes)
 
-    def _blocks(self, rows: Columns, due: np.ndarray, stage: int, each: Callable[..., Any]) -> Any:
-        if not len(due):
+    def _blocks(self, rows: Columns, due: np.ndarray, stage: int, each: Each) -> Any:
+        size = size_for(4 * self._size) if stage // 2 else self._size
+        step = Pass(value_row, size, bool(stage % 2))
+        return self._in_blocks(step, rows, [(np.zeros(0), due)], each)
+
+    def _on_rungs(self, rows: Columns, each: Each) -> Any:
+        """The first stage, for the scenarios that can share a lattice."""
+        everyone = [(np.zeros(0), np.arange(row_count(rows)))]
+        placed = self._in_blocks(Pass(place_on_ladder, self._size), rows, everyone, each)
+        placements = jax.tree.map(lambda *parts: np.concatenate(parts), *(p for _, p in placed))
+        step = Pass(value_on_rung, self._size)
+        return self._in_blocks(step, (rows, placements), list(rungs(placements)), each)
+
+    def _in_blocks(self, step: Pass, rows: Any, groups: list[Any], each: Each) -> Any:
+        """Each block's positions and results. A group is some shared numbers, and its positions."""
+        if not (count := sum(len(due) for _, due in groups)):
             return ()
-        if stage not in self._kernels:
-            plan = Stage(self._size * 4 ** (stage // 2), bool(stage % 2))
-            self._kernels[stage] = Kernel(self.job, rows, plan, self._devices)
-        kernel = self._kernels[stage]
-        blocks = np.split(due, range(kernel.width, len(due), kernel.width))
-        return each(lambda block: (block, kernel(take(rows, block))), blocks)
+        if step not in self._kernels:
+            self._kernels[step] = Kernel(self.job, step, rows, len(groups[0][0]), self._devices)
+        matrix = joined(rows)
+        run, width = self._kernels[step].for_rows(count * max(1, self._left / len(matrix)))
+        blocks = [
+            (shared, due[start : start + width])
+            for shared, due in groups
+            for start in range(0, len(due), width)
+        ]
+        return each(lambda block: (block[1], run(block[0], matrix[block[1]])), blocks)
 
     def _next(self, found: Values, stage: int) -> np.ndarray:
         """The stage that each scenario needs after this one."""

@@ -170,8 +170,11 @@ class Lines(Checked):
                 names += [f"{self.keys[index]}.{name}" for name in inner or range(count)]
         return tuple(names)
 
-    def packed(self) -> "Lines":
-        """The same lines without names, and with like single lines stacked into one member."""
+    def packed(self, kind: Callable[[Model], Any] | None = None) -> "Lines":
+        """The same lines without names, and with like single lines stacked into one member.
+
+        Lines of different `kind` are kept apart.
+        """
         if self.order is not None:
             return self
         groups: dict[Any, list[tuple[int, int, list[Any]]]] = {}
@@ -180,7 +183,8 @@ class Lines(Checked):
             count = member._line_count
             stacks = member._stacks and not member._batch_shape
             leaves, structure = jax.tree.flatten(member if stacks else pack(member))
-            key = (structure, *(leaf.shape for leaf in leaves)) if stacks else start
+            shapes = (leaf.shape for leaf in leaves)
+            key = (structure, kind and kind(member), *shapes) if stacks else start
             structures[key] = structure
             groups.setdefault(key, []).append((start, count, leaves))
             start += count
@@ -288,7 +292,7 @@ _stack_traced = program(lambda columns: list(map(jnp.stack, columns)))
 def pack(model: Any) -> Any:
     """The model with all its lists of lines packed, which gives `jit` few arguments."""
     kept = _packed_once(model) if isinstance(model, Model) else None
-    return _packed(model) if kept is None else kept
+    return pack_apart(model) if kept is None else kept
 
 
 @remembered
@@ -296,14 +300,14 @@ def _packed_once(model: Model) -> Model | None:
     """None where the result cannot be kept: tracers expire, and NumPy arrays can be changed."""
     leaves = jax.tree.leaves(model)
     if all(isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) for leaf in leaves):
-        packed = _packed(model)
+        packed = pack_apart(model)
         return None if is_traced(packed) else packed
     return None
 
 
-def _packed(model: Any) -> Any:
+def pack_apart(model: Any, kind: Callable[[Model], Any] | None = None) -> Any:
     return jax.tree.map(
-        lambda node: node.packed() if isinstance(node, Lines) else node,
+        lambda node: node.packed(kind) if isinstance(node, Lines) else node,
         model,
         is_leaf=lambda node: isinstance(node, Lines),
     )

@@ -41,6 +41,20 @@ class Recorded(eqx.Module):
         results = eval_jaxpr(program.jaxpr, [], *program.fixed, *self.constants, *inputs)
         return jax.tree.unflatten(program.structure, [jnp.asarray(x) for x in results])
 
+    def varying(self, result: Any) -> Callable[[Any], bool]:
+        """A test of whether a part of `result` may depend on the arguments."""
+        jaxpr = self.program.jaxpr
+        felt = set(jaxpr.invars[len(self.program.fixed) + len(self.constants) :])
+
+        def is_felt(atom: Any) -> bool:
+            return isinstance(atom, Var) and atom in felt
+
+        for equation in jaxpr.eqns:
+            felt.update(equation.outvars if any(map(is_felt, equation.invars)) else ())
+        pairs = zip(jax.tree.leaves(result), jaxpr.outvars, strict=True)
+        moved = {id(leaf) for leaf, atom in pairs if is_felt(atom)}
+        return lambda part: any(id(leaf) in moved for leaf in jax.tree.leaves(part))
+
     def outline(self) -> Any:
         """The result, with shapes in place of its arrays."""
         avals: list[Any] = [var.aval for var in self.program.jaxpr.outvars]

@@ -97,8 +97,9 @@ def is_concrete(*inputs: Any) -> bool:
 
 def is_one_lattice(model: Model, question: Question) -> bool:
     """Whether a single lattice gives the answer, with no other table or quadrature before it."""
-    other = model._is_finite or check_count(model) or needs_tabulating(model)
-    return isinstance(question, PointQuestion) and not other
+    if model._is_finite or is_simulated(model) or check_count(model) or needs_tabulating(model):
+        return False
+    return isinstance(question, PointQuestion) and model._floor() is None
 
 
 def first_choice(model: Model, question: Question, rtol: float, size: int) -> Resolution | None:

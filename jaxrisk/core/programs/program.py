@@ -29,11 +29,11 @@ def spec_of(leaf: Any) -> Spec:
 
 
 def is_for_jax_alone(leaves: list[Any]) -> bool:
-    """Whether the user has chosen a device, or asked JAX to debug."""
+    """Whether the user has chosen another device, or asked JAX to debug."""
     config: Any = jax.config
-    if config.jax_default_device or config.jax_disable_jit or config.jax_debug_nans:
+    if config.jax_disable_jit or config.jax_debug_nans or not config.jax_enable_x64:
         return True
-    if not config.jax_enable_x64:
+    if (chosen := config.jax_default_device) and chosen != jax.devices()[0]:
         return True
     return jax.device_count() > 1 and any(
         leaf.devices() != {jax.devices()[0]}

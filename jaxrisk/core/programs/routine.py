@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import itertools
 import math
 import threading
 import time
@@ -71,7 +70,8 @@ class Routine:
         self.function, self.specs, self.key = function, specs, key
         self.compiled: Any = None
         self.derived: dict[Any, Routine] = {}
-        self.streak, self.last_used, self.spent, self.turn = 0, -math.inf, 0.0, next(_turns)
+        self.streak, self.spent, self.last_evaluated = 0, 0.0, -math.inf
+        self.last_used = time.monotonic()
 
     @functools.cached_property
     def _traced(self) -> tuple[Any, Any]:
@@ -108,7 +108,7 @@ class Routine:
             # A module's structure holds markers that would not survive on disk.
             skeleton = structure.unflatten(range(len(outputs)))
             disk.write(self.key, outline._replace(structure=skeleton))
-        _make_room(self, outline.length, compiled=False)
+        make_room(self, outline.length, compiled=False)
         return outline
 
     def staged(self, *inputs: Any) -> list[Any]:
@@ -123,13 +123,13 @@ class Routine:
 
     def compile(self) -> None:
         if self.compiled is None:
-            _make_room(self, self.outline.length, compiled=True)
+            make_room(self, self.outline.length, compiled=True)
             with eval_context():
                 kept = kept_executable(self.key)
                 self.compiled = kept or executable(self._traced[0].lower(), self.key)
 
     def __call__(self, *inputs: Any) -> list[Any]:
-        self.turn = next(_turns)
+        self.last_used = time.monotonic()
         if (compiled := self.compiled) is None:
             return self._first_calls(inputs)
         if self.is_slow:
@@ -140,46 +140,61 @@ class Routine:
     def is_slow(self) -> bool:
         return not (listing := self.outline.listing) or float(listing.work @ _RUN_SECONDS) > _SLOW
 
+    def _allowance(self) -> float:
+        """Evaluating until that has cost as much as compiling never wastes more than half."""
+        left = _COMPILE_SECONDS[0] + _COMPILE_SECONDS[1] * self.outline.length - self.spent
+        return {"auto": left, "always": 0.0, "never": math.inf}[tiers.policy()]
+
+    def suits_numpy(self, calls: float = 1, repeated: bool = False) -> bool:
+        """Whether so many calls are best evaluated. Calls that are `repeated` have no end."""
+        if (repeated and tiers.policy() == "auto") or not (allowance := self._allowance()):
+            return False
+        if not (listing := self.outline.listing) or listing.largest > _MOST_ELEMENTS:
+            return False
+        return calls * float(listing.work @ _RUN_SECONDS) < allowance
+
+    def on_numpy(self, inputs: Sequence[Any]) -> list[Any]:
+        """Raises `Unsuited` if its loops outlast the allowance."""
+        assert self.outline.listing is not None
+        doing("computing")
+        began = time.thread_time()
+        outputs = evaluate(self.outline.listing, inputs, self._allowance())
+        self.spent += time.thread_time() - began
+        return [np.asarray(value) for value in outputs]
+
     @tiers.task("working")
     def _first_calls(self, inputs: Sequence[Any]) -> list[Any]:
-        """Evaluate until that has cost as much as compiling, which never wastes more than half."""
-        listing, policy = self.outline.listing, tiers.policy()
-        allowed = _COMPILE_SECONDS[0] + _COMPILE_SECONDS[1] * self.outline.length - self.spent
-        allowed = {"auto": allowed, "always": 0.0, "never": math.inf}[policy]
-        if listing and listing.work @ _RUN_SECONDS < allowed and listing.largest <= _MOST_ELEMENTS:
-            doing("computing")
-            began = time.thread_time()
-            try:
-                outputs = evaluate(listing, inputs, allowed)
-            except Unsuited:
-                pass
-            else:
-                self.spent += (seconds := time.thread_time() - began)
-                tiers.note_evaluation(self, seconds)
-                return jax.device_put([np.asarray(value) for value in outputs])
+        if self.suits_numpy():
+            with contextlib.suppress(Unsuited):
+                before, outputs = self.spent, self.on_numpy(inputs)
+                tiers.note_evaluation(self, self.spent - before)
+                return jax.device_put(outputs)
         self.compile()
         return self(*inputs)
 
+    def forget(self, compiled: bool) -> None:
+        """Drop the compiled code, or else the trace as well."""
+        self.compiled, self.streak, self.spent = None, 0, 0.0
+        for name in () if compiled else ("_traced", "outline"):
+            vars(self).pop(name, None)
 
-_turns = itertools.count()
+
 _holding: dict[bool, Any] = {kind: weakref.WeakKeyDictionary() for kind in (False, True)}
 _lock = threading.RLock()
 # Called when traces are dropped, since JAX keeps those of inner calls in caches of its own.
 on_forgetting: list[Callable[[], Any]] = []
 
 
-def _make_room(routine: Routine, length: int, compiled: bool) -> None:
+def make_room(routine: Any, length: int, compiled: bool) -> None:
     """Past a limit, the half that has gone unused the longest is dropped, to be made again."""
     limit, holding = MOST_COMPILED_STEPS if compiled else MOST_TRACED_STEPS, _holding[compiled]
     with _lock:
         if (total := sum(holding.values()) + length) > limit:
-            for old in sorted(holding, key=lambda other: other.turn):
+            for old in sorted(holding, key=lambda other: other.last_used):
                 if total <= limit / 2:
                     break
                 total -= holding.pop(old)
-                old.compiled, old.streak, old.spent = None, 0, 0.0
-                for name in () if compiled else ("_traced", "outline"):
-                    vars(old).pop(name, None)
+                old.forget(compiled)
             for forget in () if compiled else on_forgetting:
                 forget()
         holding[routine] = length

@@ -76,8 +76,8 @@ def note_evaluation(routine: Any, seconds: float) -> None:
 def _compile_if_repeated(evaluated: dict[Any, float], began: float) -> None:
     """Models share some routines, so a task is repeated only if all of its routines are."""
     for routine in evaluated:
-        routine.streak = routine.streak + 1 if began - routine.last_used < PAUSE else 1
-        routine.last_used = time.monotonic()
+        routine.streak = routine.streak + 1 if began - routine.last_evaluated < PAUSE else 1
+        routine.last_evaluated = time.monotonic()
     repeated = all(routine.streak >= CALLS_IN_A_LOOP for routine in evaluated)
     if repeated and sum(evaluated.values()) > _TOO_QUICK_TO_GAIN and policy() == "auto":
         for routine in list(evaluated):

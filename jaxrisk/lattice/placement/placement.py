@@ -13,7 +13,7 @@ from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import program
 from jaxrisk.core.programs.staging import is_staging
 from jaxrisk.lattice.placement.pilot import Pilot
-from jaxrisk.lattice.placement.region import Focus, Region, bracket, choose_tilt
+from jaxrisk.lattice.placement.region import Focus, Region, bracket, choose_rung, choose_tilt
 from jaxrisk.lattice.placement.spacing import is_discrete
 from jaxrisk.lattice.placement.summary import ExactSummary, summarise
 from jaxrisk.lattice.question import PointQuestion, Question, RangeQuestion
@@ -100,8 +100,10 @@ def _tolerance(bracketed: _Bracketed, rtol: Any) -> Array:
     return jnp.where(bracketed.discrete, _EXACT_TOLERANCE, jnp.maximum(rtol / 30, 1e-15))
 
 
-@program
-def _place_point(bracketed: _Bracketed, focus: Focus | None, rtol: Any, size: Any) -> Placement:
+@program(static_argnums=4)
+def _place_point(
+    bracketed: _Bracketed, focus: Focus | None, rtol: Any, size: Any, on_ladder: bool
+) -> Placement:
     if focus is None or bracketed.found is None:
         return _placement(bracketed, None, jnp.inf, rtol)
     # Reading a law at one of its atoms extrapolates, which magnifies round-off.
@@ -109,7 +111,7 @@ def _place_point(bracketed: _Bracketed, focus: Focus | None, rtol: Any, size: An
     strict = jnp.where(
         bracketed.summary.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance
     )
-    region = choose_tilt(*bracketed.found, focus, strict, size)
+    region = (choose_rung if on_ladder else choose_tilt)(*bracketed.found, focus, strict, size)
     return _placement(bracketed, region, region.rarity, rtol)
 
 
@@ -127,14 +129,17 @@ def _place_range(median: _Bracketed, deepest: _Bracketed, rtol: Any) -> Placemen
     return _placement(median, windows, 1e-6 * median.summary.positive, rtol)
 
 
-def locate(model: Model, question: Question, rtol: Any, size: int, top: Any = 0.0) -> Placement:
+def locate(
+    model: Model, question: Question, rtol: Any, size: int, top: Any = 0.0, on_ladder: bool = False
+) -> Placement:
     """The placement for lattices of `size` points or more.
 
     A positive `top` is the highest amount to be read, in place of the question's own focus.
+    A region `on_ladder` has one of a few widths and tilts, which models can then share.
     """
     target, rtol = _target(question, top), rtol * question.strictness(model._line_count)
     if not isinstance(question, RangeQuestion):
-        return _place_point(_bracket_target(model, target), target.focus, rtol, size)
+        return _place_point(_bracket_target(model, target), target.focus, rtol, size, on_ladder)
 
     def at(tail: Any) -> _Bracketed:
         return _bracket_target(model, target._replace(focus=Focus(tail, np.zeros(()), np.ones(()))))

@@ -24,6 +24,8 @@ _SHARES = np.geomspace(0.8, 0.2, 15)
 _NOISE_ALLOWED = np.where(_SHARES > 0.7, 3e-4, 1.0)
 # The pilot's bounds are themselves approximate, and moments wrap more than probabilities do.
 _SAFETY = np.log(1e3)
+# A ladder's widths to each doubling, which at most doubles the error; and the step of its tilts.
+_RUNGS, _TILT_STEP = 4, 1.5
 
 
 class Region(NamedTuple):
@@ -143,7 +145,7 @@ def choose_tilt(
     rarity = jnp.minimum(tail, 1 - tail)
     rates, lowest = RISING / pilot.width, highest if floor is None else floor
     # What wraps onto an amount is the chance that the kept claims sum to a whole span more.
-    past_spans = pilot.cumulants - rates * (width / _SHARES[:, None]) + _SAFETY
+    past_spans = pilot.cumulants_to(width) - rates * (width / _SHARES[:, None]) + _SAFETY
     wrapping = jnp.minimum(jnp.min(past_spans - rates * lowest, axis=1), jnp.log(tail))
     tilts = jnp.clip(wrapping - jnp.log(rarity * tolerance), _LEAST_TILT, 34.0)
     noise = _ROUND_OFF * (pilot.amplitude + 30 * pilot.low / width) / rarity
@@ -183,3 +185,12 @@ def choose_tilt(
         rarity,
         jnp.zeros(()),
     )
+
+
+def choose_rung(pilot: Pilot, width: Array, focus: Focus, tolerance: Any, size: Any) -> Region:
+    """`choose_tilt` at the next width of a fixed ladder, with a downward tilt rounded up."""
+    rung = 2 ** (jnp.ceil(_RUNGS * jnp.log2(width)) / _RUNGS)
+    highest = jnp.where(focus.amount > 0, focus.amount, pilot.low + width / 1.1)
+    region = choose_tilt(pilot, rung, focus, tolerance, size, highest)
+    tilt = jnp.where(region.tilt > 0, _TILT_STEP * jnp.ceil(region.tilt / _TILT_STEP), region.tilt)
+    return region._replace(tilt=tilt, wrap_log=region.wrap_log - (tilt - region.tilt))
