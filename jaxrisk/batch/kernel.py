@@ -141,7 +141,7 @@ class Kernel:
         own.batches = 1 + own.batches * (time.monotonic() - own.last_used < PAUSE)
 
     def for_rows(self, expected: float | None) -> tuple[Callable[[Any, np.ndarray], Any], int]:
-        """A function of the shared numbers and the rows' matrix, and the most rows that it takes.
+        """A function of the shared numbers and the rows' matrix, and the rows in one block.
 
         About `expected` rows are still to come in the whole batch. None asks for compiled code.
         """
@@ -153,17 +153,16 @@ class Kernel:
         return functools.partial(self._run, call, width), width
 
     def _run(self, call: Any, width: int, shared: Any, rows: np.ndarray) -> Any:
-        results = call(shared, rows[np.minimum(np.arange(width), len(rows) - 1)])
+        padded = rows[np.minimum(np.arange(-(-len(rows) // width) * width), len(rows) - 1)]
+        try:
+            results = np.concatenate(call(shared, np.split(padded, len(padded) // width)))
+        except Unsuited:
+            return self.for_rows(None)[0](shared, rows)
         self._own.last_used = time.monotonic()
         return self._own.outputs.split(results[: len(rows)])
 
-    def _evaluate(self, shared: Any, rows: np.ndarray) -> np.ndarray:
-        try:
-            return self._own.routine.on_numpy([*self._leaves, shared, rows])[0]
-        except Unsuited:
-            call, width = self.for_rows(None)
-            parts = [call(shared, rows[at : at + width]) for at in range(0, len(rows), width)]
-            return np.concatenate([joined(part) for part in parts])
+    def _evaluate(self, shared: Any, blocks: list[np.ndarray]) -> list[np.ndarray]:
+        return [self._own.routine.on_numpy([*self._leaves, shared, rows])[0] for rows in blocks]
 
     @functools.cached_property
     def _on_devices(self) -> tuple[Any, Any]:
@@ -171,6 +170,8 @@ class Kernel:
         everywhere, by_scenario = layouts
         return jax.device_put(self._leaves, everywhere), [everywhere, by_scenario]
 
-    def _call(self, code: Any, shared: Any, rows: np.ndarray) -> np.ndarray:
-        leaves, layouts = self._on_devices
-        return jax.device_get(code(*leaves, *jax.device_put([shared, rows], layouts)))
+    def _call(self, code: Any, shared: Any, blocks: list[np.ndarray]) -> list[np.ndarray]:
+        leaves, (everywhere, by_scenario) = self._on_devices
+        shared, blocks = jax.device_put(shared, everywhere), jax.device_put(blocks, by_scenario)
+        # One at a time, so that only one block's working memory is held.
+        return [jax.device_get(code(*leaves, shared, rows)) for rows in blocks]

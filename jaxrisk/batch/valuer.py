@@ -25,6 +25,8 @@ from jaxrisk.lattice.settings import size_for
 from jaxrisk.models.totals_within import needs_tabulating
 
 _SETTLED, _ALONE = -1, 4
+# Threads take several blocks at once to spare Python, while there are tasks enough to share out.
+_MOST_BLOCKS_A_TASK, _FEWEST_TASKS = 8, 32
 
 Each = Callable[..., Any]
 
@@ -113,6 +115,7 @@ class Valuer:
             self._kernels[step] = Kernel(self.job, step, rows, len(groups[0][0]), self._devices)
         matrix = joined(rows)
         run, width = self._kernels[step].for_rows(count * max(1, self._left / len(matrix)))
+        width *= min(max(count // (width * _FEWEST_TASKS), 1), _MOST_BLOCKS_A_TASK)
         blocks = [
             (shared, due[start : start + width])
             for shared, due in groups

@@ -1,6 +1,7 @@
 """Lowering for CUDA needs no GPU. Nothing here runs on one."""
 
 import re
+from collections import Counter
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,9 @@ from jax import export
 from jax.sharding import AbstractMesh
 
 import jaxrisk as rk
-from jaxrisk.batch.job import Job, record_build
-from jaxrisk.batch.kernel import Stage, block_function
+from jaxrisk.batch.job import Job, record_build, value_row
+from jaxrisk.batch.kernel import Pass, across, block_function
+from jaxrisk.batch.packing import Packing, joined
 from jaxrisk.lattice.settings import Preset
 
 # Markers for the compiler, operations that XLA has on every platform, and NVIDIA's libraries.
@@ -43,12 +45,27 @@ def test_the_check_sees_a_cpu_call_and_a_callback():
         calls_off_the_gpu(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3))
 
 
-def test_a_batch_with_gradients_lowers_for_four_gpus():
+def batch_on_four_devices(gradients):
     rows = table(8)
-    job = Job(record_build(build, rows), rk.TVaR(0.995), rk.Euler(), RTOL, True)
-    function = block_function(Stage(512, atoms=False), AbstractMesh((4,), ("scenarios",)))
+    job = Job(record_build(build, rows), rk.TVaR(0.995), rk.Euler(), RTOL, gradients)
+    on_block = block_function(Pass(value_row, 320), Packing.of(rows))
+    function = across(AbstractMesh((4,), ("scenarios",)), on_block)
     leaves, structure = jax.tree.flatten(job)
-    assert not calls_off_the_gpu(lambda x, y: function(structure.unflatten(x), y), leaves, rows)
+    return lambda x, y: function(structure.unflatten(x), np.zeros(0), y), leaves, joined(rows)
+
+
+def test_a_batch_with_gradients_lowers_for_four_gpus():
+    assert not calls_off_the_gpu(*batch_on_four_devices(gradients=True))
+
+
+def test_what_would_slow_a_gpu_is_counted():
+    """The one loop is the pilot's search. The scatters put the graded panels in their cells."""
+    function, *arguments = batch_on_four_devices(gradients=False)
+    text = export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    operations = Counter(re.findall(r"stablehlo\.(\w+)", text))
+    assert (operations["while"], operations["scatter"], operations["sort"]) == (1, 4, 0)
+    assert not any(operations[name] for name in ("case", "if", "send", "recv", "infeed", "outfeed"))
+    assert "callback" not in text
 
 
 def families():

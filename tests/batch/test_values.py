@@ -271,13 +271,14 @@ def test_the_device_is_chosen_and_reported():
 
 
 def test_lanes_shrink_until_they_fit_in_memory(monkeypatch):
-    widths, start = [], kernel.Kernel.__init__
+    widths, for_rows = [], kernel.Kernel.for_rows
 
-    def spy(self, *args):
-        start(self, *args)
-        widths.append(self.width // len(jax.local_devices()))
+    def spy(self, _):
+        run, width = for_rows(self, None)
+        widths.append(width // len(jax.local_devices()))
+        return run, width
 
-    monkeypatch.setattr(kernel.Kernel, "__init__", spy)
+    monkeypatch.setattr(kernel.Kernel, "for_rows", spy)
     for name, budget in (("roomy", 1 << 28), ("tight", 1)):
         monkeypatch.setattr(devices, "_CPU_BYTES", budget)
         scenarios = {name: np.arange(1.0, 4).repeat(300).reshape(3, -1) / 300}

@@ -31,7 +31,7 @@ class _Deductible(Piecewise):
     per_payment: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
-    def _floor(self) -> Array:
+    def _unpaid(self) -> Array:
         """Claims up to this size pay nothing."""
 
     def _check_shapes(self) -> None:
@@ -45,7 +45,7 @@ class _Deductible(Piecewise):
     def _conditions(self) -> Iterator[Condition]:
         if self.per_payment:
             yield Condition(
-                on_host(self.severity.sf(self._floor())) > TINY,
+                on_host(self.severity.sf(self._unpaid())) > TINY,
                 lambda: (
                     "practically no claim is large enough to be paid, so there is no law per "
                     "payment. Check that the claim size and the terms are in the same units."
@@ -54,7 +54,7 @@ class _Deductible(Piecewise):
 
     def _source(self) -> Severity:
         if self.per_payment:
-            return Window(self.severity, self._floor(), jnp.full((), jnp.inf))
+            return Window(self.severity, self._unpaid(), jnp.full((), jnp.inf))
         return self.severity
 
 
@@ -70,7 +70,7 @@ class Layer(_Deductible):
     attachment: Parameter = parameter(NONNEGATIVE, default=0.0, kw_only=True)
     per_payment: bool = eqx.field(default=False, static=True, kw_only=True)
 
-    def _floor(self) -> Array:
+    def _unpaid(self) -> Array:
         return self.attachment
 
     def _segments(self) -> Segments:
@@ -129,7 +129,7 @@ class Franchise(_Deductible):
     deductible: Parameter = parameter(NONNEGATIVE)
     per_payment: bool = eqx.field(default=False, static=True)
 
-    def _floor(self) -> Array:
+    def _unpaid(self) -> Array:
         return self.deductible
 
     def _segments(self) -> Segments:
