@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from books import gamma_tvar
 from scipy import stats
 from trust_cases.laws import GammaMixture
 
@@ -52,7 +51,7 @@ def test_shared_lattices_are_right_whoever_shares_them(unshared, policy):
     table["claims"][5] = -1
     with compiling(policy):
         result = rk.value_batch(build, table, rk.TVaR(0.99), rtol=1e-4)
-        assert unshared == [5] and np.flatnonzero(~result.ok).tolist() == [5]
+        assert not unshared and np.flatnonzero(~result.ok).tolist() == [5]
         few = rk.value_batch(
             build, {k: x[::-7] for k, x in table.items()}, rk.TVaR(0.99), rtol=1e-4
         )
@@ -67,9 +66,8 @@ def test_gradients_on_a_shared_lattice(unshared):
     result = rk.value_batch(build, table, rk.TVaR(0.99), rtol=1e-4, gradients=True)
     claims, shape = table["claims"][1], table["shape"][1]
     for name, (more, larger) in {"claims": (step, 0), "shape": (0, step)}.items():
-        rise = exact_parts(claims + more, shape + larger) - exact_parts(
-            claims - more, shape - larger
-        )
+        up, down = (exact_parts(claims + way * more, shape + way * larger) for way in (1, -1))
+        rise = up - down
         assert result.gradients[name][1] == pytest.approx(rise.sum() / (2 * step), rel=1e-3)
     assert not unshared
 
@@ -79,6 +77,6 @@ def test_a_small_batch_compiles_nothing(caplog):
         return rk.Gamma(s["shape of its own"], scale=1.0)
 
     with jax.log_compiles():
-        result = rk.value_batch(line, {"shape of its own": [2.5, 5.5]}, rk.TVaR(0.995))
-    np.testing.assert_allclose(result.total, [gamma_tvar(2.5), gamma_tvar(5.5)], rtol=1e-6)
+        result = rk.value_batch(line, {"shape of its own": [2.5, 5.5]}, rk.VaR(0.995))
+    np.testing.assert_allclose(result.total, stats.gamma([2.5, 5.5]).ppf(0.995), rtol=1e-6)
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]

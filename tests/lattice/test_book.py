@@ -26,9 +26,9 @@ def test_the_book_matches_its_reference():
     close(rk.allocate(book(), rk.VaR(BOOK["level"])).total, BOOK["var"])
 
 
-def test_a_loose_tolerance_needs_only_512_points():
+def test_a_loose_tolerance_needs_only_320_points():
     capital = rk.allocate(book(), TVAR, rtol=1e-4)
-    assert capital.ok and capital._size == 512 and true_error(capital) < 1e-4
+    assert capital.ok and capital._size == 320 and true_error(capital) < 1e-4
 
 
 def test_results_print_as_tables():

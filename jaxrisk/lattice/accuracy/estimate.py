@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -42,7 +43,8 @@ class Estimate(NamedTuple):
 
     def plus(self, cause: int, error: Any) -> "Estimate":
         error = stop_gradient(jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf))
-        return self._replace(errors=self.errors.at[..., cause].add(error))
+        own = np.arange(len(CAUSES)) == cause
+        return self._replace(errors=self.errors + jnp.where(own, error[..., None], 0.0))
 
     def distance(self, other: "Estimate") -> Array:
         """The largest relative difference of this answer from another."""

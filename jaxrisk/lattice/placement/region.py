@@ -150,7 +150,7 @@ def choose_tilt(
     tilts = jnp.clip(wrapping - jnp.log(rarity * tolerance), _LEAST_TILT, 34.0)
     noise = _ROUND_OFF * (pilot.amplitude + 30 * pilot.low / width) / rarity
     noise *= jnp.exp(tilts * _SHARES)
-    pick = jnp.argmax((noise <= tolerance * _NOISE_ALLOWED).at[-1].set(True))
+    pick = jnp.argmax((noise <= tolerance * _NOISE_ALLOWED) | (_SHARES[-1] == _SHARES))
     share, falling, falling_cost = jnp.stack([_SHARES, tilts, noise])[:, pick]
     past_span = past_spans[pick]
     steepest = jnp.argmin(past_span - rates * lowest)

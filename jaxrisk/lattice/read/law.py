@@ -56,12 +56,12 @@ class Law(Module):
 
     @program
     def rows_above(self, x: Any) -> Array:
-        at_zero = self.whole.at[0].set(jnp.where(x < 0, 1.0, self.positive))
+        at_zero = jnp.append(jnp.where(x < 0, 1.0, self.positive), self.whole[1:])
         rows = jnp.where(x > 0, self._rows_above(x), at_zero)
         return jnp.where(x <= self.reach, rows, jnp.nan)
 
     def atom_rows(self, x: Any) -> Array:
-        at_zero = jnp.zeros_like(self.whole).at[0].set((x == 0) * (1 - self.positive))
+        at_zero = jnp.append((x == 0) * (1 - self.positive), jnp.zeros_like(self.whole[1:]))
         return jnp.where(x > 0, self._atom_rows(x), at_zero)
 
     def above(self, x: Any) -> Moments:
