@@ -1,6 +1,7 @@
 """Choosing the devices, and sizing work to them."""
 
 import collections
+import contextlib
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,10 @@ Devices = tuple[Any, ...]
 # Lattice points in flight at once. A CPU is quickest within its cache, and a GPU when it is full.
 _CPU_POINTS, _ACCELERATOR_POINTS = 1 << 17, 1 << 24
 _CPU_BYTES, _ACCELERATOR_BYTES = 1 << 28, 1 << 30
+_NVIDIA = (
+    " An NVIDIA GPU needs Linux and one of jaxrisk's extras: 'cuda' (driver 580, compute capability"
+    " 7.5 or more), or 'cuda12' (driver 525, and older cards such as the V100 and P100)."
+)
 
 
 def choose_devices(wanted: Any) -> Devices:
@@ -21,11 +26,8 @@ def choose_devices(wanted: Any) -> Devices:
     if wanted is None or isinstance(wanted, str):
         try:
             return tuple(jax.local_devices(backend=wanted and wanted.lower()))
-        except RuntimeError:
-            raise ValueError(
-                f"JAX has no {wanted!r} device here, only {describe_devices(jax.local_devices())}. "
-                "For an NVIDIA GPU, install jaxrisk with its 'cuda' extra."
-            ) from None
+        except (RuntimeError, AssertionError) as error:
+            raise ValueError(_missing(wanted, error)) from None
     devices = tuple(wanted) if isinstance(wanted, list | tuple) else (wanted,)
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise ValueError(
@@ -35,6 +37,19 @@ def choose_devices(wanted: Any) -> Devices:
     if len(set(devices)) < len(devices) or len({device.platform for device in devices}) > 1:
         raise ValueError(f"devices must be distinct and of one platform, but are {devices}.")
     return devices
+
+
+def _missing(wanted: str | None, error: Exception) -> str:
+    text = f"JAX has no {repr(wanted) if wanted else 'usable'} device here"
+    # If JAX_PLATFORMS names a platform that is broken, there is no other to list.
+    with contextlib.suppress(RuntimeError, AssertionError):
+        text += f", only {describe_devices(jax.local_devices())}"
+    # JAX fails an assertion, with no words, if it skips the only platform for want of a card.
+    reason = " ".join(str(error).split()).rstrip(".") or "no platform started"
+    text += f". Its reason: {reason}."
+    if platforms := jax.config.jax_platforms:  # pyright: ignore[reportAttributeAccessIssue]
+        text += f" JAX_PLATFORMS limits it to {platforms!r}."
+    return text + _NVIDIA * ((wanted or platforms or "").lower() in ("cuda", "gpu"))
 
 
 def describe_devices(devices: Sequence[Any]) -> str:

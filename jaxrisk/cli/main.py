@@ -21,6 +21,7 @@ _COMMANDS = {
     "return-periods": "periods:run_return_periods",
     "batch": "batch:run_batch",
     "fit": "fitting:run_fit",
+    "check": "checking.command:run_check",
     "demo": "demo:run_demo",
 }
 

@@ -178,13 +178,29 @@ def _demo(commands: Any) -> None:
     add_results(parser, report=True)
 
 
+def _check(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "check",
+        "",
+        "value reference models on a device, and compare them with known answers",
+        "",
+        "--device cuda",
+        "--device cuda:1 --only batch copula",
+    )
+    add = parser.add_argument
+    add("--device", metavar="NAME", help="cpu, cuda, or one such as cuda:1 (default: JAX's)")
+    add("--only", nargs="+", metavar="WORD", help="only the models with one of these in their name")
+    add_results(parser)
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxrisk", description=_ABOUT, epilog=_ENDING)
     parser.add_argument("--version", action="version", version=f"jaxrisk {VERSION}")
     commands = parser.add_subparsers(
         dest="command", title="commands", metavar="COMMAND", prog="jaxrisk"
     )
-    for add_command in (_demo, _allocate, _return_periods, _sensitivities, _batch, _fit):
+    for add_command in (_demo, _allocate, _return_periods, _sensitivities, _batch, _fit, _check):
         add_command(commands)
     for command in commands.choices.values():
         add_running(command)

@@ -56,6 +56,8 @@ def test_what_cannot_reach_a_worker_is_refused(client):
         run(table(), lambda s: lock and build(s), client=client)
     with pytest.raises(ValueError, match="workers' platform"):
         run(table(), client=client, devices=[0])
+    with pytest.raises(ValueError, match=r"no 'abacus' device.*Its reason"):
+        run(table(), client=client, devices="abacus")
 
 
 def test_a_lost_worker_costs_only_a_retry(client, tmp_path, monkeypatch):

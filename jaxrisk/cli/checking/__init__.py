@@ -1,0 +1,1 @@
+"""`jaxrisk check`: reference models, their independent answers, and the command."""
