@@ -22,6 +22,7 @@ from jaxrisk.dependence.copulas.factor_rule import (
     sampling_remark,
 )
 from jaxrisk.lattice.accuracy.estimate import INVALID, LATTICE, Estimate, better
+from jaxrisk.lattice.loans.alone import value_each_loan
 from jaxrisk.lattice.loans.nodes import has_own_rule
 from jaxrisk.lattice.loans.value import value_loans
 from jaxrisk.lattice.question import DirectQuestion, Question
@@ -178,6 +179,12 @@ def value_otherwise(
         return estimate, points
     other, points = on_lattice(model, question)
     return _better(other, estimate, rtol), points
+
+
+def each_loan_alone(model: Model, question: Question) -> Estimate | None:
+    """Each line's own estimate on a new first axis, if the model is a loan book."""
+    loans = _as_loans(model)
+    return None if loans is None else value_each_loan(model, loans, question)
 
 
 def is_routed(model: Model) -> bool:

@@ -86,6 +86,7 @@ class CopulaPortfolio(Model):
         return self._unit_count < self._line_count
 
     @property
+    @remembered
     def _may_be_loans(self) -> bool:
         return isinstance(self.copula, FactorCopula) and all(map(may_be_loans, self.lines))
 

@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import normal_cdf
+from jaxrisk.lattice.rays.axis import MIDDLE
 from jaxrisk.lattice.rays.table import Table
 
 # The normal scores at which the points gather when the whole range is wanted.
@@ -89,7 +90,7 @@ def _crossings(table: Table, directions: Array, amounts: Array) -> Array:
     def short(place: Array) -> Array:
         return table.total(directions[:, None] * table.axis.variable(place)) < amounts[:, None]
 
-    return table.axis.variable(_bisected(short, (len(amounts), directions.shape[1]), 0.5, 1.0))
+    return table.axis.variable(_bisected(short, (len(amounts), directions.shape[1]), MIDDLE, 1.0))
 
 
 def _stretches(table: Table, loadings: Array, amount: Array, crossing: Array) -> Array:

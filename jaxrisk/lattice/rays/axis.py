@@ -16,6 +16,8 @@ from jaxrisk.distributions.numerics.elementary import exp_remainder, normal_cdf,
 REACH = 8.5
 # A t variable's cells widen beyond this size, so that a power tail fits in the table.
 _BEND = 2.0
+# The median's place. A law often steps there, and a step on a cell's edge would have no derivative.
+MIDDLE = 0.50036
 
 
 class Axis(NamedTuple):
@@ -26,10 +28,10 @@ class Axis(NamedTuple):
 
     def place(self, variable: Array) -> Array:
         """From 0 to 1 across the table."""
-        return 0.5 + (0.5 / self.end) * (variable if self.df is None else _squash(variable))
+        return MIDDLE + (MIDDLE / self.end) * (variable if self.df is None else _squash(variable))
 
     def variable(self, place: Any) -> Array:
-        x = (2 * place - 1) * self.end
+        x = (place / MIDDLE - 1) * self.end
         return x if self.df is None else jnp.sign(x) * _BEND * ((1 - jnp.abs(x)) ** -4 - 1)
 
     def tails(self, variable: Array) -> tuple[Array, Array]:

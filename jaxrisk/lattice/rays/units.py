@@ -31,8 +31,8 @@ from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
 
-# At fineness 0. An odd number keeps a median, where a law often steps, off the cells' edges.
-_CELLS, _LATTICE_POINTS = 1026, 1024
+# At fineness 0. They leave an error of about 1e-6 for a smooth line, and 1e-5 for a compound one.
+_CELLS, _LATTICE_POINTS = 1024, 1024
 
 # `(model, lines, orders)` to a profile and a summary, for a group that is itself valued by rays.
 Sampler = Callable[[Model, bool, Any], tuple[Any, Any, ExactSummary] | None]
@@ -134,7 +134,7 @@ def _summary(model: CopulaPortfolio, flags: list[Any], units: Units) -> tuple[Ar
 
 def tabulate_book(model: CopulaPortfolio, orders: Any, fineness: int, sampler: Sampler) -> Book:
     """`orders` are those of the moments that the questions need."""
-    edges = cell_edges(getattr(model.copula, "df", None), (_CELLS - 2) * 4**fineness + 2)
+    edges = cell_edges(getattr(model.copula, "df", None), _CELLS * 4**fineness)
     request = _Request(edges, orders, _LATTICE_POINTS * 4**fineness, sampler)
     parts = [_member_columns(member, request) for member, _, _ in model._unit_groups()]
     units = _units(model)

@@ -13,6 +13,7 @@ from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.question import SMALL_PART
+from jaxrisk.lattice.routes import each_loan_alone
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.lattice.solve import is_concrete, solve
 from jaxrisk.risk.measures.measure import Measure
@@ -21,6 +22,8 @@ from jaxrisk.risk.measures.measure import Measure
 def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | None) -> Estimate:
     """The lines' stand-alone capitals as the parts, and their sum as the total."""
     question, model = measure._question(False), pack(model)
+    if (lattice is None or lattice.step is None) and (loans := each_loan_alone(model, question)):
+        return _summed([loans], np.arange(model._line_count))
     concrete = is_concrete(model, measure)
     groups, found = margins_of(model), []
     for positions, build in groups:

@@ -143,3 +143,12 @@ def test_limits():
         rk.CopulaPortfolio(copula, rk.Binomial(1, np.full(250_001, 0.01)))
     with pytest.raises(ValueError, match="Only a loan book may"):
         rk.allocate(rk.CopulaPortfolio(copula, rk.Binomial(2, np.full(5000, 0.01))), rk.VaR(0.9))
+
+
+def test_stand_alone_capital_and_a_tranche():
+    alone = EXPOSURES * np.minimum(CHANCES / 0.015, 1)
+    found = rk.diversification(book(), rk.TVaR(0.985))
+    np.testing.assert_allclose(found.stand_alone, alone.repeat(COUNTS), rtol=1e-12)
+    paid = np.clip(np.arange(len(law().masses)) - 10, 0, 20)
+    cover = rk.Reinsured(book(), rk.Treaty(aggregate_deductible=10, aggregate_limit=20))
+    check(rk.allocate(cover.ceded, rk.TVaR(0.9)), np.array([paid @ law().masses / 0.1]), counts=1)

@@ -197,7 +197,7 @@ def test_jit_and_batches():
     check(jax.jit(lambda b: rk.allocate(b, rk.TVaR(level), rtol=1e-3))(book()), parts, 1e-3)
     scenarios = {"shift": [0.0, np.log(2)]}
     batch = rk.value_batch(
-        lambda shift: book(mus=MUS + shift), scenarios, rk.TVaR(level), rtol=1e-3
+        lambda row: book(mus=MUS + row["shift"]), scenarios, rk.TVaR(level), rtol=1e-3
     )
     assert np.all(batch.ok)
     np.testing.assert_allclose(batch.by_line, [parts, 2 * parts], rtol=1e-3)
