@@ -72,7 +72,7 @@ def for_reading(sheet: Sheet) -> Sheet:
 def estimate_sheet(part: Part) -> Sheet:
     yearly = part.annual and part.annual.yearly
     fits = [("size", part.size.fit), ("count", yearly and yearly.fit)]
-    rows = [
+    rows: list[Any] = [
         (f"{kind}: {fit.family}", name, value, fit.standard_errors[name])
         for kind, fit in fits
         if isinstance(fit, LawFit)

@@ -135,7 +135,10 @@ class _Capital:
         self.total = self.at([])
 
     def at(self, steps: list[tuple[Estimate, np.ndarray]]) -> float:
-        capital = allocate(moved(self.model, steps), self.measure, rtol=self.rtol)
+        """NaN where the steps leave a parameter's range, as with a chance above 1."""
+        if (model := moved(self.model, steps))._problem() and steps:
+            return math.nan
+        capital = allocate(model, self.measure, rtol=self.rtol)
         self.errors.append(float(capital.error))
         return float(capital.total)
 

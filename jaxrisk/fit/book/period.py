@@ -84,7 +84,7 @@ def scales_for(period: Period, choices: Choices, parts: Sequence[str]) -> Scales
         raise ValueError(f"`to_year=...` must be a year such as 2030, but is {year!r:.40}.")
     if index:
         money = 1 / _against("The inflation index", index, years, year)
-    elif not abs(rate := rate or 0.0) < _MOST_INFLATION:
+    elif not abs(rate := float(rate or 0)) < _MOST_INFLATION:
         raise ValueError(
             f"inflation is {rate:g}, which is {rate:.0%} a year. Write 3% as `inflation=0.03`, "
             "and give an index for a rate of 100% or more."

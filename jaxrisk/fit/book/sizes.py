@@ -50,7 +50,7 @@ def _totals(losses: Losses, thresholds: Any) -> tuple[Claims, np.ndarray]:
     totals = losses.amounts.sum(axis=1)
     kept = totals > 0
     cuts = np.minimum(thresholds, totals)
-    return Claims(totals[kept], losses.censored.any(axis=1)[kept], cuts[kept]), kept
+    return Claims(totals[kept], np.asarray(losses.censored[kept].any(axis=1)), cuts[kept]), kept
 
 
 def fit_size(losses: Losses, thresholds: np.ndarray, choices: Choices, yearly: bool) -> Size:
@@ -60,7 +60,7 @@ def fit_size(losses: Losses, thresholds: np.ndarray, choices: Choices, yearly: b
     joint = len(losses.names) > 1
     if choices.is_mixture or (joint and not choices.shapes_the_total and not _is_heavy(claims)):
         fit = _mixture(losses, choices)
-        if yearly and not choices.is_mixture:
+        if yearly and not choices.is_mixture and np.ptp(losses.amounts, axis=0).any():
             with_uncertainty(fit.model, _error_of_scales(losses))
         cautions = tuple(_heavier_tails(losses, choices))
         return Size(fit, fit.model, losses, claims, np.ones_like(kept), cautions)

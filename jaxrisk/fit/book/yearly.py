@@ -46,6 +46,10 @@ def _sentence(count: Any, basis: str) -> str:
     return f"The annual count is {type(count).__name__} with mean {float(count.rate):.6g}, {basis}."
 
 
+def _basis(claims: int, years: float) -> str:
+    return f"from {claims:,} in {years:.4g} year" + "s" * (years != 1)
+
+
 def given_count(rate: float, choices: Choices) -> Annual:
     return _annual(rate, choices.mixing_cv, None, "as given")
 
@@ -53,7 +57,7 @@ def given_count(rate: float, choices: Choices) -> Annual:
 def average_count(claims: int, years: float, choices: Choices) -> Annual:
     """A mixture has no sampling error of its own, and the count's alone would mislead."""
     error = math.sqrt(1 / claims + (choices.mixing_cv or 0) ** 2 / years)
-    basis = f"from {claims:,} in {years:.4g} years"
+    basis = _basis(claims, years)
     return _annual(claims / years, choices.mixing_cv, None if choices.is_mixture else error, basis)
 
 
@@ -65,7 +69,7 @@ def fitted_count(
         raise ValueError(
             f"count must be rk.Poisson or rk.NegativeBinomial, but is {choices.count!r:.80}."
         )
-    basis, cautions = f"from {counts.sum():,.0f} in {period.length:.4g} years", ()
+    basis, cautions = _basis(int(counts.sum()), period.length), ()
     trend = trend_of(counts, exposures)
     trend = trend if trend and trend.is_clear else None
     if trend and choices.trend:

@@ -37,6 +37,15 @@ class Claims(NamedTuple):
         thresholds = np.maximum(self.thresholds[kept], level)
         return Claims(self.amounts[kept], self.censored[kept], thresholds)
 
+    def pooled(self, cells: int) -> "Claims":
+        """Each exact amount moved to the geometric mean of its cell. Cells are even in the log."""
+        logs = np.log(self.exact)
+        cell = np.minimum((logs - logs.min()) / np.ptp(logs) * cells, cells - 1).astype(int)
+        means = np.bincount(cell, logs) / np.maximum(np.bincount(cell), 1)
+        amounts = self.amounts.copy()
+        amounts[~self.censored] = np.clip(np.exp(means[cell]), self.exact.min(), self.exact.max())
+        return self._replace(amounts=amounts)
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Amounts, and the times that the log survival function at each enters the likelihood."""
         points = np.concatenate([self.amounts[self.censored], self.thresholds])

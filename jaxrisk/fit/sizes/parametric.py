@@ -23,7 +23,7 @@ from jaxrisk.fit.optimum import Optimum, maximise, stencil
 from jaxrisk.fit.sizes.claims import Claims
 
 # Points are padded to one of a few lengths, so that samples share their traced programs.
-_DENSITY_BLOCKS, _SURVIVAL_BLOCKS = (2048, 8192), (16, 2048)
+_DENSITY_BLOCKS, _SURVIVAL_BLOCKS = (512, 2560), (16, 2048)
 
 
 @program
@@ -101,6 +101,15 @@ class Family(NamedTuple):
         return at
 
     def fit(self, claims: Claims, start: Any = None) -> Optimum:
+        """A large sample is searched in pooled cells, and only the last steps see every claim."""
+        if len(np.unique(claims.exact)) <= _DENSITY_BLOCKS[0]:
+            return self._search(claims, start)
+        rough = self._search(claims.pooled(_DENSITY_BLOCKS[0]), start)
+        if rough.settled:
+            return self._search(claims, rough.point)
+        return rough._replace(log_likelihood=float(self.likelihood(claims)(rough.point[None])[0]))
+
+    def _search(self, claims: Claims, start: Any) -> Optimum:
         likelihood = self.likelihood(claims)
         if start is None:
             # Nothing says which parameters are scales and which are shapes, so each tries both.
