@@ -27,7 +27,6 @@ from jaxrisk.report.sheets import (
     moment_sheet,
     rough,
     sensitivity_sheet,
-    verdict,
     with_means,
 )
 from jaxrisk.risk.aggregate import aggregate
@@ -41,7 +40,7 @@ from jaxrisk.risk.periods.return_periods import PERIODS, period_table
 from jaxrisk.risk.reinsurance.comparison import Programmes
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
-from jaxrisk.risk.results.result import describe
+from jaxrisk.risk.results.result import accuracy, describe
 from jaxrisk.risk.rules.rules import EULER, Rule
 from jaxrisk.risk.sensitivities import sensitivities
 
@@ -234,7 +233,8 @@ class _Report:
         section.add(
             "text",
             f"The allocation was asked for to a relative error of {self.capital._rtol:g}. "
-            f"{verdict(self.capital)} The table below is a check apart from that, which sums the "
+            f"{accuracy(self.capital.error, self.capital.ok)} "
+            "The table below is a check apart from that, which sums the "
             "whole distribution on a coarse lattice. None of this tests the model's assumptions.",
         )
         section.table(moment_sheet(aggregate(self.model, rtol=1e-3, lattice=_CHECK_LATTICE)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.core.lines import pack
-from jaxrisk.lattice.placement.spacing import may_have_atoms
+from jaxrisk.lattice.placement.spacing import is_discrete, may_have_atoms
 from jaxrisk.lattice.settings import Lattice
 from jaxrisk.risk.measures.tail import VaR
 from jaxrisk.risk.readings import Kind, Reading, ask_at
@@ -19,6 +19,8 @@ _LEAST_ATOM = 1e-3
 _UNSEEN = 0.05
 # A step that holds this many times its neighbours' mass may hold an atom.
 _STANDS_OUT, _NEIGHBOURS = 1.5, 9
+# With this share of its mass in such steps, a discrete law is better shown as stems alone.
+_IN_CLUSTERS = 0.9
 # Steps are pooled where fine atoms would make their masses ragged.
 _POOLED, _RAGGED = 5, 0.02
 
@@ -63,12 +65,16 @@ def survival_at(law: Any, amounts: np.ndarray) -> np.ndarray:
     return np.minimum.accumulate(np.clip(chances, 0, 1))
 
 
-def _atoms(law: Any, above: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The atom in each step that stands out, found by the quantile halfway up that step."""
+def _stands_out(steps: np.ndarray) -> np.ndarray:
     around = np.lib.stride_tricks.sliding_window_view(
         np.pad(steps, _NEIGHBOURS // 2, "reflect"), _NEIGHBOURS
     )
-    stands_out = (steps > _STANDS_OUT * np.quantile(around, 0.25, axis=1)) & (steps > _LEAST_ATOM)
+    return steps > _STANDS_OUT * np.quantile(around, 0.25, axis=1)
+
+
+def _atoms(law: Any, above: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The atom in each step that stands out, found by the quantile halfway up that step."""
+    stands_out = _stands_out(steps) & (steps > _LEAST_ATOM)
     if not len(levels := 1 - (above + steps / 2)[stands_out]):
         return np.zeros(0), np.zeros(0)
     places = np.unique(_roughly(law, lambda at: VaR(at)._question(False), levels)[0])
@@ -88,6 +94,13 @@ def shape_of(law: Any, amounts: np.ndarray) -> Shape:
     atoms, masses = _atoms(law, above, steps)
     np.subtract.at(steps, np.searchsorted(amounts, atoms).clip(0, len(steps) - 1), masses)
     steps, middles = np.maximum(steps[1:], 0.0), amounts[1:] - width / 2
+    if steps[_stands_out(steps)].sum() > _IN_CLUSTERS * steps.sum() and is_discrete(
+        pack(law._model)
+    ):
+        # What is left is atoms too close to tell apart, and each step's share one stem.
+        held = steps > _LEAST_ATOM
+        atoms, masses = np.append(atoms, middles[held]), np.append(masses, steps[held])
+        steps = 0 * steps if masses.sum() > _IN_CLUSTERS else np.where(held, 0.0, steps)
     if np.abs(np.diff(steps, 2)).sum() > _RAGGED * steps.sum():
         steps, middles = (
             x[: len(x) - len(x) % _POOLED].reshape(-1, _POOLED).mean(axis=1)
