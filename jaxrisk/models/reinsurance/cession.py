@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Model, default_names
-from jaxrisk.core.parameters import replace
+from jaxrisk.core.parameters import on_host, replace
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Constant
 from jaxrisk.models.catastrophe.year_table import YearTable
@@ -129,7 +129,7 @@ def nothing_like(model: Model) -> Model:
 def named_lines(model: Model) -> Mapping[str, Model]:
     """What a dict of treaties can name: a book's members, or the claim sizes of joint counts.
 
-    The lines of any other model cannot be had apart, so each name gives the whole of it.
+    Any other model is named by its lines, each of which gives the part that holds it.
     """
     if isinstance(model, Portfolio | CopulaPortfolio):
         keys = model.lines.keys or default_names(len(model.lines))
@@ -141,11 +141,24 @@ def named_lines(model: Model) -> Mapping[str, Model]:
             claims += [groups[0].build(i) for i in range(claim._line_count)] if groups else [claim]
         return dict(zip(model.names, claims, strict=True))
     if model._given_names or model._line_count > 1:
+        if isinstance(model, YearTable):
+            return {name: member_with(model, name) for name in model.names}
         return dict.fromkeys(model.names, model)
     raise ValueError(
         "A dict of treaties needs a Portfolio or another model of several lines for it to name, "
         f"but the model is a {type(model).__name__}."
     )
+
+
+def member_with(model: Model, line: str) -> Model:
+    """The least part of a model that holds one of its lines."""
+    place = model.names.index(line)
+    if isinstance(model, YearTable):
+        return replace(model, losses=on_host(model.losses)[:, place : place + 1], names=(line,))
+    for member in model.lines if isinstance(model, _BOOKS) else ():
+        if (place := place - member._line_count) < 0:
+            return member
+    return model
 
 
 def with_lines(model: Model, members: list[Model]) -> Model:

@@ -11,9 +11,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
-from jaxrisk.core.parameters import Condition, known, on_host
+from jaxrisk.core.parameters import Condition, Parameter, known, on_host, parameter
 from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.joint_counts.joint_count import GivenPoints
 from jaxrisk.distributions.counts.inversion import likely_range
@@ -21,6 +22,7 @@ from jaxrisk.distributions.numerics.elementary import TINY, finite_or
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Empirical
 from jaxrisk.distributions.terms.ramps import Ramped
+from jaxrisk.distributions.terms.tower import layers_apart
 from jaxrisk.models.compound import Compound, sum_claims
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.reinsurance.descent import Descent
@@ -95,7 +97,8 @@ def _full_hits(tower: Tower, side: Side, max_hits: int) -> int:
 
 def layered_line(line: Model, tower: Tower, side: Side, position: int = 0) -> Model | None:
     """The view, sized for its parameters; or None if the lattice cannot hold it."""
-    if claim_of(line, position) is None:
+    stop_losses = len(tower) > 1 and not any(treaty._has_claim_terms for treaty in tower)
+    if stop_losses or claim_of(line, position) is None:
         return None
     most = known(_most_hits(line, tower, position))
     hits = _HITS_IF_UNKNOWN if most is None else next((n for n in _HIT_SIZES if n >= most[0]), 0)
@@ -108,10 +111,12 @@ class LayeredLine(Model):
     """One `side` of `line` under a treaty or a tower; of joint counts, the line at `position`.
 
     Fewer than `max_hits` claims reach the tower, and `full_hits` use up any layer's annual terms.
+    `share` is what a later quota share leaves.
     """
 
     line: Any
     treaty: Any
+    share: Parameter = parameter(PROBABILITY)
     max_hits: int = eqx.field(static=True)
     full_hits: int = eqx.field(static=True)
     side: Side = eqx.field(static=True)
@@ -125,7 +130,11 @@ class LayeredLine(Model):
         full_hits: int | None = None,
         side: Side = "net",
         position: int = 0,
+        share: Any = None,
     ) -> None:
+        if share is not None and (np.shape(share) or not isinstance(line, Compound)):
+            raise ValueError("LayeredLine: share is one number, for a Compound line.")
+        self.share = share
         tower = as_tower(treaty)
         are_treaties = tower and all(isinstance(x, Treaty) for x in tower)
         if claim_of(line, position) is None or not are_treaties or side not in SIDES:
@@ -145,7 +154,7 @@ class LayeredLine(Model):
         self.max_hits, self.full_hits, self.side, self.position = max_hits, rows, side, position
 
     def _layers(self) -> Layers:
-        return Layers.of(as_tower(self.treaty), self.side)
+        return Layers.of(as_tower(self.treaty), self.side).scaled(self.share)
 
     def _claim(self) -> Severity:
         return claim_of(self.line, self.position)  # pyright: ignore[reportReturnType]
@@ -163,7 +172,9 @@ class LayeredLine(Model):
                 f"than {self.max_hits}. {advice}"
             ),
         )
-        full = self._layers().full_hits()
+        layers = self._layers()
+        yield Condition(layers_apart(layers.low, layers.width), lambda: "the layers overlap.")
+        full = layers.full_hits()
         yield Condition(
             (full <= self.full_hits) | (self.full_hits == self.max_hits),
             lambda: (

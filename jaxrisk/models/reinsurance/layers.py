@@ -25,7 +25,7 @@ class Layers(NamedTuple):
     low: Any
     width: Any
     terms: Ramps
-    kept: float
+    kept: Any
 
     @classmethod
     def of(cls, tower: Tower, side: Side) -> "Layers":
@@ -36,6 +36,13 @@ class Layers(NamedTuple):
         return cls(
             low, width, Ramps(*map(xp.stack, zip(*ramps, strict=True))), float(side != "ceded")
         )
+
+    def scaled(self, share: Any) -> "Layers":
+        """The same side, of which only this share is kept."""
+        if share is None:
+            return self
+        terms = self.terms._replace(slopes=on_host(share) * self.terms.slopes)
+        return self._replace(terms=terms, kept=on_host(share) * self.kept)
 
     def rising(self) -> "Layers":
         order = jnp.lexsort(stop_gradient((self.width, self.low)))
@@ -72,4 +79,4 @@ class Layers(NamedTuple):
         shares = inside / jnp.where(sums > 0, sums, 1.0)[..., None]
         amounts = self.kept * gross + jnp.sum(change[..., None] * shares, axis=0)
         # A loss that is ceded whole must leave exactly nothing.
-        return amounts - stop_gradient(jnp.where(amounts < 1e-14 * gross, amounts, 0.0))
+        return amounts - stop_gradient(jnp.where(jnp.abs(amounts) < 1e-14 * gross, amounts, 0.0))

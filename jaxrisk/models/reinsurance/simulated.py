@@ -11,8 +11,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.model import Model, Outcomes
-from jaxrisk.core.parameters import is_traced, known
+from jaxrisk.core.parameters import Parameter, is_traced, known, parameter
 from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.numerics.elementary import finite_or
 from jaxrisk.models.reinsurance.cession import has_counts, require_claims
@@ -43,12 +44,16 @@ def parts_for(tower: Tower, lines: tuple[int, ...], count: int, layers: Layers) 
 
 
 class SimulatedView(Model):
-    """One `side` of `model` under treaties, which cover all its lines or each one of `lines`."""
+    """One `side` of `model` under treaties, which cover all its lines or each one of `lines`.
+
+    `share` is what a later quota share leaves.
+    """
 
     model: Model
     treaties: Any = eqx.field(converter=as_tower)
     side: Side = eqx.field(static=True, default="net")
     lines: tuple[int, ...] = eqx.field(static=True, default=(), converter=tuple)
+    share: Parameter = parameter(PROBABILITY, default=None)
 
     def _check_shapes(self) -> None:
         valid = isinstance(self.model, Model) and self.side in SIDES and self.treaties
@@ -64,7 +69,9 @@ class SimulatedView(Model):
                 f"These treaties need a simulation, and {self._line_count:,} lines in "
                 f"{len(self.treaties)} layers pass its limit of {MAX_SIMULATED_SUMS:,} sums a year."
             )
-        if any(treaty._has_claim_terms for treaty in self.treaties):
+        if np.shape(self.share):
+            raise ValueError("SimulatedView: share must be one number.")
+        if not self.lines and any(treaty._has_claim_terms for treaty in self.treaties):
             require_claims(self.model, any(treaty.per_event for treaty in self.treaties))
 
     @property
@@ -124,7 +131,7 @@ class SimulatedView(Model):
         return _run(self, seed, years, is_traced(self.treaties))
 
     def _years(self, key: Array, n: int, weighted: bool, slopes: bool) -> Outcomes:
-        layers, count = Layers.of(self.treaties, self.side), len(self.treaties)
+        layers, count = Layers.of(self.treaties, self.side).scaled(self.share), len(self.treaties)
         parts = parts_for(self.treaties, self.lines, self._line_count, stop_gradient(layers))
         sums, weights = simulate(
             stop_gradient(self.model), parts._replace(slopes=slopes), key, n, weighted

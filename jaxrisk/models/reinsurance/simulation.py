@@ -15,6 +15,7 @@ from jax import Array
 from jaxrisk.core.lines import Lines, pack
 from jaxrisk.core.model import Model
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.models.catastrophe.rows import Rows
 from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.conditional import Conditional
@@ -22,12 +23,14 @@ from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.reinsurance.cession import has_counts
+from jaxrisk.models.totals_within import needs_tabulating
 
 # Level i of n has the tail probability (i / n)^4, so a tenth of them lie beyond 1 in 10,000.
 _GRADING, _MOST_LEVELS = 4, 1 << 14
 # A law without quantiles is tabulated from this many draws for each year.
 _DRAWS_A_YEAR = 4
 _CLAIMS_AT_ONCE, _MIXING_VALUES = 1 << 16, 256
+_OF_CLAIMS = Compound | MultiCompound | Portfolio | CopulaPortfolio | Conditional
 
 
 class Parts(NamedTuple):
@@ -70,13 +73,13 @@ def _pool(claim: Model, parts: Parts, key: Array, n: int) -> tuple[Array, np.nda
     edges = np.linspace(0, 1, min(n, _MOST_LEVELS) + 1) ** _GRADING
     (level_key, key), masses = jax.random.split(key), np.diff(edges)
     tails = edges[1:] - masses * jax.random.uniform(level_key, masses.shape, maxval=1 - 1e-9)
-    if isinstance(claim, Severity) and not claim._batch_shape:
+    if isinstance(claim, Severity) and not needs_tabulating(claim):
         return parts.of(claim._invert(1 - tails, tails)[:, None]), masses
     if isinstance(claim, YearTable):
         rows, weights = claim._by_year(parts.of(claim.losses)), claim._outcomes().weights
-    elif claim._is_finite:
+    elif isinstance(claim, Rows):
         rows, weights = parts.of(claim._outcomes().amounts), claim._outcomes().weights
-    elif has_counts(claim) and not parts.per_event:
+    elif isinstance(claim, _OF_CLAIMS) and has_counts(claim) and not parts.per_event:
         rows, weights = _years(claim, parts, key, jnp.zeros(n, bool)).sums, jnp.ones(n)
     else:
         rows = parts.of(claim._sample(key, _DRAWS_A_YEAR * n))

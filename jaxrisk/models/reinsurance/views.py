@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.model import Model
+from jaxrisk.core.model import Lifted, Model, with_remark
 from jaxrisk.core.parameters import as_float_array, is_traced, on_host, replace
 from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import Severity
@@ -20,10 +20,11 @@ from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.reinsurance import cession, premiums
-from jaxrisk.models.reinsurance.layered_line import layered_line
+from jaxrisk.models.reinsurance.layered_line import LayeredLine, layered_line
 from jaxrisk.models.reinsurance.layers import Layers, Tower
 from jaxrisk.models.reinsurance.simulated import SimulatedView, parts_for
 from jaxrisk.models.reinsurance.treaty import Side
+from jaxrisk.models.shifted import Shifted
 
 
 def sees_only_totals(tower: Tower, side: Side = "net") -> bool:
@@ -57,21 +58,23 @@ def _on_total(model: Model, tower: Tower, side: Side) -> Model:
     return _split(cession.total_of(model), tower, side, annual=True)
 
 
-@program(static_argnums=(2, 3))
-def _settled_rows(table: Any, tower: Tower, side: Side, lines: tuple[int, ...]) -> Array:
+@program(static_argnums=(2, 3, 4))
+def _settled_rows(
+    table: Any, tower: Tower, side: Side, lines: tuple[int, ...], yearly: bool
+) -> Array:
     layers = Layers.of(tower, side)
     sums = parts_for(tower, lines, table._line_count, layers).of(table.losses)
-    if _is_annual(tower, side) and isinstance(table, YearTable):
+    if yearly:
         sums = table._by_year(sums)
     return layers.settle(sums[:, 0], sums[:, 1:].swapaxes(0, 1))
 
 
 def _on_rows(table: Any, tower: Tower, side: Side, lines: tuple[int, ...] = ()) -> Model:
     """A table under treaties is another table. Annual terms leave it no events."""
-    losses = as_float_array(_settled_rows(table, tower, side, lines))
-    if isinstance(table, YearTable) and _is_annual(tower, side):
-        return replace(table, losses=losses, year=None)
-    return replace(table, losses=losses)
+    yearly = isinstance(table, YearTable) and _is_annual(tower, side)
+    losses = as_float_array(_settled_rows(table, tower, side, lines, yearly))
+    view = replace(table, losses=losses, year=None) if yearly else replace(table, losses=losses)
+    return with_remark(view, table._remark) if table._remark else view
 
 
 def _as_a_whole(model: Model, tower: Tower, side: Side, lines: tuple[int, ...] = ()) -> Model:
@@ -87,6 +90,15 @@ def _claim_by_claim(model: Model, tower: Tower, side: Side) -> Model:
     def otherwise(part: Model) -> Model:
         if _has_claim_terms(tower) or isinstance(part, Rows):
             return _as_a_whole(part, tower, side)
+        one_line = isinstance(part, LayeredLine) and isinstance(part.line, Compound)
+        if one_line or isinstance(part, SimulatedView):
+            share, before = (
+                on_host(tower[0].share),
+                1.0 if part.share is None else on_host(part.share),
+            )
+            return replace(
+                part, share=as_float_array(before * (share if side == "ceded" else 1 - share))
+            )
         return terms(cession.total_of(part))
 
     def on_event(event: Model) -> Model:
@@ -130,8 +142,9 @@ def _together(model: Model, towers: dict[Any, Tower], side: Side) -> Model:
     """Lines that cannot be taken apart, each under its own tower."""
     pairs = [(treaty, model.names.index(name)) for name in towers for treaty in towers[name]]
     tower, lines = zip(*pairs, strict=True)
-    if _has_claim_terms(tower):
-        cession.require_claims(model, per_event=False)
+    for name in towers:
+        if _has_claim_terms(towers[name]):
+            cession.require_claims(cession.member_with(model, name), per_event=False)
     # A line alone has one claim in an event.
     tower = tuple(replace(treaty, per_event=None) for treaty in tower)
     if isinstance(model, Compound) and not model._stacks and not _is_annual(tower, side):
@@ -174,4 +187,13 @@ def _in_copula(model: CopulaPortfolio, towers: dict[Any, Tower], side: Side) -> 
                 "put the treaty on the whole book."
             )
         names |= dict.fromkeys(own, towers[name]) if name in towers else {}
-    return _together(model, names, side)
+    if model._floor() is None:
+        return _together(model, names, side)
+    # Lines without a treaty may be below zero. A shift leaves their ranks as they are.
+    each = [
+        Lifted(member, np.zeros(member._line_count)) if name in towers else member._lifted()
+        for name, member in cession.named_lines(model).items()
+    ]
+    view = _together(cession.with_lines(model, [member for member, _ in each]), names, side)
+    floors = (jnp if is_traced(each) else np).concatenate([floor for _, floor in each])
+    return view if side == "ceded" else Shifted(view, floors)

@@ -159,3 +159,36 @@ def test_too_many_claims_are_refused_before_any_is_drawn():
     net = rk.Reinsured(rk.Compound(rk.Poisson([1e6, 1e6]), SIZES["a"]), TOWER).net
     with pytest.raises(ValueError, match="claims a year pass its limit"):
         rk.allocate(net, rk.Mean())
+
+
+def test_a_table_may_have_gains_in_a_line_without_a_treaty():
+    table = rk.YearTable({"loss": [1, 9], "gain": [-3, -4]})
+    stop_loss = rk.Treaty(aggregate_deductible=5)
+    close(rk.Reinsured(table, {"loss": stop_loss}).net.losses, [[1, -3], [5, -4]])
+    with pytest.raises(ValueError, match="below zero"):
+        rk.Reinsured(table, {"gain": stop_loss})
+
+
+@pytest.mark.slow
+def test_the_other_lines_of_a_copula_may_be_anything():
+    lines = {"a": BOOK["a"], "gain": rk.Normal(-20, 5), "sum": rk.Total(rk.Portfolio(BOOK))}
+    book = rk.CopulaPortfolio(rk.GaussianCopula(correlation=0.5), lines)
+    found = rk.allocate(rk.Reinsured(book, {"a": TOWER}).net, rk.Mean(), rtol=0.02)
+    net = rk.treaty_means(rk.Reinsured(BOOK["a"], TOWER)).net
+    close(found.by_line, [net, -20, 2 * (np.exp(3) + np.exp(3.125))], float(found.error))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("uncertain", [False, True])
+def test_an_event_table_under_a_cover_by_event(uncertain):
+    """The lines' sum is a table of one line, which the lattice values."""
+    rng = np.random.default_rng(8)
+    losses, rates = rng.lognormal(2.5, 1, (200, 2)), rng.uniform(0, 0.02, 200)
+    totals = losses.sum(axis=1)
+    beta = {"sds": totals / 2, "exposures": 4 * totals} if uncertain else {}
+    tower = [layer(40, 60, per_event=True), layer(100, 100, per_event=True)]
+    lines, whole = (rk.event_table(rates, x, **beta) for x in (losses, totals))
+    found = tail(rk.Reinsured(lines, tower).net)
+    wanted = rk.allocate(rk.Reinsured(whole, tower).net, rk.TVaR(LEVEL), rtol=1e-3)
+    assert found.by_line.shape == (2,)
+    close(found.total, wanted.total, float(found.error + wanted.error))

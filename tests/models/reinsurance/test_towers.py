@@ -130,3 +130,9 @@ def test_a_view_saved_under_its_former_name_still_loads(tmp_path):
         'severity = { type = "Constant", value = 5 }\n'
     )
     close(rk.allocate(rk.load(tmp_path / "net.toml"), rk.Mean()).total, 10 + 2 * np.expm1(-2), 1e-9)
+
+
+def test_a_quota_share_after_a_tower_scales_it():
+    cover = rk.Reinsured(rk.Reinsured(listed_line(), TOWER).net, rk.Treaty(share=0.25))
+    means = [rk.allocate(view, rk.Mean()).total for view in (cover.ceded, cover.net)]
+    close(means, 47.29148490429562 * np.array([0.25, 0.75]), 1e-12)

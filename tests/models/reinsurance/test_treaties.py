@@ -366,3 +366,10 @@ def test_a_stop_loss_has_gradients():
 
     point = np.array([70, 40, 0.8, 10])
     close(jax.grad(capital)(point), central_differences(capital, point), 1e-4)
+
+
+def test_a_stop_loss_on_a_loss_without_a_mean():
+    cover = rk.Reinsured(rk.Pareto(0.5, 1), rk.Treaty(aggregate_deductible=3, aggregate_limit=5))
+    close(rk.treaty_premium(cover).base, 2)
+    close(rk.allocate(cover.ceded, rk.TVaR(0.2)).total, 2 / 0.8)
+    assert rk.allocate(cover.net, rk.TVaR(0.2)).total == np.inf
