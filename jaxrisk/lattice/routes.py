@@ -155,10 +155,10 @@ def value_otherwise(
     model: Model, question: Question, rtol: float, size: int | None, on_lattice: OnLattice
 ) -> Answered | None:
     """None if the model is for the lattice. With a `size`, nothing is refined."""
-    if not _copula_books(model):
+    if not has_copula(model):
         return None
     pairs, direct = question.layout.second == "pairs", isinstance(question, DirectQuestion)
-    if direct and question.is_additive and not _copula_books(apart := _independent(model)):
+    if direct and question.is_additive and not has_copula(apart := _independent(model)):
         estimate, size = on_lattice(apart, question)
         return _only_if(_is_valid(model), estimate, INVALID), size
     linear = question.is_linear or not question.layout.lines
@@ -187,9 +187,13 @@ def each_loan_alone(model: Model, question: Question) -> Estimate | None:
     return None if loans is None else value_each_loan(model, loans, question)
 
 
+def has_copula(model: Model) -> bool:
+    return bool(_copula_books(model))
+
+
 def is_routed(model: Model) -> bool:
     """Whether a question about the total alone is answered without the lattice's pilot."""
-    return bool(_copula_books(model)) and (_as_loans(model) is not None or _needs_rays(model))
+    return has_copula(model) and (_as_loans(model) is not None or _needs_rays(model))
 
 
 def route_remark(model: Model, rtol: float) -> str:

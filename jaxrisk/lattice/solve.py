@@ -9,7 +9,14 @@
    in several versions at once: coarser, noisier, and with cruder quadrature.
 5. `accuracy/`: the versions' spread is the error, and its largest cause says what to refine.
 
-`attempt.py` runs steps 2 to 4 on one lattice. This file chooses how they are repeated.
+`attempt.py` runs steps 2 to 4 on one lattice. This file chooses how they are repeated, after it has
+set aside the models that are better valued otherwise:
+
+- Lines that may be below zero are lifted by their floors (`signed.py`).
+- Simulated treaties become tables of years, one for each run (`sampled.py`).
+- A table of outcomes that stands alone is summed exactly (`read/finite.py`).
+- Correlation matrices go by rays, and loan books by their cumulants (`routes.py`).
+- Terms on a total are read from that total's lattice, or else from its table (`totals/`).
 """
 
 import functools
@@ -34,7 +41,7 @@ from jaxrisk.lattice.placement.summary import check_count
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.lattice.read.finite import value_exactly
 from jaxrisk.lattice.read.table import Resolution
-from jaxrisk.lattice.routes import UNREFINED_SIZE, check_for_lattice, value_otherwise
+from jaxrisk.lattice.routes import UNREFINED_SIZE, check_for_lattice, has_copula, value_otherwise
 from jaxrisk.lattice.sampled import is_simulated, value_by_runs
 from jaxrisk.lattice.settings import SMALLEST, Lattice
 from jaxrisk.lattice.signed import lifted
@@ -55,10 +62,7 @@ def solve(model: Model, question: Question, rtol: float, lattice: Lattice | None
     model, question = lifted(pack(model), question)
     check_size(model, question, lattice.size if lattice else SMALLEST)
     if is_simulated(model):
-        value = lambda table, loose: solve(table, question, loose, lattice).estimate  # noqa: E731
-        return Solution(
-            value_by_runs(model, question, rtol, value, is_concrete(model, question)), 0
-        )
+        return Solution(_by_runs(model, question, rtol, lattice), 0)
     if lattice is not None and lattice.step is not None:
         return Solution(_against_automatic(model, question, rtol, lattice), lattice.size)
     if model._is_finite and not isinstance(question, DirectQuestion):
@@ -83,6 +87,13 @@ def _on_lattice(model: Model, question: Question, rtol: float, lattice: Lattice 
     return Solution(best.estimate, best.choice.resolution.size)
 
 
+def _by_runs(model: Model, question: Question, rtol: float, lattice: Lattice | None) -> Estimate:
+    def value(tabulated: Model, run_rtol: float) -> Estimate:
+        return solve(tabulated, question, run_rtol, lattice).estimate
+
+    return value_by_runs(model, question, rtol, value, is_concrete(model, question))
+
+
 def _against_automatic(model: Model, question: Question, rtol: float, lattice: Lattice) -> Estimate:
     if isinstance(question, DirectQuestion):
         raise ValueError("This measure is exact without a lattice. Leave `lattice` out.")
@@ -97,9 +108,9 @@ def is_concrete(*inputs: Any) -> bool:
 
 def is_one_lattice(model: Model, question: Question) -> bool:
     """Whether a single lattice gives the answer, with no other table or quadrature before it."""
-    if model._is_finite or is_simulated(model) or check_count(model) or needs_tabulating(model):
+    if not isinstance(question, PointQuestion) or model._is_finite or model._floor() is not None:
         return False
-    return isinstance(question, PointQuestion) and model._floor() is None
+    return not any(has(model) for has in (is_simulated, has_copula, check_count, needs_tabulating))
 
 
 def first_choice(model: Model, question: Question, rtol: float, size: int) -> Resolution | None:

@@ -76,7 +76,6 @@ def test_the_model_is_the_law_before_the_threshold():
         (stats.gamma(3, scale=50), "Gamma"),
         (stats.lomax(1.8, scale=10), "Pareto"),
     ],
-    ids=str,
 )
 def test_the_true_family_is_ranked_first(law, name):
     fit = rk.fit_severity(draws(law, 4000))

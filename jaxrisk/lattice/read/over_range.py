@@ -112,7 +112,7 @@ def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
     return jnp.take_along_axis(estimates, chosen[None, None, :, None], axis=0)[0], error
 
 
-def _add_up(visits: Visits) -> tuple[Array, Any]:
+def _add_up(visits: Visits, placement: Placement) -> tuple[Array, Any]:
     inside, ends, _ = visits.values
     zero, lump = ends[visits.lowest, ..., 0], ends[visits.lowest, ..., 1]
     if len(inside) == 1:
@@ -120,13 +120,19 @@ def _add_up(visits: Visits) -> tuple[Array, Any]:
     # The lowest lump is one crude cell, so all of it counts as error.
     kept = (np.arange(inside.shape[1]) != NOISE_VERSION)[:, None, None]
     lower = zero + kept * lump + inside[:WINDOWS_BELOW].sum(axis=0)
-    upper, error = _upper_sums(inside[WINDOWS_BELOW:], visits.highest - WINDOWS_BELOW, lower)
-    return lower + upper, error
+    assert isinstance(placement.extent, Windows)
+    # Where the rest was found negligible, the two empty windows that follow show it to be so.
+    last = visits.highest - WINDOWS_BELOW
+    cut_short = last + 1 < placement.extent.needed
+    upper, error = _upper_sums(inside[WINDOWS_BELOW:], last + 2 * cut_short, lower)
+    return lower + upper, error + cut_short * _NEGLIGIBLE * placement.tolerance
 
 
 @program
-def _answers(question: RangeQuestion, visits: Visits) -> tuple[Answer, tuple[Array, Any]]:
-    sums, tail_error = _add_up(visits)
+def _answers(
+    question: RangeQuestion, visits: Visits, placement: Placement
+) -> tuple[Answer, tuple[Array, Any]]:
+    sums, tail_error = _add_up(visits, placement)
     answers = jax.vmap(lambda version: question.each(type(question).finish, version))(sums)
     weight = jnp.nan_to_num(jnp.abs(visits.values[0][:, 0, :, 0]), posinf=0.0)
     return answers, (_stair_errors(visits) @ weight / (weight.sum(axis=0) + 1e-300), tail_error)
@@ -155,7 +161,7 @@ def value_over_range(
         share = _NEGLIGIBLE * (1.0 if probe is None else SMALL_PART)
         weigh = functools.partial(_weigh, question, placement, share)
         visits = visit_windows(model, placement, resolution, visit, probe, True, weigh)
-        return _answers(question, visits)
+        return _answers(question, visits, placement)
 
     wide = is_wide(model, question, 8 * resolution.size)
     found = by_reverse_pass(answers_for, model._line_count) if wide else answers_for(None)
