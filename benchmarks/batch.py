@@ -5,9 +5,10 @@ memory of a run to disk beside that of one ten times as long.
 """
 
 import argparse
+import functools
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -20,7 +21,10 @@ from timing import in_new_process, peak_gigabytes, print_table, side_by_side, wo
 import jaxrisk as rk
 from jaxrisk.batch.devices import choose_devices, is_cpu, thread_count
 
-RTOL, POINTS = 1e-4, 512
+RTOL, POINTS = 1e-4, 320
+# How far each column may move from 1.
+WIDTHS = {"volume": 0.2, "prices": 0.1, "spread": 0.05, "limits": 0.2}
+STUDIES = {"Every parameter varies": list(WIDTHS), "All counts share one load": ["volume"]}
 
 
 def column(key: str) -> np.ndarray:
@@ -28,22 +32,24 @@ def column(key: str) -> np.ndarray:
 
 
 def build(s: dict[str, Any]) -> rk.Model:
+    s = dict.fromkeys(WIDTHS, 1.0) | s
     count = rk.NegativeBinomial.from_mean(column("claims") * s["volume"], column("mixing_cv"))
     claim = rk.Lognormal(column("mu") + jnp.log(s["prices"]), column("sigma") * s["spread"])
     return rk.Compound(count, rk.Layer(claim, limit=column("limit") * s["limits"]))
 
 
-def scenarios(rows: int) -> dict[str, np.ndarray]:
-    """Every line's four parameters vary. The first row is the book itself."""
+def scenarios(rows: int, varied: Iterable[str]) -> dict[str, np.ndarray]:
+    """The first row is the book itself."""
     random = np.random.default_rng(0)
-    widths = {"volume": 0.2, "prices": 0.1, "spread": 0.05, "limits": 0.2}
-    return {k: np.append(1, random.uniform(1 - w, 1 + w, rows - 1)) for k, w in widths.items()}
+    return {k: np.append(1, 1 + WIDTHS[k] * random.uniform(-1, 1, rows - 1)) for k in varied}
 
 
-def value(rows: int, device: str | None, **options: Any) -> rk.Batch:
-    measure = rk.TVaR(LEVEL)
+def value(
+    rows: int, device: str | None, varied: Iterable[str] = tuple(WIDTHS), **options: Any
+) -> rk.Batch:
+    table, measure = scenarios(rows, varied), rk.TVaR(LEVEL)
     return rk.value_batch(
-        build, scenarios(rows), measure, rtol=RTOL, devices=device, progress=False, **options
+        build, table, measure, rtol=RTOL, devices=device, progress=False, **options
     )
 
 
@@ -73,18 +79,20 @@ def fft_job(device: str | None) -> tuple[Callable[[], None], int]:
 def rates(rows: int, device: str | None) -> None:
     start = time.perf_counter()
     value(16, device)
-    print(f"First call, with compiling: {time.perf_counter() - start:.1f} s")
-    result, (ffts, count) = value(rows, device), fft_job(device)
-    seconds = side_by_side([lambda: value(rows, device), baseline, ffts])
-    ours, scipy, floor = np.array([rows, 1, count]) / seconds
-    errors = worst_error(result.by_line[0], WANTED[2:]), worst_error(baseline(), WANTED)
+    print(f"A first batch of 16: {time.perf_counter() - start:.1f} s")
+    jobs = [functools.partial(value, rows, device, varied) for varied in STUDIES.values()]
+    results, (ffts, count) = [job() for job in jobs], fft_job(device)
+    speeds = np.array([rows, rows, 1, count]) / side_by_side([*jobs, baseline, ffts])
+    errors = [f"{worst_error(result.by_line[0], WANTED[2:]):.0e}" for result in results]
+    errors += [f"{worst_error(baseline(), WANTED):.0e}", ""]
+    names = [*STUDIES, "SciPy baseline", "The FFTs alone"]
     table = [
-        [f"value_batch on {result.device}", f"{errors[0]:.0e}", f"{ours:,.0f}", "1"],
-        ["SciPy baseline", f"{errors[1]:.0e}", f"{scipy:,.1f}", f"{ours / scipy:.0f}"],
-        ["The FFTs alone", "", f"{floor:,.0f}", f"1/{floor / ours:.1f}"],
+        [name, error, f"{speed:,.0f}", f"{speed / speeds[2]:,.0f}"]
+        for name, error, speed in zip(names, errors, speeds, strict=True)
     ]
-    header = ["Method", "Error on the book", "Scenarios a second", "value_batch's rate over it"]
-    print_table(f"{rows:,} scenarios, of which {result.ok.sum():,} are ok", header, table)
+    header = ["Case", "Error on the book", "Scenarios a second", "Over the baseline"]
+    ok = min(result.ok.sum() for result in results)
+    print_table(f"{rows:,} scenarios on {results[0].device}, of which {ok:,} are ok", header, table)
 
 
 def memory(rows: int, device: str | None) -> None:

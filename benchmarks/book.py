@@ -3,6 +3,7 @@
 import argparse
 import functools
 import importlib.util
+import itertools
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -87,21 +88,21 @@ def ladders() -> list[list[Run]]:
 def gradient_cost() -> None:
     model, measure = book(), rk.TVaR(peers.LEVEL)
 
-    def total(model: rk.Portfolio) -> jax.Array:
-        return rk.allocate(model, measure, rtol=RTOL).total
+    def total(rtol: float, model: rk.Portfolio) -> jax.Array:
+        return rk.allocate(model, measure, rtol=rtol).total
 
     def finished(function: Callable[[rk.Portfolio], Any]) -> Callable[[], Any]:
         return lambda: jax.block_until_ready(function(model))
 
     rows = []
-    for name, wrap in (("eager", lambda f: f), ("under jit", jax.jit)):
-        value, gradient = side_by_side([finished(wrap(f)) for f in (total, jax.grad(total))])
-        rows.append(
-            [name, f"{1e3 * value:.2f}", f"{1e3 * gradient:.2f}", f"{gradient / value:.1f}"]
-        )
-    print_table(
-        "The gradient in all 60 parameters", ["call", "value, ms", "gradient, ms", "ratio"], rows
-    )
+    ways = {"under jit": jax.jit, "without jit": lambda function: function}
+    for (name, wrap), rtol in itertools.product(ways.items(), (RTOL, 1e-6)):
+        own = functools.partial(total, rtol)
+        value, gradient = side_by_side([finished(wrap(f)) for f in (own, jax.grad(own))])
+        times = f"{1e3 * value:.2f}", f"{1e3 * gradient:.2f}"
+        rows.append([name, f"{rtol:g}", *times, f"{gradient / value:.1f}"])
+    header = ["call", "rtol", "value, ms", "gradient, ms", "ratio"]
+    print_table("The gradient in all 60 parameters", header, rows)
 
 
 def draw(found: list[list[Run]], path: str) -> None:

@@ -15,7 +15,7 @@ if __name__ == "__main__":
         ["book.py", "--plot", options.plot, *device],
         ["batch.py", *device],
         ["heavy_tail.py"],
-        ["cold_start.py"],
+        ["first_answer.py"],
         ["scaling.py"],
         ["tower.py"],
         ["catastrophe.py"],

@@ -9,12 +9,25 @@ from typing import Any
 
 import numpy as np
 
+# jaxrisk compiles a small job only once it has been repeated a dozen times.
+_WARMING_CALLS, _LONG_JOB = 16, 1.0
+
+
+def _warm_up(job: Callable[[], Any]) -> None:
+    """Until it has been called often, or has twice running been too long to be a small job."""
+    long = 0
+    for _ in range(_WARMING_CALLS):
+        start = time.perf_counter()
+        job()
+        if (long := (long + 1) * (time.perf_counter() - start > _LONG_JOB)) == 2:
+            break
+
 
 def side_by_side(jobs: Sequence[Callable[[], Any]], seconds: float = 2.0) -> list[float]:
     """The median warm time of each job, taken in turns so that drift falls on all alike."""
     samples: list[list[float]] = [[] for _ in jobs]
     for job in jobs:
-        job()
+        _warm_up(job)
     for _ in range(3):
         for job, own in zip(jobs, samples, strict=True):
             deadline = time.perf_counter() + seconds / 3

@@ -45,11 +45,11 @@ def run(families: list[str], share: float, first_seed: int, rtol: float) -> None
         outcomes, began = [], time.process_time()
         for seed in range(first_seed, first_seed + max(1, round(share * family.cases))):
             outcomes.append(last := try_case(name, seed, rtol))
-            if misleads(last, rtol) or not last.ok:
+            if misleads(last, rtol) or (family.refined and not last.ok):
                 label = "WRONG" if last.ok else "UNDERSTATED" if misleads(last, rtol) else "not ok"
                 errors = f"true {last.true_error:.1e}, estimated {last.estimate:.1e}"
                 print(f"{label}, {errors}: {last.story}", flush=True)
-        label = f"{name} (sampled)" if family.sampled else name
+        label = name + " (sampled)" * family.sampled + " (fixed size)" * (not family.refined)
         rows.append(_row(label, outcomes, rtol, time.process_time() - began))
         everything += outcomes
     rows.append(_row("all", everything, rtol, time.process_time() - start))

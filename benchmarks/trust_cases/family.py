@@ -30,12 +30,14 @@ class Family(NamedTuple):
 
     A family is left out below its `tightest` tolerance, which its reference could not check.
     The `error` of a `sampled` family is a confidence bound, and so may be passed now and then.
+    One that is not `refined` has a lattice of fixed size, which will at times be too coarse.
     """
 
     compare: Callable[[Generator, float], Comparison]
     cases: int
     tightest: float = 0.0
     sampled: bool = False
+    refined: bool = True
 
 
 def spread(random: Generator, low: float, high: float, size: int | None = None) -> Any:

@@ -230,7 +230,7 @@ def gaussian_copula(random: Generator) -> Case:
     return rk.CopulaPortfolio(rk.GaussianCopula(loadings=loadings), ours), law
 
 
-class _SharedGamma(Pair):
+class SharedGamma(Pair):
     """Two lines of one scale, each the sum of a shared gamma factor and its own."""
 
     def __init__(self, shapes: np.ndarray, scale: float) -> None:
@@ -250,7 +250,7 @@ class _SharedGamma(Pair):
 
 def gamma_factors(random: Generator) -> Case:
     shapes, scale = spread(random, 0.3, 300, 3), _unit(random)
-    return rk.GammaFactors([[1, 1, 0], [1, 0, 1]], shapes, [scale, scale]), _SharedGamma(
+    return rk.GammaFactors([[1, 1, 0], [1, 0, 1]], shapes, [scale, scale]), SharedGamma(
         shapes, scale
     )
 

@@ -32,7 +32,7 @@ def _var_parts(law: Any, var: float) -> np.ndarray:
     return law.means_at(var) if var else np.zeros_like(law.means_above(0))
 
 
-def _tvar_parts(law: Any, level: float) -> np.ndarray:
+def tvar_parts(law: Any, level: float) -> np.ndarray:
     var = law.quantile(level)
     return (law.means_above(var) + (1 - level - law.sf(var)) * _var_parts(law, var)) / (1 - level)
 
@@ -40,7 +40,7 @@ def _tvar_parts(law: Any, level: float) -> np.ndarray:
 def tail_measure(random: Generator, law: Any) -> Method:
     level, kind = _level(random), random.integers(3)
     if kind == 0:
-        return _euler(rk.TVaR(level), _tvar_parts(law, level))
+        return _euler(rk.TVaR(level), tvar_parts(law, level))
     var = law.quantile(level)
     if kind == 1:
         return _euler(rk.VaR(level), _var_parts(law, var))
@@ -69,7 +69,7 @@ def _distortion(random: Generator, law: Any) -> Method:
 
 def _other_rule(random: Generator, law: Any) -> Method:
     level, kind = _level(random), random.integers(4 if hasattr(law, "margin") else 2)
-    total, var, means = _tvar_parts(law, level).sum(), law.quantile(level), law.means_above(0)
+    total, var, means = tvar_parts(law, level).sum(), law.quantile(level), law.means_above(0)
     if kind == 0:
         covariances = law.products_above(0) - means * means.sum()
         parts = means + covariances / covariances.sum() * (total - means.sum())
@@ -80,7 +80,7 @@ def _other_rule(random: Generator, law: Any) -> Method:
     elif kind == 2:
         rule, keys = (
             rk.Proportional(),
-            np.array([_tvar_parts(law.margin(k), level)[0] for k in (0, 1)]),
+            np.array([tvar_parts(law.margin(k), level)[0] for k in (0, 1)]),
         )
     else:
         rule, keys = (

@@ -25,6 +25,7 @@ from jaxrisk.batch.valuer import Outcome, Valuer
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.precision import require_x64
 from jaxrisk.core.programs.staging import is_staging
+from jaxrisk.core.programs.waiting import told_to
 from jaxrisk.core.progress import progress_bar
 from jaxrisk.lattice.accuracy.estimate import INVALID
 from jaxrisk.lattice.settings import check_rtol
@@ -132,6 +133,16 @@ def _here(
         pool.shutdown(cancel_futures=True)
 
 
+def _show_step(bar: Any, step: str) -> None:
+    if not bar.disable and bar.postfix != step:
+        bar.set_postfix_str(step)
+
+
+def _advance(bar: Any, count: int) -> None:
+    bar.postfix = None
+    bar.update(count)
+
+
 def _fill(
     store: Store | Memory, table: Scenarios, run: Any, rtol: float, progress: bool | None
 ) -> Batch:
@@ -148,7 +159,8 @@ def _fill(
             initial=table.length - left,
             unit=" scenarios",
         ) as bar,
-        contextlib.closing(run(chunks, bar.update)) as outcomes,
+        told_to(functools.partial(_show_step, bar)),
+        contextlib.closing(run(chunks, functools.partial(_advance, bar))) as outcomes,
     ):
         for chunk, outcome in outcomes:
             columns = store.layout.flatten(due[chunk], table.shown(due[chunk]), outcome, rtol)

@@ -49,6 +49,8 @@ class Valuer:
         self.job, self._build, self._devices, self._left = job, build, devices, due
         model, question = job.build.outline(), job.measure._question(True)
         self._size = starting_size(model, question, job.rtol)
+        # Derivatives need more points than the value does.
+        self._size *= 1 + (job.gradients and 2 * self._size <= refinement_limit(model, question))
         self._can_refine = size_for(4 * self._size) <= refinement_limit(model, question)
         self._lines, self._cases = model._line_count, (job.measure._batch_shape or (1,))[0]
         self._kernels: dict[Pass, Kernel] = {}

@@ -12,7 +12,7 @@ from jaxrisk.cli.parser import make_parser
 from jaxrisk.core.precision import enable_x64
 from jaxrisk.core.programs import disk
 from jaxrisk.core.programs.tiers import task
-from jaxrisk.core.programs.waiting import silenced
+from jaxrisk.core.programs.waiting import told_to
 
 # Named and not imported, so that help and each command load only what they use.
 _COMMANDS = {
@@ -66,5 +66,5 @@ def _run(arguments: Sequence[str] | None) -> int:
             warnings.filterwarnings("ignore", "Compiled code will not be kept")
         command = pkgutil.resolve_name(f"jaxrisk.cli.{_COMMANDS[options.command]}")
         # A command is one task however often it values, and shows its own progress.
-        with disk.moved_to("off" if options.no_cache else options.cache), silenced():
+        with disk.moved_to("off" if options.no_cache else options.cache), told_to():
             return task(options.command)(command)(options)

@@ -114,10 +114,13 @@ def is_one_lattice(model: Model, question: Question) -> bool:
 
 
 def first_choice(model: Model, question: Question, rtol: float, size: int) -> Resolution | None:
-    """How refinement begins, if that is on one money lattice of `size` points."""
+    """How refinement begins, if that is on one money lattice, which has `size` points.
+
+    For derivatives it may have twice as many.
+    """
     if not (is_one_lattice(model, question) and is_concrete(model, question)):
         return None
-    if size != starting_size(model, question, rtol):
+    if size / starting_size(model, question, rtol) not in ((1, 2) if is_traced(model) else (1,)):
         return None
     model, question = frozen((pack(model), question))
     placement = place_lattice(model, question, rtol, size)

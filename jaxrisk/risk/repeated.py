@@ -21,8 +21,9 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.program import is_for_jax_alone, program, spec_of
 from jaxrisk.core.programs.routine import ClosesOverTracer
-from jaxrisk.core.programs.staging import is_staging
+from jaxrisk.core.programs.staging import is_staging, is_transformed
 from jaxrisk.core.programs.tiers import PAUSE
+from jaxrisk.lattice.accuracy.refine import GRADIENT_MARGIN
 from jaxrisk.lattice.settings import Preset
 from jaxrisk.lattice.solve import first_choice, solve
 from jaxrisk.risk.measures.measure import Measure
@@ -43,6 +44,7 @@ class Habit:
     """The recent valuations of one structure of model and measure, at one tolerance."""
 
     def __init__(self) -> None:
+        self.most_error = 0.0
         self.calls, self.needed, self.last = 0, _CALLS_BEFORE_JOINING, -math.inf
         self.whole: Callable[[list[Any]], Fields] | None = None
         self.size = 0
@@ -53,7 +55,7 @@ class Habit:
             return None
         with contextlib.suppress(ClosesOverTracer):
             fields = whole(leaves)
-            if not isinstance(fields.ok, Tracer) and np.asarray(fields.ok):
+            if not isinstance(fields.error, Tracer) and np.asarray(fields.error) <= self.most_error:
                 return fields
         self._wait_longer()
         return None
@@ -67,7 +69,8 @@ class Habit:
         if (choice := first_choice(model, measure._question(True), rtol, size)) is None:
             self._wait_longer()
         else:
-            self.size = size
+            spare = is_traced(model) and size == choice.size
+            self.size, self.most_error = size, rtol / GRADIENT_MARGIN if spare else rtol
             self.whole = _whole.for_leaves(_as_given(model), measure, rtol, size, choice.atoms)
 
     def _wait_longer(self) -> None:
@@ -114,5 +117,6 @@ def habit_of(model: Model, measure: Measure, rtol: float) -> tuple[Habit | None,
         more, of_measure = _flattened(measure)
     except AttributeError:
         return None, []
-    leaves = [*leaves, *more]
-    return (None if is_for_jax_alone(leaves) else _habit(of_model, of_measure, rtol)), leaves
+    if is_for_jax_alone(leaves := [*leaves, *more]):
+        return None, []
+    return _habit(of_model, of_measure, rtol, is_transformed()), leaves

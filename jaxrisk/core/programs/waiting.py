@@ -4,7 +4,8 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from jaxrisk.core.progress import is_watched
 
@@ -31,7 +32,7 @@ class _Wait(threading.local):
     task: str | None = None
     began: float = 0.0
     line: _Line | None = None
-    silent: bool = False
+    listener: Callable[[str], Any] | None = None
 
 
 _wait = _Wait()
@@ -51,19 +52,21 @@ def end() -> None:
 
 def doing(step: str) -> None:
     """Name a step that may be slow. Quick calls never get here, and so start no thread."""
-    if _wait.line is not None:
+    if _wait.listener is not None:
+        _wait.listener(step)
+    elif _wait.line is not None:
         _wait.line.step = step
-    elif _wait.task and not _wait.silent and is_watched():
+    elif _wait.task and is_watched():
         _wait.line = _Line(_wait.task, _wait.began)
         _wait.line.step = step
         _wait.line.start()
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[None]:
+def told_to(listener: Callable[[str], Any] = id) -> Iterator[None]:
     """For a caller that shows its own progress, or was asked to show none."""
-    before, _wait.silent = _wait.silent, True
+    before, _wait.listener = _wait.listener, listener
     try:
         yield
     finally:
-        _wait.silent = before
+        _wait.listener = before

@@ -35,6 +35,9 @@ _SAFETY_STEP, _MOST_SAFETY = 100.0, 1e4
 _FAR_OFF, _UNRESOLVED = 2000, 1e-2
 # A gain smaller than this is no sign of convergence.
 _LEAST_GAIN = 1.5
+# Far in a tail, an elasticity's error was up to 12 times the value's estimated error. Twice the
+# points gain this much.
+GRADIENT_MARGIN = 16
 
 
 class Iterate(NamedTuple):
@@ -186,7 +189,11 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
         return _search(model, question, rtol, lead)
     # Only the last valuation needs derivatives.
     best = _search(*frozen((model, question)), rtol, lead)
-    return best._replace(estimate=attempt(model, question, rtol, best.choice))
+    choice, size = best.choice, 2 * best.choice.resolution.size
+    narrowly = best.cause == LATTICE and rtol / GRADIENT_MARGIN < best.error <= rtol
+    if narrowly and not choice.erlang and size <= refinement_limit(model, question):
+        choice = choice._replace(resolution=choice.resolution._replace(size=size))
+    return best._replace(estimate=attempt(model, question, rtol, choice), choice=choice)
 
 
 def _search(model: Model, question: Question, rtol: float, lead: int | None) -> Iterate:

@@ -44,7 +44,10 @@ class DistortionMeasure(Measure):
         lower = jnp.where(thin, middle - margin / 2, lower)
         holds_mass = middle > 1e-140
         rise = jnp.where(holds_mass, self._g(upper) - self._g(lower), 0.0)
-        return rise / jnp.where(holds_mass, upper - lower, 1.0)
+        # Past a steep drop the law rings below zero, and that mass too must share in the rise.
+        rings = ~thin & (jnp.minimum(cells.upper, cells.lower) < 0)
+        mass = jnp.where(rings, cells.upper - cells.lower, upper - lower)
+        return rise / jnp.where(holds_mass, mass, 1.0)
 
 
 class ProportionalHazard(DistortionMeasure):
