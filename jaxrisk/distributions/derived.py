@@ -85,6 +85,7 @@ class Restricted(Derived):
     low: eqx.AbstractVar[Array]
     high: eqx.AbstractVar[Array]
 
+    @program
     def _chance(self) -> Array:
         return at_least(self.severity._mass(self.low, self.high), TINY)
 
@@ -108,6 +109,7 @@ class Restricted(Derived):
             return None
         return atoms[0], jnp.where(self._holds(atoms[0]), atoms[1] / self._chance(), 0.0)
 
+    @program
     def _tails(self, x: Array) -> tuple[Array, Array]:
         x = self._clipped(x)
         low, high = jnp.full_like(x, self.low), jnp.full_like(x, self.high)

@@ -15,6 +15,7 @@ from jaxrisk.core.complex_math import log_mix
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, is_traced, on_host, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.derived import Derived, Window
 from jaxrisk.distributions.numerics.elementary import TINY, at_most, past_pole, times
 from jaxrisk.distributions.severity import Severity, _each_line, require_severity
@@ -81,6 +82,7 @@ class _Blend(Derived):
         ]
         return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts) if parts else None
 
+    @program
     def _tails(self, x: Array) -> tuple[Array, Array]:
         below, above = at_most(self._average(lambda law: jnp.stack(law._tails(x))), 1.0)
         return below, above
