@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.precision import require_x64
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.fit.em import State
 from jaxrisk.fit.expectation import Estimate
@@ -23,6 +24,7 @@ MAX_GAMMA_SHAPE = 1e6
 MAX_ERLANG_SHAPE = 1e4
 
 
+@task("fitting")
 def fit_mixed_gamma(
     data: Any,
     components: int | None = None,
@@ -53,6 +55,7 @@ def fit_mixed_gamma(
     return _fit(read_losses(data, censored, limits), plan, _mixed_gamma)
 
 
+@task("fitting")
 def fit_mixed_erlang(
     data: Any,
     components: int | None = None,

@@ -8,10 +8,13 @@ import jax
 import numpy as np
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.tiers import task
+from jaxrisk.core.programs.waiting import doing
 from jaxrisk.files.disk import FilePath, check_writable, write_text
 from jaxrisk.files.model_file import to_text
 from jaxrisk.files.to_document import describe as describe_model
 from jaxrisk.files.toml_text import lay_out
+from jaxrisk.lattice.placement.limits import starting_as_for
 from jaxrisk.models.catastrophe.maximum import has_counted_events
 from jaxrisk.report import plot
 from jaxrisk.report.canvas import bars_height
@@ -48,9 +51,11 @@ _MOST_MODEL_CHARACTERS, _MOST_MODEL_NUMBERS, _LONGEST_LIST = 500_000, 20_000, 10
 # Ten periods need more lattices than one level does, and nobody reads a sixth digit of them.
 _PERIODS_RTOL = 1e-5
 # Refining the whole range of a large table would cost more than the rest of the report.
-_CHECK_LATTICE = 1024
+# This size is the default tolerance's, whose trace it shares.
+_CHECK_LATTICE = 2048
 
 
+@task("writing the report")
 def write_report(
     model: Model,
     measure: Measure,
@@ -73,7 +78,7 @@ def write_report(
     check_report(measure, path)
     capital = allocate(model, measure, rule, rtol=rtol)
     intervals = intervals_beside(model, capital)
-    write_text(path, capital_page(model, capital, title, str, programmes, intervals))
+    write_text(path, capital_page(model, capital, title, doing, programmes, intervals))
     return capital
 
 
@@ -95,7 +100,8 @@ def capital_page(
 ) -> str:
     """`announce` is told of each section before it is computed."""
     report = _Report(model, capital)
-    sections = list(report.sections(announce))
+    with starting_as_for(capital._rtol):
+        sections = list(report.sections(announce))
     if programmes is not None:
         sections.insert(1, Section("Reinsurance programmes"))
         fill_section(sections[1], programmes)

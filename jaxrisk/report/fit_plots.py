@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.files.losses import LossTable
 from jaxrisk.fit.book.result import BookFit
 from jaxrisk.fit.book.yearly import Yearly
@@ -30,6 +31,7 @@ _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 4}
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8, "handlelength": 1.4, "borderpad": 0}
 
 
+@task("plotting")
 def fit(
     result: Any, data: Any = None, *, censored: Any = None, limits: Any = None, figure: Any = None
 ) -> Any:

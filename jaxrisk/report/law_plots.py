@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.report.canvas import (
     BLUE,
     ORANGE,
@@ -49,7 +50,7 @@ def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndar
     low, var, far = read(law.quantile, [min(1e-4, level / 2), level, 1 - (1 - level) * beyond])
     tvar = var + read(law.stop_loss, [var])[0] / (1 - level)
     # A heavy tail's far quantile would squeeze the body into a corner.
-    shown = tvar if tvar <= 20 * max(var, far) else var
+    shown = tvar if tvar <= 2 * max(var, far) else var
     high = max(shown + 0.1 * (shown - low), min(far, low + 3 * (shown - low)) or far)
     low, high = 0.0 if low < 0.15 * high else low, high or 1.0
     if high <= low:
@@ -64,6 +65,7 @@ def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndar
     return ax, np.linspace(low, high, _POINTS)
 
 
+@task("plotting")
 def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """The density of a model's total, or of `aggregate`'s result, with VaR and TVaR marked.
 
@@ -92,6 +94,7 @@ def _marks_legend(ax: Any) -> None:
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
 
 
+@task("plotting")
 def survival(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     """`P(S > s)` on a log scale, with VaR and TVaR marked. `source` is as for `density`."""
     law = _law(source)
@@ -100,11 +103,15 @@ def survival(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
     floor = (1 - level) / 100
     ax.plot(amounts, np.maximum(chances, floor / 10), color=BLUE)
     ax.set(yscale="log", ylim=(floor, 1.3), ylabel="probability of a larger loss")
+    # Setting powers of ten as mathematics would take most of the plot's time.
+    ax.yaxis.set_major_formatter(lambda chance, _: f"1 in {short_amount(1 / (chance or 1))}")
+    ax.yaxis.set_minor_formatter(lambda *_: "")
     ax.grid(axis="y", alpha=0.3)
     _marks_legend(ax)
     return ax
 
 
+@task("plotting")
 def shares(model: Any, thresholds: Any = None, *, top: int = 9, ax: Any = None) -> Any:
     """Each line's share of `E[S | S > s]` against the threshold s (Jiang and Ren, 2022).
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.programs.tiers import task
 from jaxrisk.report.canvas import BLUE, ORANGE, amounts_on, axes_or_new, require
 from jaxrisk.report.law_plots import PLOT_RTOL
 from jaxrisk.report.sheets import Column, Sheet, verdict
@@ -18,6 +19,7 @@ def period_sheet(table: periods.ReturnPeriods) -> Sheet:
     return Sheet("Losses by return period", [years, *columns], verdict(table))
 
 
+@task("plotting")
 def return_periods(source: Any, *, ax: Any = None) -> Any:
     """The aggregate and occurrence losses against the return period, with their TVaRs dashed.
 

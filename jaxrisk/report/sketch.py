@@ -12,8 +12,9 @@ from jaxrisk.risk.readings import Kind, Reading, ask_at
 from jaxrisk.risk.results.result import warn
 
 # Among thousands of atoms, refining each point takes minutes. One lattice is finer than a picture.
-_LATTICE = 4096
-_BLOCK = 64
+# Its size is the default tolerance's, whose trace it shares.
+_LATTICE = 2048
+_BLOCK, _MORE_LATTICES = 64, 2
 _LEAST_ATOM = 1e-3
 # An error in a probability below this share of it, or of 1 in 100, does not show.
 _UNSEEN = 0.05
@@ -45,12 +46,23 @@ def _has_atoms(law: Any) -> bool:
 
 
 def _roughly(law: Any, question: Any, points: np.ndarray) -> np.ndarray:
-    """Rows of values and of their absolute errors, from one lattice for each block of points."""
+    """Rows of values and of their absolute errors, from a few lattices for each block of points."""
 
-    def block(at: np.ndarray) -> np.ndarray:
+    def once(at: np.ndarray) -> np.ndarray:
         found = ask_at(law._model, question, at, law._rtol, Lattice(_LATTICE))
         values, floors = np.asarray(found.parts)[:, 0], np.asarray(found.floor)[:, 0]
-        return np.column_stack([values, np.asarray(found.error) * np.maximum(abs(values), floors)])
+        errors = np.asarray(found.error) * np.maximum(abs(values), floors)
+        return np.column_stack([values, errors, np.asarray(found.error) > law._rtol])
+
+    def block(at: np.ndarray) -> np.ndarray:
+        # A lattice is tilted to suit its highest point, which may drown far lower ones.
+        rows, top = once(at), at.max()
+        for _ in range(_MORE_LATTICES):
+            if not (missed := rows[:, 2] > 0).any() or at[missed].max() == top:
+                break
+            again = once(np.minimum(at, top := at[missed].max()))
+            rows = np.where((missed & ~(again[:, 1] > rows[:, 1]))[:, None], again, rows)
+        return rows[:, :2]
 
     return read(block, points).T
 

@@ -175,13 +175,17 @@ class Aggregate(TotalLaw):
 
     def moment_checks(self) -> dict[str, tuple[float, float]]:
         """The exact mean and standard deviation, each beside the one summed over the lattice."""
-        mean, deviation = float(self.mean()), float(self.std())
-        question = _LatticeMoment([1.0, 2.0], [0.0, mean if math.isfinite(mean) else 0.0])
-        found = np.asarray(solve(self._model, question, self._rtol, self._lattice).estimate.total)
-        return {
-            "mean": (mean, float(found[0])),
-            "standard deviation": (deviation, max(float(found[1]), 0.0) ** 0.5),
-        }
+        cumulants = self._cumulants(2)
+        mean, deviation = float(np.asarray(cumulants)[0, 0]), float(_spread(cumulants)[1])
+
+        # One at a time, they share the traces of every other question about the model.
+        def summed(power: float, centre: float) -> float:
+            found = solve(self._model, _LatticeMoment(power, centre), self._rtol, self._lattice)
+            return np.asarray(found.estimate.total).item()
+
+        first = summed(1.0, 0.0) if math.isfinite(mean) else mean
+        second = summed(2.0, mean) if math.isfinite(deviation) else deviation
+        return {"mean": (mean, first), "standard deviation": (deviation, max(second, 0.0) ** 0.5)}
 
     def as_mixed_erlang(self) -> MixedErlang:
         """The total as a mixed Erlang law, where every claim size is one. It cannot be traced."""

@@ -17,13 +17,15 @@ from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.programs.tiers import task
-from jaxrisk.risk.allocate import allocate, require_method
+from jaxrisk.lattice.settings import check_rtol
+from jaxrisk.risk.allocate import require_method
 from jaxrisk.risk.estimates import Estimate, estimates_in, moved
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Mean
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import html_table, text_table
 from jaxrisk.risk.results.result import Table, describe, require_model
+from jaxrisk.risk.rules.rules import EULER
 from jaxrisk.risk.sensitivities import sensitivities
 
 # The ends are shown to three digits, and are not known statistically to nearly as many.
@@ -37,6 +39,9 @@ _MOST_DIFFERENCED = 24
 _STEP = 0.03
 # Valuing again on a lattice up to this size costs less than tracing a smaller one.
 _CHEAP_LATTICE = 8192
+_REMEDY = (
+    "Cap the claims at the largest possible loss (`jaxrisk fit --cap`, or a Layer), or use VaR."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -99,6 +104,8 @@ def capital_interval(
         raise ValueError("capital_interval takes one measure, outside jit, grad and vmap.")
     if not (isinstance(probability, float) and 0 < probability < 1):
         raise ValueError(f"probability must be strictly between 0 and 1, but is {probability!r}.")
+    if problem := model._problem() or measure._problem():
+        raise ValueError(problem)
     if not (estimates := estimates_in(model)):
         raise ValueError(
             "The model holds no fitted law. Build it from the `model` of fit_severity, fit_count "
@@ -106,7 +113,7 @@ def capital_interval(
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
-        return _interval(_Capital(model, measure, estimates, rtol), probability)
+        return _interval(_Capital(model, measure, estimates, check_rtol(rtol)), probability)
 
 
 def intervals_beside(
@@ -138,9 +145,10 @@ class _Capital:
         """NaN where the steps leave a parameter's range, as with a chance above 1."""
         if (model := moved(self.model, steps))._problem() and steps:
             return math.nan
-        capital = allocate(model, self.measure, rtol=self.rtol)
-        self.errors.append(float(capital.error))
-        return float(capital.total)
+        # Too few calls follow to pay for the joined program that `allocate` would trace.
+        found = EULER._allocate(model, self.measure, self.rtol, None).estimate
+        self.errors.append(float(np.sum(np.asarray(found.errors))))
+        return np.asarray(found.total).item()
 
     def slopes(self) -> list[np.ndarray]:
         if sum(len(each.root) for each in self.estimates) > _MOST_DIFFERENCED:
@@ -169,10 +177,7 @@ class _Capital:
 def _interval(capital: _Capital, probability: float) -> CapitalInterval:
     total, estimates, name = capital.total, capital.estimates, describe(capital.measure)
     if not math.isfinite(total):
-        note = (
-            "The capital is infinite, because a fitted tail is too heavy for this measure. Cap the "
-            "claims at the largest possible loss (`jaxrisk fit --cap`, or a Layer), or use VaR."
-        )
+        note = f"The capital is infinite, as a fitted tail is too heavy for this measure. {_REMEDY}"
         return CapitalInterval(total, math.nan, math.nan, probability, {}, note, name)
     lead = slopes = capital.slopes()
     if not any(map(np.any, slopes)):
@@ -181,7 +186,9 @@ def _interval(capital: _Capital, probability: float) -> CapitalInterval:
     reach = statistics.NormalDist().inv_cdf((1 + probability) / 2)
     ends = [total, *_ends(capital, lead, reach)]
     low, high = float(np.min(ends)), float(np.max(ends))
-    notes = ["The data allow a tail so heavy that this capital is infinite."] * (high == math.inf)
+    notes = [f"The data cannot rule out a tail that makes it infinite. {_REMEDY}"] * (
+        high == math.inf
+    )
     if math.isnan(low):
         notes = ["The fit's sampling error is so large that its interval could not be valued."]
     elif not (worst := np.max(capital.errors)) <= _WORST_ERROR:

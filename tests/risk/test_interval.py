@@ -40,7 +40,7 @@ def test_an_end_past_a_finite_mean_is_infinite_and_says_so():
     fit = rk.fit_severity(x, rk.SingleParameterPareto, threshold=1)
     found = rk.capital_interval(fit.model, rk.TVaR(0.99))
     assert found.low < found.total < found.high == math.inf
-    assert "to infinity. The data allow" in repr(found)
+    assert "to infinity. The data cannot" in repr(found) and "--cap" in found.note
 
 
 def test_a_model_with_no_fit_is_refused():

@@ -1,5 +1,9 @@
 """How large a lattice may be for a model and a question."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.lattice.placement.summary import check_count
@@ -16,6 +20,10 @@ MAX_TABLE_VALUES, MAX_LINE_POINTS = 1 << 25, 1 << 31
 _FEW_LINES = 16
 # Past this many, a row for each line outweighs all else, and a reverse pass may replace the rows.
 MANY_LINES = 64
+# Up to the size for this tolerance, tracing a model for a smaller lattice costs more than it saves.
+_FINEST_SHARED = 1e-7
+
+_shared_rtol = contextvars.ContextVar("shared_rtol", default=1.0)
 
 
 def layout_for(model: Model, question: Question) -> Rows:
@@ -65,8 +73,20 @@ def _usual_size(model: Model, question: Question, rtol: float) -> int:
     return size
 
 
+@contextlib.contextmanager
+def starting_as_for(rtol: float) -> Iterator[None]:
+    """Start looser valuations of a small model on this tolerance's lattice, to share its trace."""
+    token = _shared_rtol.set(max(rtol, _FINEST_SHARED))
+    try:
+        yield
+    finally:
+        _shared_rtol.reset(token)
+
+
 def starting_size(model: Model, question: Question, rtol: float) -> int:
     """Dozens of large lattices cost more than a second compilation, so a range starts smaller."""
+    if _shared_rtol.get() < rtol and model._line_count <= _FEW_LINES and not check_count(model):
+        rtol = _shared_rtol.get()
     size = _usual_size(model, question, rtol)
     if isinstance(question, RangeQuestion):
         return min(size, _LARGEST_FIRST_WINDOW)
