@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.core.programs.waiting import silenced
+from jaxrisk.core.programs.waiting import told_to
 from jaxrisk.core.progress import progress_bar
 from jaxrisk.fit.em import EM, State
 from jaxrisk.fit.losses import Losses
@@ -86,7 +86,7 @@ def select(losses: Losses, least_scales: np.ndarray, plan: Plan) -> tuple[State,
     """The fit with the lowest BIC, and the fit for each count."""
     random = np.random.default_rng(plan.seed)
     shown = progress_bar(plan.progress, desc="Fitting", unit="fit", leave=False, miniters=0)
-    with shown as bar, silenced():
+    with shown as bar, told_to():
         em = EM(losses, least_scales, lambda: bar.update(0))
         start = first_state(em, losses, max(12, plan.counts[-1] * 3 // 2 + 2), random)
         if start.count < plan.counts[0]:
