@@ -22,6 +22,10 @@ CAUSES = (
     "a parameter is invalid",
 )
 LATTICE, ROUND_OFF, QUADRATURE, ATOMS, NO_SHARES, UNREACHED, INVALID = range(len(CAUSES))
+# Halving the points multiplies the error by 8 at third order, and by 16 at fourth.
+_ORDERLY = 6.5, 26
+# No figure is known better than a few units in its last place.
+_LEAST_ERROR = 1e-15
 
 
 class Estimate(NamedTuple):
@@ -64,7 +68,7 @@ def lattice_error(changes: Array) -> Array:
     # On a very small lattice the coarsest version may find no answer.
     second = jnp.where(jnp.isnan(changes[2]), 32 * first, changes[2] - first)
     ratio = second / jnp.where(first == 0, 1.0, first)
-    orderly = (ratio > 6.5) & (ratio < 26)
+    orderly = (ratio > _ORDERLY[0]) & (ratio < _ORDERLY[1])
     return jnp.where(
         orderly, jnp.abs(first) / 4, jnp.maximum(1.5 * jnp.abs(first), jnp.abs(second) / 8)
     )
@@ -76,9 +80,9 @@ def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Arra
     changes = jnp.where(values == values[0], 0.0, (values - values[0]) / scale)
     if not on_lattice or len(values) == 1:
         none = jnp.zeros_like(scale)
-        return jnp.stack([none, none + 1e-15, jnp.sqrt(jnp.sum(changes**2, axis=0))])
+        return jnp.stack([none, none + _LEAST_ERROR, jnp.sqrt(jnp.sum(changes**2, axis=0))])
     checks = jnp.sqrt(jnp.sum((changes[4:] - changes[2]) ** 2, axis=0))
-    return jnp.stack([lattice_error(changes), jnp.abs(changes[3]) + 1e-15, checks])
+    return jnp.stack([lattice_error(changes), jnp.abs(changes[3]) + _LEAST_ERROR, checks])
 
 
 def _reconciled(estimate: Estimate) -> Estimate:

@@ -15,12 +15,18 @@ from jaxrisk.lattice.transform.columns import Columns
 from jaxrisk.lattice.transform.moments import log_transform
 from jaxrisk.lattice.transform.money import CUBIC, frequencies
 
+# Enough to find a quantile within a few per cent. The tilt leaves 1e-6 of the mass to wrap around.
 _SIZE, CELLS, _KNOTS, _TILT = 64, 48, 24, 14.0
 _FREQUENCIES = _SIZE // 2 + 1
 # Real arguments of the moment generating function, times the width of the pilot.
 FALLING = 2.0 ** np.arange(2.5, 8.5, 0.75)
 RISING = np.concatenate([2.0 ** np.arange(-1, 3, 0.5), np.arange(8, 40, 2), np.arange(40, 97, 4)])
+# The mass that may lie below the lattice's origin: less than round-off.
 _LOG_NEGLIGIBLE = np.log(1e-18)
+# Undoing the tilt lifts round-off to about a tenth of this.
+_LEAST_RESOLVED = 3e-9
+# A shift of less than this share of the width is not worth losing the points near zero.
+_LEAST_SHIFT = 0.2
 
 
 def _taylor_matrix() -> np.ndarray:
@@ -97,7 +103,7 @@ class Pilot(NamedTuple):
         return jnp.clip(60 * jnp.abs(self.cumulants[0] + self.lost) + self.lost, 1e-100, 1.0)
 
     def resolves(self, probability: Any) -> Array:
-        return (probability > 3e-9 * self.amplitude) & ~self.concentrated
+        return (probability > _LEAST_RESOLVED * self.amplitude) & ~self.concentrated
 
     def cumulants_to(self, end: Any) -> Array:
         """`cumulants` if claims are kept up to `end`, with the dropped ones placed there."""
@@ -126,7 +132,7 @@ def run_pilot(model: Model, width: Array) -> Pilot:
         jnp.inf,
     )
     low = jnp.max((_LOG_NEGLIGIBLE - falling) / FALLING)
-    shift = jnp.where(low > 0.2, jnp.floor(low * CELLS), 0.0)
+    shift = jnp.where(low > _LEAST_SHIFT, jnp.floor(low * CELLS), 0.0)
     spectrum = expm1(log[:_FREQUENCIES] - shift * _LOG_Z) * (1 / np.expm1(_LOG_Z))
     survival = (jnp.fft.irfft(spectrum) * np.exp(_TILT * np.arange(_SIZE) / _SIZE))[:CELLS]
     origin = shift * width / CELLS

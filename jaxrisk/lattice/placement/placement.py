@@ -28,6 +28,13 @@ _DEEPEST_TAIL = 1e-40
 _GROWTH = np.log([1.3, 2.5])
 # A discrete model is valued for exactness, unless it has too many lines for so fine a lattice.
 _EXACT_TOLERANCE, _MOST_EXACT_LINES = 1e-13, 4096
+# Shares of rtol: for round-off and wrap-around, and for atoms that are left in the smooth law.
+_NOISE_SHARE, _ATOM_SHARE = 1 / 30, 1e-2
+# Reading a law at an atom extrapolates, which magnifies round-off. So where atoms have this much
+# mass, round-off gets only this share.
+_LARGE_ATOMS, _NOISE_SHARE_AT_ATOMS = 1e-3, 1e-3
+# A range has no one point of interest, so its atoms are judged as at a tail of this probability.
+_RANGE_RARITY = 1e-6
 
 
 class Windows(NamedTuple):
@@ -84,7 +91,7 @@ def _bracket_target(model: Model, target: _Target) -> _Bracketed:
 
 
 def _placement(bracketed: _Bracketed, extent: Any, rarity: Any, rtol: Any) -> Placement:
-    atoms_matter = bracketed.summary.atomic > 1e-2 * rtol * rarity
+    atoms_matter = bracketed.summary.atomic > _ATOM_SHARE * rtol * rarity
     tolerance = _tolerance(bracketed, rtol)
     return Placement(
         bracketed.summary,
@@ -97,7 +104,7 @@ def _placement(bracketed: _Bracketed, extent: Any, rarity: Any, rtol: Any) -> Pl
 
 
 def _tolerance(bracketed: _Bracketed, rtol: Any) -> Array:
-    return jnp.where(bracketed.discrete, _EXACT_TOLERANCE, jnp.maximum(rtol / 30, 1e-15))
+    return jnp.where(bracketed.discrete, _EXACT_TOLERANCE, jnp.maximum(rtol * _NOISE_SHARE, 1e-15))
 
 
 @program(static_argnums=4)
@@ -106,11 +113,9 @@ def _place_point(
 ) -> Placement:
     if focus is None or bracketed.found is None:
         return _placement(bracketed, None, jnp.inf, rtol)
-    # Reading a law at one of its atoms extrapolates, which magnifies round-off.
     tolerance = _tolerance(bracketed, rtol)
-    strict = jnp.where(
-        bracketed.summary.atomic > 1e-3, jnp.minimum(tolerance, rtol / 1000), tolerance
-    )
+    at_atoms = jnp.minimum(tolerance, rtol * _NOISE_SHARE_AT_ATOMS)
+    strict = jnp.where(bracketed.summary.atomic > _LARGE_ATOMS, at_atoms, tolerance)
     region = (choose_rung if on_ladder else choose_tilt)(*bracketed.found, focus, strict, size)
     return _placement(bracketed, region, region.rarity, rtol)
 
@@ -126,7 +131,7 @@ def _place_range(median: _Bracketed, deepest: _Bracketed, rtol: Any) -> Placemen
     needed = jnp.nan_to_num(jnp.ceil(length / growth)) + 1
     needed = jnp.clip(needed, FEWEST_ABOVE, WINDOWS_ABOVE).astype(int)
     windows = Windows(jnp.append(below[1:], above[:-1]), jnp.append(below[:-1], above[1:]), needed)
-    return _placement(median, windows, 1e-6 * median.summary.positive, rtol)
+    return _placement(median, windows, _RANGE_RARITY * median.summary.positive, rtol)
 
 
 def locate(

@@ -13,11 +13,23 @@ from jaxrisk.lattice.placement.summary import ExactSummary
 
 # Cells kept past the region, so that the coarsest version's stencil sees no dropped claim.
 MARGIN = 32
+# Enough to cross the range of floats and then bisect.
 _MOST_PILOTS = 60
+# An FFT's error, relative to the size of its input.
 _ROUND_OFF = 3e-16
+# The share of a pilot that the focus is aimed to fill, and the least that will do. A pilot that
+# starts above zero is not narrowed afterwards, so it must fit more closely.
+_AIMED_FILL, _LEAST_FILL, _LEAST_SHIFTED_FILL = 0.85, 0.4, 0.7
+# The search ends once it has the width to this factor.
+_BRACKET = 1.3
+# A width is about this many times the amount that it was chosen to hold.
+_HEADROOM = 1.1
+# Chernoff's bound is about so many times the true tail.
+_CHERNOFF_EXCESS = 30
 # An upward tilt needs room above the region for the sums that would wrap around.
 _RISING_SPAN = 4.0
-_LEAST_TILT = 9.0
+# Less lets a body wrap that the pilot underrated. More lifts round-off to the size of the law.
+_LEAST_TILT, _MOST_TILT = 9.0, 34.0
 # The region's possible shares of the span. A longer span needs less tilt, and magnifies less noise.
 _SHARES = np.geomspace(0.8, 0.2, 15)
 # The first few cost little resolution, so they are spent on results that are smooth in a parameter.
@@ -85,7 +97,9 @@ def bracket(model: Model, summary: ExactSummary, focus: Focus) -> tuple[Pilot, A
     tail = focus.tail * jnp.where(focus.given_loss > 0, summary.positive, 1.0)
     on_zero = summary.positive <= tail * (1 + 1e-12)
     focus = Focus(jnp.where(on_zero, summary.positive / 2, tail), focus.amount)
-    guess = jnp.where(focus.amount > 0, 1.1 * focus.amount, 2.5 * summary.mean / summary.positive)
+    guess = jnp.where(
+        focus.amount > 0, _HEADROOM * focus.amount, 2.5 * summary.mean / summary.positive
+    )
     guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1.0)
     hopeless = ~summary.valid | ~(summary.positive > 0)
 
@@ -98,16 +112,17 @@ def bracket(model: Model, summary: ExactSummary, focus: Focus) -> tuple[Pilot, A
         best_needed = jnp.where(fits, needed, state.needed)
         too_narrow = jnp.where(fits, state.too_narrow, state.width)
         too_wide = jnp.where(jnp.isinf(best_needed), jnp.inf, best.width)
-        snug = fits & (needed > jnp.where(pilot.low > 0, 0.7, 0.4) * state.width)
-        aim = jnp.where(jnp.isfinite(needed), needed / 0.85, state.width * state.growth)
+        snug = fits & (
+            needed > jnp.where(pilot.low > 0, _LEAST_SHIFTED_FILL, _LEAST_FILL) * state.width
+        )
+        aim = jnp.where(jnp.isfinite(needed), needed / _AIMED_FILL, state.width * state.growth)
         aim = jnp.clip(aim, state.width / 32, state.width * state.growth)
         aim = jnp.where(fits, aim, jnp.maximum(aim, 1.5 * state.width))
         bracketed = (aim > 1.2 * too_narrow) & (aim < too_wide / 1.2)
         width = jnp.where(bracketed, aim, jnp.sqrt(too_narrow) * jnp.sqrt(too_wide))
         growth = jnp.where(fits, 4.0, jnp.minimum(state.growth**2, 1e12))
-        done = (
-            snug | hopeless | (too_wide < 1.3 * too_narrow) | ~((width > 1e-250) & (width < 1e250))
-        )
+        in_range = (width > 1e-250) & (width < 1e250)
+        done = snug | hopeless | (too_wide < _BRACKET * too_narrow) | ~in_range
         return _Search(state.count + 1, width, too_narrow, growth, done, best, best_needed)
 
     zero = jnp.zeros(())
@@ -125,11 +140,15 @@ def _survival_at(pilot: Pilot, x: Any) -> Array:
     seen = pilot.survival[cell]
     bound = pilot.chernoff_survival(x)
     trusted = pilot.resolves(seen) & (seen < pilot.lost + bound)
-    guess = jnp.where(trusted, seen, pilot.lost + bound / 30)
+    guess = jnp.where(trusted, seen, pilot.lost + bound / _CHERNOFF_EXCESS)
     # The pilot cannot tell how thin a lower tail is, so it is taken to be very thin.
     return jnp.where(
         (guess > 0.99) | (bound > 0.99) & ~trusted, 1 - 1e-5, jnp.maximum(guess, 1e-250)
     )
+
+
+def _highest_read(pilot: Pilot, width: Array, focus: Focus) -> Array:
+    return jnp.where(focus.amount > 0, focus.amount, pilot.low + width / _HEADROOM)
 
 
 def choose_tilt(
@@ -140,14 +159,14 @@ def choose_tilt(
     They are judged at the focus, and also at `floor` if the lattice is to be read down to there.
     The lattice has at least `size` points.
     """
-    highest = jnp.where(focus.amount > 0, focus.amount, pilot.low + width / 1.1)
+    highest = _highest_read(pilot, width, focus)
     tail = jnp.where(focus.amount > 0, _survival_at(pilot, highest), focus.tail)
     rarity = jnp.minimum(tail, 1 - tail)
     rates, lowest = RISING / pilot.width, highest if floor is None else floor
     # What wraps onto an amount is the chance that the kept claims sum to a whole span more.
     past_spans = pilot.cumulants_to(width) - rates * (width / _SHARES[:, None]) + _SAFETY
     wrapping = jnp.minimum(jnp.min(past_spans - rates * lowest, axis=1), jnp.log(tail))
-    tilts = jnp.clip(wrapping - jnp.log(rarity * tolerance), _LEAST_TILT, 34.0)
+    tilts = jnp.clip(wrapping - jnp.log(rarity * tolerance), _LEAST_TILT, _MOST_TILT)
     noise = _ROUND_OFF * (pilot.amplitude + 30 * pilot.low / width) / rarity
     noise *= jnp.exp(tilts * _SHARES)
     pick = jnp.argmax((noise <= tolerance * _NOISE_ALLOWED) | (_SHARES[-1] == _SHARES))
@@ -190,7 +209,6 @@ def choose_tilt(
 def choose_rung(pilot: Pilot, width: Array, focus: Focus, tolerance: Any, size: Any) -> Region:
     """`choose_tilt` at the next width of a fixed ladder, with a downward tilt rounded up."""
     rung = 2 ** (jnp.ceil(_RUNGS * jnp.log2(width)) / _RUNGS)
-    highest = jnp.where(focus.amount > 0, focus.amount, pilot.low + width / 1.1)
-    region = choose_tilt(pilot, rung, focus, tolerance, size, highest)
+    region = choose_tilt(pilot, rung, focus, tolerance, size, _highest_read(pilot, width, focus))
     tilt = jnp.where(region.tilt > 0, _TILT_STEP * jnp.ceil(region.tilt / _TILT_STEP), region.tilt)
     return region._replace(tilt=tilt, wrap_log=region.wrap_log - (tilt - region.tilt))

@@ -15,6 +15,12 @@ from jaxrisk.lattice.transform.money import RESIDUAL_TILT
 _DRIFT = 4
 # The coarsest version rings over this many of the finest points on each side of an atom.
 _CLEARANCE = 20
+# An atom is a landmark if it holds this share of the atoms' mass around it.
+_LONE_SHARE = 0.9
+# A mass must be this many times the bound on its round-off to count as there.
+_ABOVE_NOISE = 8
+# A point is wholly blurred once its amounts have this variance, in steps squared.
+_BLURRED = 1e-6
 _NEIGHBOURS = np.arange(-_DRIFT - 1, _DRIFT + 2)
 
 
@@ -112,7 +118,8 @@ def _landmarks(mass: Array) -> Array:
         return jax.lax.reduce_window(values, start, combine, (2 * reach + 1,), (1,), "SAME")
 
     points = jnp.arange(len(mass))
-    lone = (mass > 0.9 * around(mass, 0.0, jax.lax.add, 2 * _CLEARANCE)) & (points > 2 * _CLEARANCE)
+    nearby = around(mass, 0.0, jax.lax.add, 2 * _CLEARANCE)
+    lone = (mass > _LONE_SHARE * nearby) & (points > 2 * _CLEARANCE)
     return around(jnp.where(lone, points, -1.0), -np.inf, jax.lax.max, _CLEARANCE).astype(int)
 
 
@@ -130,7 +137,7 @@ def locate_atoms(
     Each of the three tails starts with its total. `noise` bounds their absolute error.
     """
     mass, up, down = (-jnp.diff(tail) for tail in (tails[0], raised, lowered))
-    present = stop_gradient(mass > 8 * noise) & (points <= reach + _DRIFT * step)
+    present = stop_gradient(mass > _ABOVE_NOISE * noise) & (points <= reach + _DRIFT * step)
     located = present & (up > 0) & (down > 0)
     mass_, up, down = (jnp.where(located, values, 1.0) for values in (mass, up, down))
     offset = jnp.log(up / down) / (2 * RESIDUAL_TILT)
@@ -138,7 +145,7 @@ def locate_atoms(
     # An offset within the noise is none, though it keeps its derivative.
     offset = offset - stop_gradient(jnp.where(jnp.abs(offset) < fuzz, offset, 0.0))
     variance = jnp.log((up / mass_) * (down / mass_)) / RESIDUAL_TILT**2
-    blur = jnp.where(located, jnp.clip(1e6 * (variance - 8 * fuzz), 0.0, 1.0), 0.0)
+    blur = jnp.where(located, jnp.clip((variance - _ABOVE_NOISE * fuzz) / _BLURRED, 0.0, 1.0), 0.0)
     lost = present & ~(located & (jnp.abs(offset) < _DRIFT - 1))
     amounts = points + jnp.where(lost, 0.0, offset) * step
     slack = jnp.where(located, jnp.minimum(fuzz, 0.25), 0.0) * step + 1e-14 * points

@@ -14,6 +14,9 @@ from jaxrisk.core.parameters import replace
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.transform.moments import Moments, Rows
 
+# A few more than a float has bits.
+_HALVINGS = 56
+
 
 class Law(Module):
     """One approximation of the total's law. Amounts and levels are scalars.
@@ -102,7 +105,7 @@ def bisect(too_low: Any, low: Array, high: Array) -> Array:
         rise = too_low(middle)
         return jnp.where(rise, middle, bracket[0]), jnp.where(rise, bracket[1], middle)
 
-    return jax.lax.fori_loop(0, 56, halve, (low, high))[1]
+    return jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
 
 
 def polish(excess: Any, slope: Any, x: Array, largest_move: Any) -> Array:

@@ -30,6 +30,9 @@ from jaxrisk.lattice.question import SMALL_PART
 from jaxrisk.lattice.read.money_law import MoneyLaw
 from jaxrisk.lattice.read.table import NOISE_VERSION, Resolution, Table, tabulate
 
+# A window holds its atoms apart if the share that is blurred is well under the default rtol.
+_MOST_BLUR = 1e-7
+
 
 class Visits(NamedTuple):
     """What each window gave, in the order of `Windows`; zeros where it was not `active`.
@@ -68,7 +71,7 @@ class _Window(NamedTuple):
 @program
 def _choose(table: Table, spacing: AtomSpacing, low: Any, high: Any) -> tuple[MoneyLaw, Array]:
     assert table.parted is not None and table.parted.atoms is not None
-    parted = stop_gradient(table.parted.atoms.blurred_share(low, high)) < 1e-7
+    parted = stop_gradient(table.parted.atoms.blurred_share(low, high)) < _MOST_BLUR
     stair = spacing.hidden_stair(table.smooth.step[0]) / high
     return table.choose(parted), jnp.where(parted, 0.0, stair)
 
