@@ -18,6 +18,7 @@ from jaxrisk.lattice.accuracy.estimate import (
     UNREACHED,
     Estimate,
 )
+from jaxrisk.lattice.accuracy.history import cross_checked, unconverged
 from jaxrisk.lattice.accuracy.start import first_choices
 from jaxrisk.lattice.attempt import LatticeChoice, attempt, place_lattice
 from jaxrisk.lattice.placement.limits import deepens, refinement_limit, starting_size
@@ -65,11 +66,22 @@ class _Search:
 
     def run(self, choice: LatticeChoice) -> Iterate:
         estimate = attempt(self.model, self.question, self.rtol, choice)
+        if self.tried:
+            rival = self.ranked[0]
+            estimate, doubted = cross_checked(estimate, rival.estimate)
+            self.tried = [self.judged(doubted, x.choice) if x is rival else x for x in self.tried]
+        self.tried.append(self.judged(estimate, choice))
+        return self.tried[-1]
+
+    def judged(self, estimate: Estimate, choice: LatticeChoice) -> Iterate:
         errors, at = (np.asarray(x)[self.driving] for x in (estimate.errors, estimate.at))
         worst = errors[errors.sum(axis=1).argmax()]
-        cause = int(worst.argmax())
-        self.tried.append(Iterate(float(worst.sum()), cause, at.max(), estimate, choice))
-        return self.tried[-1]
+        return Iterate(float(worst.sum()), int(worst.argmax()), at.max(), estimate, choice)
+
+    @property
+    def ranked(self) -> list[Iterate]:
+        """From the least error up, and the later first."""
+        return sorted(reversed(self.tried), key=lambda iterate: iterate.error)
 
     @property
     def limit(self) -> int:
@@ -193,7 +205,10 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
     narrowly = best.cause == LATTICE and rtol / GRADIENT_MARGIN < best.error <= rtol
     if narrowly and not choice.erlang and size <= refinement_limit(model, question):
         choice = choice._replace(resolution=choice.resolution._replace(size=size))
-    return best._replace(estimate=attempt(model, question, rtol, choice), choice=choice)
+    estimate = attempt(model, question, rtol, choice)
+    if choice is best.choice:
+        estimate = estimate._replace(errors=best.estimate.errors)
+    return best._replace(estimate=estimate, choice=choice)
 
 
 def _search(model: Model, question: Question, rtol: float, lead: int | None) -> Iterate:
@@ -213,4 +228,7 @@ def _search(model: Model, question: Question, rtol: float, lead: int | None) -> 
         size = size_for(factor * start.resolution.size)
         if search.tried[-1].error > rtol and size <= search.limit:
             search.run(start._replace(resolution=start.resolution._replace(size=size)))
-    return min(reversed(search.tried), key=lambda iterate: iterate.error)
+    best, *others = search.ranked
+    if best.error <= rtol or not others:
+        return best
+    return search.judged(unconverged(best.estimate, others[0].estimate, rtol), best.choice)
