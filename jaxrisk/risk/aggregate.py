@@ -80,10 +80,13 @@ class _Cumulants(DirectQuestion):
         return jax.vmap(lambda row: Answer(jnp.ones(()), row, floor, jnp.zeros(())))(cumulants)
 
 
-class _LatticeMoment(RangeQuestion):
-    """`E[(S - centre)^power]` from the lattice's probabilities alone."""
+class _LatticeMoments(RangeQuestion):
+    """`E[S]`, and at `order` 2 `E[(S - centre)^2]`, from the lattice's probabilities alone.
 
-    power: Parameter = parameter(REAL)
+    As one question and not two, it shares the traces of the others about a model.
+    """
+
+    order: Parameter = parameter(REAL)
     centre: Parameter = parameter(REAL)
 
     @property
@@ -95,14 +98,14 @@ class _LatticeMoment(RangeQuestion):
         return True
 
     def needed_moment(self) -> Any:
-        return self.power
+        return self.order
 
     def integrand(self, cells: Cells) -> Array:
-        gap = cells.amount - self.centre
-        return (gap * jnp.where(self.power == 2, gap, 1.0) * cells.moments.probability)[None]
+        square = jnp.where(self.order == 2, (cells.amount - self.centre) ** 2, 0.0)
+        return jnp.stack([cells.amount, square]) * cells.moments.probability
 
     def finish(self, sums: Array) -> Answer:
-        return Answer.of(sums[0], sums)
+        return Answer.of(sums[0], sums[1:])
 
 
 @program
@@ -178,14 +181,12 @@ class Aggregate(TotalLaw):
         cumulants = self._cumulants(2)
         mean, deviation = float(np.asarray(cumulants)[0, 0]), float(_spread(cumulants)[1])
 
-        # One at a time, they share the traces of every other question about the model.
-        def summed(power: float, centre: float) -> float:
-            found = solve(self._model, _LatticeMoment(power, centre), self._rtol, self._lattice)
-            return np.asarray(found.estimate.total).item()
-
-        first = summed(1.0, 0.0) if math.isfinite(mean) else mean
-        second = summed(2.0, mean) if math.isfinite(deviation) else deviation
-        return {"mean": (mean, first), "standard deviation": (deviation, max(second, 0.0) ** 0.5)}
+        first, second, order = mean, deviation, 1.0 + math.isfinite(deviation)
+        if math.isfinite(mean):
+            found = solve(self._model, _LatticeMoments(order, mean), self._rtol, self._lattice)
+            first, square = (np.asarray(x).item() for x in found.estimate[:2])
+            second = max(square, 0.0) ** 0.5 if order == 2 else deviation
+        return {"mean": (mean, first), "standard deviation": (deviation, second)}
 
     def as_mixed_erlang(self) -> MixedErlang:
         """The total as a mixed Erlang law, where every claim size is one. It cannot be traced."""
