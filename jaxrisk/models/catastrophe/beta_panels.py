@@ -22,7 +22,8 @@ _MOST_HALVINGS = 30
 _MOST_PANELS = 4096
 # How far the panels reach below a typical loss. What lies under them is one lump.
 _OCTAVES_BELOW = 40
-_PAIRS_AT_ONCE = 1 << 16
+# Few enough for their nodes to stay in the processor's cache.
+_PAIRS_AT_ONCE = 1 << 13
 # Above this exponent, the round-off of a plain logarithm would show in the density.
 _STEEP = 1e4
 
@@ -42,19 +43,18 @@ class BetaPanels(NamedTuple):
 
 class _Events:
     def __init__(self, means: np.ndarray, sds: np.ndarray, tops: np.ndarray) -> None:
-        from scipy import stats
-
         self.means, self.sds, self.tops = means, sds, tops
         size = means * (tops - means) / sds**2 - 1
         self.a, self.b = size * means / tops, size * (tops - means) / tops
-        self.log_at_mean = np.log(stats.beta.pdf(means / tops, self.a, self.b) / tops)
+        rest = _stirling_rest(size) - _stirling_rest(self.a) - _stirling_rest(self.b)
+        self.log_at_mean = rest + np.log(size / (2 * np.pi * means * (tops - means))) / 2
 
     def density(self, event: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """A row of points for each event. Ratios to the density at the mean do not cancel."""
-        mean, top = self.means[event, None], self.tops[event, None]
+        """A column of points for each event. Ratios to the density at the mean do not cancel."""
+        mean, top = self.means[event], self.tops[event]
         inside = x < top
         x = np.where(inside, x, mean)
-        logs = self.log_at_mean[event, None] + _log_power(self.a[event] - 1, x, mean)
+        logs = self.log_at_mean[event] + _log_power(self.a[event] - 1, x, mean)
         logs += _log_power(self.b[event] - 1, top - x, top - mean)
         return np.exp(logs) * inside
 
@@ -62,7 +62,7 @@ class _Events:
         """A bound on the mass above x, which is past half of the top."""
         top, growth = self.tops[event], np.clip(self.a[event] - 1, 0, None)
         rise = np.exp(np.minimum(growth * np.log(top / x), 300.0))
-        bound = self.density(event, x[:, None])[:, 0] * (top - x) / self.b[event] * rise
+        bound = self.density(event, x[None])[0] * (top - x) / self.b[event] * rise
         return np.where(rise > 1e100, 1.0, np.minimum(bound, 1.0))
 
     def between(self, event: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -80,8 +80,16 @@ class _Events:
 
 def _log_power(exponent: np.ndarray, x: np.ndarray, base: np.ndarray) -> np.ndarray:
     logs, steep = np.log(x / base), exponent > _STEEP
-    logs[steep] = np.log1p(np.maximum((x[steep] - base[steep]) / base[steep], -1 + 1e-15))
-    return exponent[:, None] * logs
+    logs[:, steep] = np.log1p(np.maximum((x[:, steep] - base[steep]) / base[steep], -1 + 1e-15))
+    return exponent * logs
+
+
+def _stirling_rest(z: np.ndarray) -> np.ndarray:
+    """What Stirling's formula leaves of `log(gamma(z))`. A difference would cancel at large z."""
+    from scipy.special import gammaln
+
+    series = polynomial.polyval(np.maximum(z, 1) ** -2, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680]) / z
+    return np.where(z > 20, series, gammaln(z) - (z - 0.5) * np.log(z) + z - np.log(2 * np.pi) / 2)
 
 
 class _Level(NamedTuple):
@@ -107,22 +115,23 @@ def _add_what_fits(
     events: _Events, weights: np.ndarray, level: _Level, event: np.ndarray, panel: np.ndarray
 ) -> np.ndarray:
     """Add events to panels, and return the error of each pair that does not fit; else 0."""
-    from scipy.sparse import csr_array
+    from scipy.sparse import csc_array
 
     left, width = level.left[panel], level.width[panel]
-    heights = events.density(event, left[:, None] + width[:, None] * (NODES + 1) / 2)
-    error = np.abs(heights @ _TO_LAST_TERMS.T).sum(axis=1) * width
+    heights = events.density(event, left + width * ((NODES[:, None] + 1) / 2))
+    error = np.abs(_TO_LAST_TERMS @ heights).sum(axis=0) * width
     # The nodes can miss an event that ends just inside the panel, or is narrower than their gaps.
     ends = np.flatnonzero(events.tops[event] <= left + width)
     error[ends] = events.most_above(event[ends], left[ends])
     sd, gap = events.sds[event], np.abs(left + width / 2 - events.means[event]) - width / 2
     error[(width > 8 * sd) & (gap < 40 * sd)] = 1.0
     share = weights[event].max(axis=1)
-    allowed = share * (heights @ WEIGHTS) * width / 2 + level.beyond[panel] / len(weights)
+    allowed = share * (WEIGHTS @ heights) * width / 2 + level.beyond[panel] / len(weights)
     fits = share * error <= _TOLERANCE * allowed
-    place = (panel[fits], np.flatnonzero(fits))
-    for index, own in enumerate(weights[event[fits]].T):
-        level.heights[:, index] += csr_array((own, place), (len(level.left), len(event))) @ heights
+    layout, rows = (panel, np.arange(len(event) + 1)), np.ascontiguousarray(heights.T)
+    rows[~fits] = 0.0
+    for index, own in enumerate(weights[event].T):
+        level.heights[:, index] += csc_array((own, *layout), (len(level.left), len(event))) @ rows
     return np.where(fits, 0.0, share * error)
 
 
