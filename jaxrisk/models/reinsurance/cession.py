@@ -1,6 +1,6 @@
 """Applying terms inside a model: to each of its claims, or to each of its named lines."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,13 @@ def _parts(model: Any) -> Iterator[Any]:
 
 
 def has_counts(model: Model) -> bool:
-    return any(isinstance(part, Compound | MultiCompound) for part in _parts(model))
+    """Whether a draw of the model may hold several claims of one line."""
+    return any(
+        part.year is not None
+        if isinstance(part, YearTable)
+        else isinstance(part, Compound | MultiCompound)
+        for part in _parts(model)
+    )
 
 
 def require_claims(model: Model, per_event: bool) -> None:
@@ -142,7 +148,7 @@ def named_lines(model: Model) -> Mapping[str, Model]:
         return dict(zip(model.names, claims, strict=True))
     if model._given_names or model._line_count > 1:
         if isinstance(model, YearTable):
-            return {name: member_with(model, name) for name in model.names}
+            return {name: _column(model, name) for name in model.names}
         return dict.fromkeys(model.names, model)
     raise ValueError(
         "A dict of treaties needs a Portfolio or another model of several lines for it to name, "
@@ -150,15 +156,20 @@ def named_lines(model: Model) -> Mapping[str, Model]:
     )
 
 
-def member_with(model: Model, line: str) -> Model:
-    """The least part of a model that holds one of its lines."""
-    place = model.names.index(line)
-    if isinstance(model, YearTable):
-        return replace(model, losses=on_host(model.losses)[:, place : place + 1], names=(line,))
-    for member in model.lines if isinstance(model, _BOOKS) else ():
-        if (place := place - member._line_count) < 0:
-            return member
-    return model
+def _column(table: YearTable, name: str) -> YearTable:
+    place = table.names.index(name)
+    return replace(table, losses=on_host(table.losses)[:, place : place + 1], names=(name,))
+
+
+def covered(model: Model, names: Container[str]) -> dict[str, tuple[tuple[int, ...], Model]]:
+    """For some of the `named_lines`, the positions of their lines and the part that holds them."""
+    found, start = {}, 0
+    for name, part in named_lines(model).items():
+        count = part._line_count if isinstance(model, _BOOKS) else 1
+        if name in names:
+            found[name] = tuple(range(start, start + count)), part
+        start += count
+    return found
 
 
 def with_lines(model: Model, members: list[Model]) -> Model:

@@ -36,15 +36,24 @@ def _without_derivative(x: Array) -> Array:
 _without_derivative.defjvp(lambda x, dx: (jnp.zeros(()), jnp.sum(dx[0] * jnp.nan)))
 
 
-def parts_for(tower: Tower, lines: tuple[int, ...], count: int, layers: Layers) -> Parts:
-    """`lines` has each treaty's line, or is empty if every treaty covers them all."""
-    covers = np.equal.outer(lines, np.arange(count)) if lines else np.ones((len(tower), count))
-    per_event = any(treaty.per_event for treaty in tower)
+# Each treaty's line, or the lines that share it. Empty if every treaty covers them all.
+Covered = tuple[int | tuple[int, ...], ...]
+
+
+def _as_covered(lines: Any) -> Covered:
+    return tuple(tuple(own) if isinstance(own, list) else own for own in lines)
+
+
+def parts_for(tower: Tower, lines: Covered, count: int, layers: Layers) -> Parts:
+    covers = np.array(
+        [np.isin(np.arange(count), own) for own in lines or [range(count)] * len(tower)]
+    )
+    per_event = covers[[bool(treaty.per_event) for treaty in tower]].any(axis=0)
     return Parts(layers.low, layers.width, jnp.asarray(covers, float), per_event)
 
 
 class SimulatedView(Model):
-    """One `side` of `model` under treaties, which cover all its lines or each one of `lines`.
+    """One `side` of `model` under treaties, which cover all its lines or each its own `lines`.
 
     `share` is what a later quota share leaves.
     """
@@ -52,7 +61,7 @@ class SimulatedView(Model):
     model: Model
     treaties: Any = eqx.field(converter=as_tower)
     side: Side = eqx.field(static=True, default="net")
-    lines: tuple[int, ...] = eqx.field(static=True, default=(), converter=tuple)
+    lines: Covered = eqx.field(static=True, default=(), converter=_as_covered)
     share: Parameter = parameter(PROBABILITY, default=None)
 
     def _check_shapes(self) -> None:
@@ -61,7 +70,9 @@ class SimulatedView(Model):
             raise ValueError(f"SimulatedView: it needs a model, treaties and a side in {SIDES}.")
         places = range(self._line_count)
         if len(self.lines) not in (0, len(self.treaties)) or any(
-            k not in places for k in self.lines
+            k not in places
+            for own in self.lines
+            for k in (own if isinstance(own, tuple) else [own])
         ):
             raise ValueError("SimulatedView: lines must give the position of each treaty's line.")
         if self._line_count * (1 + len(self.treaties)) > MAX_SIMULATED_SUMS:

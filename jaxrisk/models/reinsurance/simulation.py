@@ -36,20 +36,21 @@ _OF_CLAIMS = Compound | MultiCompound | Portfolio | CopulaPortfolio | Conditiona
 class Parts(NamedTuple):
     """What is summed over a year's claims: the claim, and its part in each layer.
 
-    `covers[j, k]` is 1 if layer j covers line k. With `slopes`, the parts' derivatives in the
-    layers' attachments and then in their limits follow.
+    `covers[j, k]` is 1 if layer j covers line k, and `per_event[k]` says that line's layers see
+    whole events. With `slopes`, the parts' derivatives in the layers' attachments and then in their
+    limits follow.
     """
 
     low: Array
     width: Array
     covers: Array
-    per_event: bool
+    per_event: np.ndarray
     slopes: bool = False
 
     def of(self, claims: Array) -> Array:
         """From a row for each event and a column for each line, to `[row, part, line]`."""
         seen = claims[:, None] * self.covers
-        loss = seen.sum(axis=2, keepdims=True) if self.per_event else seen
+        loss = jnp.where(self.per_event, seen.sum(axis=2, keepdims=True), seen)
         excess, width = loss - self.low[:, None], self.width[:, None]
         found = [jnp.where(excess > width, width, jnp.where(excess > 0, excess, 0.0))]
         if self.slopes:
@@ -57,8 +58,8 @@ class Parts(NamedTuple):
         shares = seen / jnp.where(loss > 0, loss, 1.0)
         return jnp.concatenate([claims[:, None], *(part * shares for part in found)], axis=1)
 
-    def on(self, lines: Any) -> "Parts":
-        return self._replace(covers=self.covers[:, lines])
+    def on(self, lines: np.ndarray) -> "Parts":
+        return self._replace(covers=self.covers[:, lines], per_event=self.per_event[lines])
 
 
 class Years(NamedTuple):
@@ -79,7 +80,7 @@ def _pool(claim: Model, parts: Parts, key: Array, n: int) -> tuple[Array, np.nda
         rows, weights = claim._by_year(parts.of(claim.losses)), claim._outcomes().weights
     elif isinstance(claim, Rows):
         rows, weights = parts.of(claim._outcomes().amounts), claim._outcomes().weights
-    elif isinstance(claim, _OF_CLAIMS) and has_counts(claim) and not parts.per_event:
+    elif isinstance(claim, _OF_CLAIMS) and has_counts(claim) and not parts.per_event.any():
         rows, weights = _years(claim, parts, key, jnp.zeros(n, bool)).sums, jnp.ones(n)
     else:
         rows = parts.of(claim._sample(key, _DRAWS_A_YEAR * n))
@@ -120,8 +121,9 @@ def _side_by_side(
     (choice_key, key), count = jax.random.split(key), lines.count
     chosen = jnp.where(large, jax.random.randint(choice_key, large.shape, 0, count), -1)
 
-    def one(member: Model, places: Any) -> Years:
-        own = parts.on(places), jax.random.fold_in(key, places[0]), jnp.isin(chosen, places)
+    def one(like: Parts, member: Model, places: Any) -> Years:
+        part = like._replace(covers=parts.covers[:, places])
+        own = part, jax.random.fold_in(key, places[0]), jnp.isin(chosen, places)
         return _years(member, *own) if counts is None else _summed(member, counts[places[0]], *own)
 
     sums, odds = [], 0.0
@@ -129,11 +131,12 @@ def _side_by_side(
         places = np.arange(count)[index]
         if member._stacks:
             inputs = member._broadcast(len(places)), places[:, None]
-            found = jax.lax.map(lambda pair: one(*pair), inputs)
+            # Each of these lines has one claim in an event, so they are all treated alike.
+            found = jax.lax.map(lambda pair, i=places[:1]: one(parts.on(i), *pair), inputs)
             sums.append(found.sums[..., 0])
             odds += found.odds.sum(axis=0)
         else:
-            found = one(member, places)
+            found = one(parts.on(places), member, places)
             sums.append(jnp.moveaxis(found.sums, 2, 0))
             odds += len(places) * found.odds
     return Years(
@@ -142,15 +145,17 @@ def _side_by_side(
 
 
 def _joined_by_copula(model: CopulaPortfolio, parts: Parts, key: Array, n: int) -> Array:
-    """Each line's years, put in the copula's order of their gross totals."""
+    """Each line's or group's years, put in the copula's order of their gross totals."""
     level_key, key = jax.random.split(key)
-    is_event = parts.per_event and not has_counts(model)
-    if is_event:
+    if parts.per_event.any() and not has_counts(model):
         return parts.of(model._sample(key, n))
     sums = _side_by_side(model.lines, parts, key, jnp.zeros(n, bool)).sums
-    ranks = jnp.argsort(jnp.argsort(model.copula._sample(level_key, n, model._line_count), 0), 0)
-    years = jnp.take_along_axis(jnp.argsort(sums[:, 0], axis=0), ranks, axis=0)
-    return jnp.take_along_axis(sums, years[:, None], axis=0)
+    sizes = [[1] * x._line_count if x._stacks else [x._line_count] for x in model.lines]
+    units = np.repeat(np.arange(model._unit_count), np.concatenate(sizes))
+    totals = jax.ops.segment_sum(sums[:, 0].T, units, model._unit_count).T
+    ranks = jnp.argsort(jnp.argsort(model.copula._sample(level_key, n, model._unit_count), 0), 0)
+    years = jnp.take_along_axis(jnp.argsort(totals, axis=0), ranks, axis=0)
+    return jnp.take_along_axis(sums, years[:, None, units], axis=0)
 
 
 def _given_mixing(model: Conditional, parts: Parts, key: Array, large: Array) -> Years:

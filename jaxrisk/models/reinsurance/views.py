@@ -22,7 +22,7 @@ from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.reinsurance import cession, premiums
 from jaxrisk.models.reinsurance.layered_line import LayeredLine, layered_line
 from jaxrisk.models.reinsurance.layers import Layers, Tower
-from jaxrisk.models.reinsurance.simulated import SimulatedView, parts_for
+from jaxrisk.models.reinsurance.simulated import Covered, SimulatedView, parts_for
 from jaxrisk.models.reinsurance.treaty import Side
 from jaxrisk.models.shifted import Shifted
 
@@ -59,9 +59,7 @@ def _on_total(model: Model, tower: Tower, side: Side) -> Model:
 
 
 @program(static_argnums=(2, 3, 4))
-def _settled_rows(
-    table: Any, tower: Tower, side: Side, lines: tuple[int, ...], yearly: bool
-) -> Array:
+def _settled_rows(table: Any, tower: Tower, side: Side, lines: Covered, yearly: bool) -> Array:
     layers = Layers.of(tower, side)
     sums = parts_for(tower, lines, table._line_count, layers).of(table.losses)
     if yearly:
@@ -69,7 +67,7 @@ def _settled_rows(
     return layers.settle(sums[:, 0], sums[:, 1:].swapaxes(0, 1))
 
 
-def _on_rows(table: Any, tower: Tower, side: Side, lines: tuple[int, ...] = ()) -> Model:
+def _on_rows(table: Any, tower: Tower, side: Side, lines: Covered = ()) -> Model:
     """A table under treaties is another table. Annual terms leave it no events."""
     yearly = isinstance(table, YearTable) and _is_annual(tower, side)
     losses = as_float_array(_settled_rows(table, tower, side, lines, yearly))
@@ -77,7 +75,7 @@ def _on_rows(table: Any, tower: Tower, side: Side, lines: tuple[int, ...] = ()) 
     return with_remark(view, table._remark) if table._remark else view
 
 
-def _as_a_whole(model: Model, tower: Tower, side: Side, lines: tuple[int, ...] = ()) -> Model:
+def _as_a_whole(model: Model, tower: Tower, side: Side, lines: Covered = ()) -> Model:
     if isinstance(model, Rows):
         return _on_rows(model, tower, side, lines)
     return SimulatedView(model, tower, side, lines)
@@ -139,14 +137,18 @@ def under(model: Model, tower: Tower, side: Side) -> Model:
 
 
 def _together(model: Model, towers: dict[Any, Tower], side: Side) -> Model:
-    """Lines that cannot be taken apart, each under its own tower."""
-    pairs = [(treaty, model.names.index(name)) for name in towers for treaty in towers[name]]
-    tower, lines = zip(*pairs, strict=True)
-    for name in towers:
+    """Lines that cannot be taken apart, each line or member under its own tower."""
+    pairs = []
+    for name, (places, part) in cession.covered(model, towers).items():
+        per_event = towers[name][0].per_event
         if _has_claim_terms(towers[name]):
-            cession.require_claims(cession.member_with(model, name), per_event=False)
-    # A line alone has one claim in an event.
-    tower = tuple(replace(treaty, per_event=None) for treaty in tower)
+            cession.require_claims(part, bool(per_event) and len(places) > 1)
+        if len(places) > 1:
+            pairs += [(treaty, places) for treaty in towers[name]]
+        else:
+            # A line alone has one claim in an event.
+            pairs += [(replace(treaty, per_event=None), places[0]) for treaty in towers[name]]
+    tower, lines = zip(*pairs, strict=True)
     if isinstance(model, Compound) and not model._stacks and not _is_annual(tower, side):
         return replace(model, severity=_as_a_whole(model.severity, tower, side, lines))
     return _as_a_whole(model, tower, side, lines)
@@ -178,22 +180,13 @@ def by_line(model: Model, towers: dict[Any, Tower], side: Side) -> Model:
 
 def _in_copula(model: CopulaPortfolio, towers: dict[Any, Tower], side: Side) -> Model:
     """The copula joins the gross totals, so the claims that make them up are simulated."""
-    names, start = {}, 0
-    for name, member in cession.named_lines(model).items():
-        own, start = model.names[start : start + member._line_count], start + member._line_count
-        if name in towers and len(own) > 1 and _is_annual(towers[name], side):
-            raise cession.NoSuchLaw(
-                f"The lines of {name!r} share annual terms inside a copula. Name each of them, or "
-                "put the treaty on the whole book."
-            )
-        names |= dict.fromkeys(own, towers[name]) if name in towers else {}
     if model._floor() is None:
-        return _together(model, names, side)
+        return _together(model, towers, side)
     # Lines without a treaty may be below zero. A shift leaves their ranks as they are.
     each = [
         Lifted(member, np.zeros(member._line_count)) if name in towers else member._lifted()
         for name, member in cession.named_lines(model).items()
     ]
-    view = _together(cession.with_lines(model, [member for member, _ in each]), names, side)
+    view = _together(cession.with_lines(model, [member for member, _ in each]), towers, side)
     floors = (jnp if is_traced(each) else np).concatenate([floor for _, floor in each])
     return view if side == "ceded" else Shifted(view, floors)

@@ -192,3 +192,27 @@ def test_an_event_table_under_a_cover_by_event(uncertain):
     wanted = rk.allocate(rk.Reinsured(whole, tower).net, rk.TVaR(LEVEL), rtol=1e-3)
     assert found.by_line.shape == (2,)
     close(found.total, wanted.total, float(found.error + wanted.error))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("per_event", [False, True])
+def test_a_group_in_a_copula_shares_a_tower_and_is_joined_by_its_total(per_event, tmp_path):
+    rng = np.random.default_rng(9)
+    tower = [layer(20, 30, per_event=per_event), layer(50, 50, per_event=per_event)]
+    year = np.repeat(np.arange(YEARS), rng.poisson(2, YEARS))
+    events = rng.lognormal([2.5, 3], [1, 0.5], (len(year), 2))
+    gross, net = (net_years(terms, year, events, YEARS) for terms in ([], tower))
+    scores = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], YEARS)
+    joined = net[gross.sum(axis=1).argsort()[scores[:, 0].argsort().argsort()]]
+    members = {"unit": rk.Compound(rk.Poisson(2), rk.Portfolio(SIZES)), "c": rk.Lognormal(4, 0.5)}
+    book = rk.CopulaPortfolio(rk.GaussianCopula(correlation=0.7), members)
+    rk.save(rk.Reinsured(book, {"unit": tower}).net, tmp_path / "net.toml")
+    years = np.column_stack([joined, np.exp(4 + scores[:, 1] / 2)])
+    assert_tail_means(tail(rk.load(tmp_path / "net.toml")), years, LEVEL)
+
+
+def test_tables_joined_by_a_copula_share_no_events():
+    table = rk.YearTable([5.0, 30.0, 8.0], year=[0, 0, 1])
+    book = rk.CopulaPortfolio(rk.GaussianCopula(correlation=0.5), [table, table])
+    with pytest.raises(ValueError, match="which claims belong to one event"):
+        _ = rk.Reinsured(book, layer(10, 20, per_event=True)).net
