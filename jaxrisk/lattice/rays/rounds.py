@@ -41,6 +41,13 @@ class Plan(NamedTuple):
     contrary: bool = False
 
 
+class Tally:
+    """Each replicate's sum over its first `blocks`, so that a later round only adds to it."""
+
+    def __init__(self) -> None:
+        self.blocks, self.sums = 0, 0.0
+
+
 def block_length(lines: int) -> int:
     """Blocks are small enough to stay in the processor's cache."""
     return 1024 if lines <= 32 else 256 if lines <= 256 else 64
@@ -63,21 +70,28 @@ def _changes(others: Array, own: Array, blocks: Array) -> Array:
 
 
 _divided = program(lambda x, by: x / by)
+_added = program(lambda x, more: x + more)
 
 
-def _sums(book: Book, blocks: int, block: Callable[[Table, Any, Any], Array]) -> tuple[Any, Any]:
+def _sums(
+    book: Book, blocks: int, block: Callable[[Table, Any, Any], Array], tally: Tally
+) -> tuple[Any, Any]:
     """Each replicate's mean over its blocks, and how each of the other tables changes the mean."""
     first, flips = _net(book, blocks)
 
     def over(table: Table, points: tuple[Any, Any]) -> Array:
         return summed(lambda flip: block(table, points[0], flip), points[1])
 
-    replicates = each(lambda points: over(book.table, points), (first[:-1], flips[:-1]))
+    if blocks > tally.blocks:
+        more = each(
+            lambda points: over(book.table, points), (first[:-1], flips[:-1, tally.blocks :])
+        )
+        tally.blocks, tally.sums = blocks, _added(tally.sums, more) if tally.blocks else more
     share = _CHECKED_SHARE * REPLICATES / 2 ** (len(book.checks.cells) - 1).bit_length()
     few = first[-1], flips[-1, : max(1, int(share * blocks))]
     others = each(lambda table: over(table, few), frozen(book.checks))
     changes = _changes(others, over(frozen(book.table), few), float(len(few[1])))
-    return _divided(replicates, float(blocks)), changes
+    return _divided(tally.sums, float(blocks)), changes
 
 
 def _followed(aim: Aim, book: Book) -> Aim:
@@ -88,7 +102,7 @@ def _aim_at_whole(book: Book) -> Aim:
     return aim_at(*frozen((book.table, book.matrix)), _USUAL_DEPTH, None, False)
 
 
-def histograms(book: Book, plan: Plan, lines: bool) -> tuple[Array, Array, Bins]:
+def histograms(book: Book, plan: Plan, lines: bool, tally: Tally) -> tuple[Array, Array, Bins]:
     aim = _aim_at_whole(book)
     bins = bins_for(_pilot(book, aim, None), frozen(book.table))
     aim, count = _followed(aim, book), _BINS << plan.sharpness
@@ -96,11 +110,11 @@ def histograms(book: Book, plan: Plan, lines: bool) -> tuple[Array, Array, Bins]
     def block(table: Table, first: Any, flip: Any) -> Array:
         return histogram(table, aim, first, flip, bins, count, lines)
 
-    return *_sums(book, plan.blocks, block), bins
+    return *_sums(book, plan.blocks, block, tally), bins
 
 
-def value_whole(book: Book, question: Question, plan: Plan) -> Checked:
-    return read_whole(question, *histograms(book, plan, question.layout.lines), book.summary)
+def value_whole(book: Book, question: Question, plan: Plan, tally: Tally) -> Checked:
+    return read_whole(question, *histograms(book, plan, question.layout.lines, tally), book.summary)
 
 
 @program
@@ -139,7 +153,7 @@ _times = program(lambda x, by: x * by)
 
 
 def value_near(
-    book: Book, question: PointQuestion, plan: Plan, centre: Centre
+    book: Book, question: PointQuestion, plan: Plan, centre: Centre, tally: Tally
 ) -> tuple[Checked, Array]:
     """The answer, and the probability above the centre."""
     aim = _followed(_aim_near(book, question, centre, plan.contrary), book)
@@ -148,5 +162,5 @@ def value_near(
     def block(table: Table, first: Any, flip: Any) -> Array:
         return sums_near(table, aim, first, flip, centre.amount, bandwidth, question.layout)
 
-    sums = _sums(book, plan.blocks, block)
+    sums = _sums(book, plan.blocks, block, tally)
     return read_near(question, *sums, book.table, centre, bandwidth, book.summary)

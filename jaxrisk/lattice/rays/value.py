@@ -1,5 +1,6 @@
 """Valuing by rays: more points, finer tables or narrower kernels, until `rtol` or the budget."""
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from jaxrisk.lattice.question import PointQuestion, Question
 from jaxrisk.lattice.rays import rounds
 from jaxrisk.lattice.rays.near import CENTRING, KERNEL, SAMPLING, TABLES
 from jaxrisk.lattice.rays.points import REPLICATES, STANDARD_ERRORS
-from jaxrisk.lattice.rays.rounds import Plan
+from jaxrisk.lattice.rays.rounds import Plan, Tally
 from jaxrisk.lattice.rays.units import Book, tabulate_book
 from jaxrisk.lattice.rays.whole import binned_profile
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
@@ -24,9 +25,12 @@ from jaxrisk.models.copula_portfolio import CopulaPortfolio
 # The most rays times lines in one round, counting a ray's own work as four lines. Sampling seldom
 # reaches the default tolerance, so that and any tighter one get only a short try.
 BUDGET, SHORT_BUDGET, _RAY_WORK, _DEFAULT_RTOL = 1 << 26, 1 << 21, 4, 1e-6
-# The error falls about as this power of the points: between plain sampling's 1/2 and 1.
-_RATE = 0.6
-_MOST_ROUNDS, _MOST_FINENESS, _MOST_SHARPNESS = 10, 2, 4
+# The error falls as a power of the points, from 1/2 to 1. Too few points cost little, since the
+# next round keeps them, so the guess is a hopeful one.
+_RATE = 0.9
+_MOST_ROUNDS, _MOST_FINENESS, _MOST_SHARPNESS = 14, 2, 4
+# A centre that costs less than this share of the tolerance stays, and so do the points around it.
+_CENTRED = 0.02
 # More amounts or levels than this share one histogram, where the total has no atoms to blur.
 _MOST_POINTS_ALONE = 8
 
@@ -41,7 +45,7 @@ def _book(model: CopulaPortfolio, orders: Any, choose: Chooser, fineness: int) -
         if (inner := choose(group)) is None:
             return None
         book, plan = _book(inner, orders, choose, 0), Plan(2 * 8**fineness, 0, fineness)
-        return *binned_profile(*rounds.histograms(book, plan, lines)), book.summary
+        return *binned_profile(*rounds.histograms(book, plan, lines, Tally())), book.summary
 
     return tabulate_book(model, orders, fineness, sampler)
 
@@ -87,20 +91,25 @@ class _Valuation:
         self.model, self.rtol, self.rays = model, rtol, 0
         self.book = functools.cache(functools.partial(_book, model, orders, choose))
 
-    def _round(self, book: Book, question: Question, plan: Plan, centre: Any) -> Any:
+    def _round(self, book: Book, question: Question, plan: Plan, centre: Any, tally: Tally) -> Any:
         self.rays = max(self.rays, plan.blocks * _rays_in_a_block(self.model))
         if centre is None:
-            return rounds.value_whole(book, question, plan), None
+            return rounds.value_whole(book, question, plan, tally), None
         assert isinstance(question, PointQuestion)
-        return rounds.value_near(book, question, plan, centre)
+        return rounds.value_near(book, question, plan, centre, tally)
 
     def refined(self, question: Any, near: bool, budget: float) -> Estimate:
         work = _rays_in_a_block(self.model) * (self.model._line_count + _RAY_WORK)
         plan, fixed, tried = Plan(), frozen(question), []
         centre = rounds.first_centre(frozen(self.book(0)), fixed) if near else None
+        tallies: dict[Any, Tally] = collections.defaultdict(Tally)
+
+        def round_of(plan: Plan) -> Any:
+            return self._round(book, fixed, plan, centre, tallies[plan[1:]])
+
         for _ in range(_MOST_ROUNDS):
             book = frozen(self.book(plan.fineness))
-            (estimate, spreads), above = self._round(book, fixed, plan, centre)
+            (estimate, spreads), above = round_of(plan)
             if (
                 not tried
                 and near
@@ -108,7 +117,7 @@ class _Valuation:
                 and _is_far(spreads, self.rtol)
             ):
                 # Much work lies ahead, so it pays to measure which way of aiming is the better.
-                other = self._round(book, fixed, plan._replace(contrary=True), centre)
+                other = round_of(plan._replace(contrary=True))
                 if _sampling(other[0].spreads) < _sampling(spreads):
                     plan, ((estimate, spreads), above) = plan._replace(contrary=True), other
             errors = np.asarray(estimate.errors)
@@ -119,10 +128,14 @@ class _Valuation:
             spreads = np.nan_to_num(np.asarray(spreads).max(axis=1), nan=np.inf)
             if (plan := _next_plan(plan, spreads, self.rtol, _power_of_two(budget / work))) is None:
                 break
-            centre = centre and rounds.recentred(book, fixed, centre, above)
+            if near and not spreads[CENTRING] < _CENTRED * self.rtol:
+                centre = rounds.recentred(book, fixed, centre, above)
+                tallies.clear()
         *_, estimate, plan, centre = min(tried, key=lambda attempt: attempt[:2])
         if is_traced((self.model, question)):
-            return self._round(self.book(plan.fineness), question, plan, centre)[0].estimate
+            return self._round(self.book(plan.fineness), question, plan, centre, Tally())[
+                0
+            ].estimate
         return estimate
 
     def fixed(self, question: Any, near: bool, rays: int) -> Estimate:
@@ -130,7 +143,7 @@ class _Valuation:
         plan = Plan(_power_of_two(rays / _rays_in_a_block(self.model)))
         if near:
             centre = rounds.first_centre(frozen(book), frozen(question))
-        return self._round(book, question, plan, centre)[0].estimate
+        return self._round(book, question, plan, centre, Tally())[0].estimate
 
 
 _spread = program(lambda question: question._broadcast(*question._batch_shape))

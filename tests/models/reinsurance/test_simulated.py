@@ -212,7 +212,7 @@ def test_a_group_in_a_copula_shares_a_tower_and_is_joined_by_its_total(per_event
 
 
 def test_tables_joined_by_a_copula_share_no_events():
-    table = rk.YearTable([5.0, 30.0, 8.0], year=[0, 0, 1])
+    table = rk.YearTable([5.0, 30.0, 8.0], np.ones(2), year=[0, 0, 1])
     book = rk.CopulaPortfolio(rk.GaussianCopula(correlation=0.5), [table, table])
     with pytest.raises(ValueError, match="which claims belong to one event"):
         _ = rk.Reinsured(book, layer(10, 20, per_event=True)).net
