@@ -168,6 +168,18 @@ def loan_classes(random: Generator, rtol: float) -> Comparison:
     return _on_atoms(random, rk.CopulaPortfolio(copula, loans), law, level, rtol, counts)
 
 
+def distinct_loans(random: Generator, rtol: float) -> Comparison:
+    """Each year has few defaults, but the unit is so fine that the law is first smoothed."""
+    exposures = random.integers(random.choice([20, 200]), 300, count := 100)
+    chances, loadings = spread(random, 2e-3, 0.03, count), random.uniform(0.2, 0.55, count)
+    law = defaults(exposures, chances, np.ones(count, int), normal_nodes(loadings))
+    parts = law.tail(level := 1 - spread(random, 1e-4, 0.05))[1]
+    book = rk.CopulaPortfolio(
+        rk.GaussianCopula(loadings=loadings), rk.Scaled(rk.Binomial(1, chances), exposures)
+    )
+    return compare_capital(rk.allocate(book, rk.TVaR(level), rtol=rtol), parts.sum(), parts)
+
+
 def every_default(exposures: np.ndarray, chances: np.ndarray, nodes: Any) -> Unit:
     """The law over all sets of defaults, in the order of their losses."""
     sets = np.array(list(itertools.product((0, 1), repeat=len(exposures))))
@@ -198,5 +210,6 @@ FAMILIES = {
     "matrix over whole numbers": Family(whole_numbers, 20, tightest=1e-3, sampled=True),
     "groups": Family(groups, 10, tightest=1e-3, sampled=True),
     "loan classes": Family(loan_classes, 30),
+    "distinct loans": Family(distinct_loans, 8),
     "few odd loans": Family(odd_loans, 10, tightest=1e-3),
 }

@@ -8,6 +8,7 @@ from scipy import fft, optimize, stats
 
 import jaxrisk as rk
 from trust_cases.family import Comparison, Family, compare_capital, relative_gap, spread
+from trust_cases.laws import GammaMixture
 
 _MOST_CLAIMS = 26
 
@@ -150,6 +151,46 @@ def tower_means(random: Generator, rtol: float) -> Comparison:
     return Comparison(all(x.ok for x in found), gap, error, f"means under {len(tower)} layers")
 
 
+def stop_losses(random: Generator, rtol: float) -> Comparison:
+    """Both views rise with the gross total, whose law is a mixture of gamma laws."""
+    rate, shape, scale = spread(random, 0.2, 100), spread(random, 0.5, 5), spread(random, 1e-3, 1e7)
+    counts = np.arange(400)
+    law = GammaMixture(stats.poisson.pmf(counts, rate), shape * counts[:, None], scale)
+    start = law.quantile(1 - law.sf(0) * spread(random, 1e-4, 0.9))
+    width, share = law.size * spread(random, 0.05, 2), random.choice([1, 0.8])
+    var = law.quantile(level := 1 - law.sf(0) * spread(random, 1e-5, 0.5))
+
+    def beyond(x: float) -> float:
+        """The mean excess over x, in the worst outcomes."""
+        edge = max(x, var)
+        return edge - x + (law.means_above(edge).sum() - edge * law.sf(edge)) / (1 - level)
+
+    measure, gross, paid = rk.TVaR(level), beyond(0), beyond(start) - beyond(start + width)
+    if random.random() < 0.3:
+        measure, gross, paid = rk.VaR(level), var, np.clip(var - start, 0, width)
+    line = rk.Compound(rk.Poisson(rate), rk.Gamma(shape, scale=scale))
+    cover = rk.Reinsured(
+        line, rk.Treaty(aggregate_deductible=start, aggregate_limit=width, share=share)
+    )
+    is_ceded = paid > 0 and random.random() < 0.4
+    view, wanted = (cover.ceded, share * paid) if is_ceded else (cover.net, gross - share * paid)
+    return compare_capital(rk.allocate(view, measure, rtol=rtol), wanted)
+
+
+def layers_in_a_copula(random: Generator, rtol: float) -> Comparison:
+    """No copula moves a mean, so heavy claims less a layer have theirs in closed form."""
+    rates, shapes = spread(random, 0.1, 5, 2), random.uniform(1.4, 3, 2)
+    attachment, limit = spread(random, 0.5, 5, 2)
+    lines = [
+        rk.Compound(rk.Poisson(n), rk.Pareto(a, 1)) for n, a in zip(rates, shapes, strict=True)
+    ]
+    book = rk.CopulaPortfolio(rk.GaussianCopula(correlation=random.uniform(0, 0.8)), lines)
+    net = rk.Reinsured(book, rk.Treaty(attachment=attachment, limit=limit)).net
+    ceded = (1 + attachment) ** (1 - shapes) - (1 + attachment + limit) ** (1 - shapes)
+    wanted = rates * (1 - ceded) / (shapes - 1)
+    return compare_capital(rk.allocate(net, rk.Mean(), rtol=rtol), wanted.sum(), wanted)
+
+
 def signed_books(random: Generator, rtol: float) -> Comparison:
     """A normal line, a discrete one and a premium: the total is a mixture of normal laws."""
     unit, level = spread(random, 1e-3, 1e8), 1 - spread(random, 1e-6, 0.9)
@@ -171,5 +212,7 @@ FAMILIES = {
     "towers": Family(towers, 24),
     "tower_means": Family(tower_means, 12, tightest=1e-6),
     "shared_towers": Family(shared_towers, 6, sampled=True),
+    "stop_losses": Family(stop_losses, 30),
+    "layers_in_a_copula": Family(layers_in_a_copula, 4, sampled=True),
     "signed_books": Family(signed_books, 60),
 }

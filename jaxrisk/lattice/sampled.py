@@ -22,7 +22,9 @@ from jaxrisk.models.reinsurance.simulated import SimulatedView
 
 # The runs made in all after each round, and the standard errors that then count as the error:
 # Student's t at about 1 in 2,000.
-_ROUNDS = ((8, 6.0), (32, 3.9))
+_ROUNDS = ((8, 6.0), (32, 3.9), (128, 3.6), (512, 3.5))
+# Later rounds are made only if the last could reach the tolerance. Under `jit` this is the last.
+_USUAL_ROUND = _ROUNDS[1]
 # The first runs are valued again on a quarter of their years, which shows a bias from their length.
 _SHORTENED = 8
 # Years of like totals are pooled in this many rows, which narrow towards the tail.
@@ -122,7 +124,7 @@ def value_by_runs(
     if concrete:
         estimate = _in_rounds(draw, valued, rtol)
     else:
-        count, spread = _ROUNDS[-1]
+        count, spread = _USUAL_ROUND
         runs = np.append(np.arange(count), np.arange(_SHORTENED))
         shares = np.where(np.arange(len(runs)) < count, 1.0, 0.25)
         found = jax.lax.map(lambda x: valued(draw(x[0]), *x), (runs, shares))
@@ -144,7 +146,8 @@ def _in_rounds(draw: Any, valued: Any, rtol: float) -> Estimate:
                 short.append(valued(stop_gradient(drawn), run, 0.25))
         estimate = _combined(stacked(runs), stacked(short), spread)
         error = np.asarray(stop_gradient(estimate.errors)).sum(axis=1).max()
-        if not rtol < error < np.inf:
+        at_best = error * _ROUNDS[-1][1] / spread * (count / _ROUNDS[-1][0]) ** 0.5
+        if not rtol < error < np.inf or (count >= _USUAL_ROUND[0] and at_best > rtol):
             break
     assert estimate is not None
     return estimate

@@ -15,7 +15,15 @@ from jaxrisk.dependence.copulas.copula import Factors
 from jaxrisk.lattice.accuracy.checks import Checked, bare_summary, checked
 from jaxrisk.lattice.accuracy.estimate import ATOMS, LATTICE, QUADRATURE, ROUND_OFF
 from jaxrisk.lattice.loans.nodes import MAIN, MINOR, Nodes, Obligors, has_own_rule, nodes_for
-from jaxrisk.lattice.loans.read import FILTER_REACH, SPREAD, WIDER, Grid, frequencies, read_spectra
+from jaxrisk.lattice.loans.read import (
+    FILTER_REACH,
+    SPREAD,
+    WIDER,
+    Grid,
+    Stairs,
+    frequencies,
+    read_spectra,
+)
 from jaxrisk.lattice.loans.spectra import (
     SERIES_REACH,
     Book,
@@ -51,13 +59,15 @@ class LoanBook(NamedTuple):
 class Plan(NamedTuple):
     """The lattice's points, the classes that enter exactly, and the levels of the quadrature.
 
-    If `exact`, the lattice's step is the exposures' common unit.
+    If `exact`, the lattice's step is the exposures' common unit. `repeats` is False if each of
+    those classes is known to be one loan.
     """
 
     size: int
     large: int
     levels: tuple[int, int] = (0, 0)
     exact: bool = False
+    repeats: bool = True
 
 
 @program
@@ -103,7 +113,7 @@ def span_of(top: Any) -> Any:
     return 1.15 * top
 
 
-def _hidden_stair(loans: LoanBook, unit: Array, bandwidth: Array) -> Array:
+def _hidden_stairs(loans: LoanBook, unit: Array, bandwidth: Array) -> Stairs:
     """Stairs as wide as the unit or a common exposure are as sharp as the transform is large."""
     obligors = stop_gradient(loans.obligors)
     middle = nodes_for(loans.copula, len(loans.classes), obligors, (0, 0), jnp.nan)
@@ -112,18 +122,22 @@ def _hidden_stair(loans: LoanBook, unit: Array, bandwidth: Array) -> Array:
     likeliest = jax.lax.top_k(rates, min(_PROBES, len(rates)))[1]
     periods = jnp.append(obligors.exposures[likeliest], unit)
     turns = obligors.exposures / jnp.where(periods > 0, periods, 1.0)[:, None]
-    sharpness = jnp.exp((jnp.cos(2 * np.pi * turns) - 1) @ rates)
-    return jnp.max(sharpness * periods / 2 * (periods < 2 * bandwidth))
+    usual = obligors.counts @ obligors.tails(loans.factors, place)[1][0] * obligors.exposures[0]
+    decays = (jnp.cos(2 * np.pi * turns) - 1) @ rates
+    return Stairs(periods * (periods < 2 * bandwidth), decays, usual + 1e-300)
 
 
-@program(static_argnums=(3, 4, 5))
-def _book(loans: LoanBook, top: Array, unit: Array, size: int, large: int, exact: bool) -> Any:
+@program(static_argnums=3)
+def _book(loans: LoanBook, top: Array, unit: Array, plan: Plan) -> Any:
+    size, large, _, exact, repeats = plan
     obligors, scale, zero = loans.obligors, top, jnp.zeros(())
     first, small = jax.tree.map(lambda x: x[:large], obligors), None
+    powers = first.counts if repeats else None
     if exact:
         steps = jnp.round(stop_gradient(first.exposures) / unit) * unit
-        book = Book(loans.factors, first, None, steps, frequencies(size, size * unit), scale, zero)
-        return book, Grid(zero, size * unit, None, zero)
+        s = frequencies(size, size * unit)
+        book = Book(loans.factors, first, None, steps, s, scale, zero, powers)
+        return book, Grid(zero, size * unit, None, None)
     span = span_of(top)
     bandwidth = FILTER_REACH * span / (np.pi * size)
     if large < len(obligors.counts):
@@ -135,8 +149,8 @@ def _book(loans: LoanBook, top: Array, unit: Array, size: int, large: int, exact
     span = jnp.maximum(span, top + 2 * SPREAD * bandwidth)
     bandwidth = jnp.maximum(bandwidth, FILTER_REACH * span / (np.pi * size))
     shift, s = obligors.counts @ obligors.bases, frequencies(size, span)
-    grid = Grid(-SPREAD * bandwidth, span, bandwidth, _hidden_stair(loans, unit, bandwidth))
-    return Book(loans.factors, first, small, first.exposures, s, scale, shift), grid
+    grid = Grid(-SPREAD * bandwidth, span, bandwidth, _hidden_stairs(loans, unit, bandwidth))
+    return Book(loans.factors, first, small, first.exposures, s, scale, shift, powers), grid
 
 
 @program(static_argnums=5)
@@ -161,7 +175,7 @@ _as_rows = program(lambda cotangents: cotangents.reshape(-1, cotangents.shape[-1
 
 
 def attempt(loans: LoanBook, question: Question, plan: Plan, top: Any, unit: Any) -> Checked:
-    book, grid = _book(loans, top, unit, plan.size, plan.large, plan.exact)
+    book, grid = _book(loans, top, unit, plan._replace(levels=(0, 0)))
     nodes = _blocks(loans, _depth(question), plan.levels, values_a_node(book))
     checks, wider = nodes.weights.shape[-1] - 1, () if plan.exact else WIDER
     own = has_own_rule(loans.copula, len(loans.classes))

@@ -30,16 +30,28 @@ SPREAD, _FINER = 8 * WIDER[-1], 2
 _ROUND_OFF = 2e-16
 
 
-class Grid(NamedTuple):
-    """The lattice is `span` long from `origin`. With a `bandwidth` of None, it holds every loss.
-
-    The losses have stairs that may move a quantile by `stair`, and are too fine to be seen.
+class Stairs(NamedTuple):
+    """Stairs of these `widths` are too fine to be seen. A usual year's defaults blur each to
+    `exp(decays)` of its height, and lose at most `usual`.
     """
+
+    widths: Array
+    decays: Array
+    usual: Array
+
+    def at(self, amount: Array) -> Array:
+        """How far they may move a quantile. A larger loss takes more defaults, which blur more."""
+        times = jnp.maximum(jnp.nan_to_num(stop_gradient(amount)) / self.usual, 1.0)
+        return jnp.max(self.widths / 2 * jnp.exp(self.decays * jnp.minimum(times, 1e3)))
+
+
+class Grid(NamedTuple):
+    """The lattice is `span` long from `origin`. With a `bandwidth` of None, it holds every loss."""
 
     origin: Array
     span: Array
     bandwidth: Any
-    stair: Array
+    stairs: Any
 
 
 def frequencies(size: int, span: Array) -> Array:
@@ -112,7 +124,9 @@ def _answer(question: Question, rows: Array, zero: Array, grid: Grid, version: A
     answers = question.each(lambda one: one.read(law))
     if exact:
         return answers, jnp.zeros(())
-    return answers, question.each(lambda one, at: one.stair_error(law, at, grid.stair), answers.at)
+    return answers, question.each(
+        lambda one, at: one.stair_error(law, at, grid.stairs.at(at)), answers.at
+    )
 
 
 @program(static_argnums=4)

@@ -40,6 +40,7 @@ class Book(NamedTuple):
     """The transform is `E[exp(-s S)]`, where a large obligor's default moves it by `steps`.
 
     The small obligors' series is in `s * scale`. `shift` is zero, but may have a derivative.
+    `repeats` are the large classes' counts, or None if all are 1.
     """
 
     factors: Factors
@@ -49,6 +50,7 @@ class Book(NamedTuple):
     s: Array
     scale: Array
     shift: Array
+    repeats: Array | None
 
 
 class _Given(NamedTuple):
@@ -74,8 +76,11 @@ def _given(book: Book, places: Any) -> _Given:
     wave = expm1(-book.steps[:, None] * book.s)
     each = 1 + defaults[..., None] * wave
     size = computed_once(jnp.real(each) ** 2 + jnp.imag(each) ** 2)
-    counts = book.large.counts
-    log = jax.lax.complex(counts @ jnp.log(size) / 2, counts @ jnp.angle(each))
+    if (counts := book.repeats) is None:
+        # A logarithm and an angle for each loan would take most of the time.
+        product, log = jnp.prod(each, axis=1), 0.0
+    else:
+        product, log = 1.0, jax.lax.complex(counts @ jnp.log(size) / 2, counts @ jnp.angle(each))
     large = (defaults * book.large.exposures)[..., None] / size * (1 + wave) * jnp.conj(each)
     zero, small, powers = _log_survival(book.large, survives), None, None
     if (rest := book.small) is not None:
@@ -91,7 +96,7 @@ def _given(book: Book, places: Any) -> _Given:
             (small @ rest.counts).T @ (powers * x / np.arange(1, _TERMS + 1)[:, None]) / book.scale
         )
         zero += _log_survival(rest, survives)
-    return _Given(jnp.exp(log - book.shift * book.s), jnp.exp(zero), large, small, powers)
+    return _Given(product * jnp.exp(log - book.shift * book.s), jnp.exp(zero), large, small, powers)
 
 
 class Spectra(NamedTuple):

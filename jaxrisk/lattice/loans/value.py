@@ -149,6 +149,7 @@ def value_loans(
     planner, tried = _Planner(book, top, unit), []
     plan = planner.first()
     while plan is not None:
+        plan = plan._replace(repeats=bool(np.asarray(book.obligors.counts)[: plan.large].max() > 1))
         estimate, spreads = attempt(book, frozen(question), plan, top, unit)
         errors = np.asarray(estimate.errors)
         tried.append((errors.sum(axis=1).max(), -len(tried), estimate, plan))
@@ -158,7 +159,7 @@ def value_loans(
     *_, estimate, plan = min(tried, key=lambda found: found[:2])
     if is_traced((moving, question)):
         large = int(np.asarray(book.obligors.counts)[: plan.large].sum())
-        plan = plan._replace(large=large) if is_traced(moving) else plan
+        plan = plan._replace(large=large, repeats=False) if is_traced(moving) else plan
         estimate = attempt(_in_classes(moving), question, plan, top, unit).estimate
     return estimate, plan.size
 
@@ -169,9 +170,10 @@ def _unrefined(
     """The graph itself takes the exact lattice, where the book is small and has one."""
     size, classes = max(size, _FIRST_SIZE), len(book.obligors.counts)
     levels = (1 + (size > _FIRST_SIZE), 1 + (rtol < 1e-4))
+    repeats = classes < len(book.classes)
 
     def run(exact: bool) -> Estimate:
-        plan = Plan(size, min(classes, _UNKNOWN_LARGE), levels, exact)
+        plan = Plan(size, min(classes, _UNKNOWN_LARGE), levels, exact, repeats)
         return attempt(book, question, plan, top, unit).estimate
 
     if classes > _UNKNOWN_LARGE:

@@ -69,6 +69,13 @@ class Years(NamedTuple):
     odds: Array
 
 
+def _at_tails(totals: Array, weights: Array, tails: Array) -> Array:
+    """Which of the weighted totals lie at these tail probabilities."""
+    order = jnp.argsort(-totals)
+    reached = jnp.cumsum(weights[order]) / weights.sum()
+    return order[jnp.minimum(jnp.searchsorted(reached, tails), len(order) - 1)]
+
+
 def _pool(claim: Model, parts: Parts, key: Array, n: int) -> tuple[Array, np.ndarray]:
     """The parts of a claim at a random level in each cell, from the largest down, and its mass."""
     edges = np.linspace(0, 1, min(n, _MOST_LEVELS) + 1) ** _GRADING
@@ -85,9 +92,7 @@ def _pool(claim: Model, parts: Parts, key: Array, n: int) -> tuple[Array, np.nda
     else:
         rows = parts.of(claim._sample(key, _DRAWS_A_YEAR * n))
         weights = jnp.ones(len(rows))
-    order = jnp.argsort(-rows[:, 0].sum(axis=1))
-    reached = jnp.cumsum(weights[order]) / weights.sum()
-    return rows[order[jnp.minimum(jnp.searchsorted(reached, tails), len(order) - 1)]], masses
+    return rows[_at_tails(rows[:, 0].sum(axis=1), weights, tails)], masses
 
 
 def _summed(claim: Model, counts: Array, parts: Parts, key: Array, large: Array) -> Years:
@@ -144,18 +149,35 @@ def _side_by_side(
     )
 
 
-def _joined_by_copula(model: CopulaPortfolio, parts: Parts, key: Array, n: int) -> Array:
-    """Each line's or group's years, put in the copula's order of their gross totals."""
-    level_key, key = jax.random.split(key)
+def _copula_tails(copula: Any, units: int, key: Array, large: Array) -> Array:
+    """Tail probabilities `[unit, year]`, spread evenly over the cells of the draws' ranks.
+
+    A `large` year takes one unit far into its tail, and the others from the draw of that rank.
+    """
+    n, keys = len(large), jax.random.split(key, 4)
+    order = jnp.argsort(-copula._sample(keys[0], n, units).T)
+    ranks = jax.vmap(lambda own: jnp.zeros(n).at[own].set(np.arange(n, dtype=float)))(order)
+    chosen = jax.random.randint(keys[1], (n,), 0, units)
+    far = (1 - jax.random.uniform(keys[2], (n,))) ** _GRADING
+    draws = jnp.where(large, order[chosen, jnp.minimum(far * n, n - 1).astype(int)], np.arange(n))
+    tails = (ranks[:, draws] + 1 - jax.random.uniform(keys[3], (units, n))) / n
+    return jnp.where(large & (np.arange(units)[:, None] == chosen), far, tails)
+
+
+def _joined_by_copula(model: CopulaPortfolio, parts: Parts, key: Array, large: Array) -> Years:
+    """Each line's or group's years, read at the copula's levels of their gross totals."""
+    n, (level_key, key) = len(large), jax.random.split(key)
     if parts.per_event.any() and not has_counts(model):
-        return parts.of(model._sample(key, n))
-    sums = _side_by_side(model.lines, parts, key, jnp.zeros(n, bool)).sums
+        return Years(parts.of(model._sample(key, n)), jnp.ones(n))
+    sums, odds = _side_by_side(model.lines, parts, key, large)
+    weights = 1 / (1 + large.mean(dtype=float) * (odds - 1))
     sizes = [[1] * x._line_count if x._stacks else [x._line_count] for x in model.lines]
     units = np.repeat(np.arange(model._unit_count), np.concatenate(sizes))
-    totals = jax.ops.segment_sum(sums[:, 0].T, units, model._unit_count).T
-    ranks = jnp.argsort(jnp.argsort(model.copula._sample(level_key, n, model._unit_count), 0), 0)
-    years = jnp.take_along_axis(jnp.argsort(totals, axis=0), ranks, axis=0)
-    return jnp.take_along_axis(sums, years[:, None, units], axis=0)
+    totals = jax.ops.segment_sum(sums[:, 0].T, units, model._unit_count)
+    tails = _copula_tails(model.copula, model._unit_count, level_key, large)
+    years = jax.vmap(_at_tails, (0, None, 0))(totals, weights, tails)
+    odds = jnp.mean(tails ** (1 / _GRADING - 1), axis=0) / _GRADING
+    return Years(jnp.take_along_axis(sums, years.T[:, None, units], axis=0), odds)
 
 
 def _given_mixing(model: Conditional, parts: Parts, key: Array, large: Array) -> Years:
@@ -183,7 +205,7 @@ def _years(model: Model, parts: Parts, key: Array, large: Array) -> Years:
         counts = model.counts._sample(count_key, n).T
         return _side_by_side(model._claim_lines, parts, key, large, counts)
     if isinstance(model, CopulaPortfolio):
-        return Years(_joined_by_copula(model, parts, key, n), jnp.ones(n))
+        return _joined_by_copula(model, parts, key, large)
     if isinstance(model, Conditional) and has_counts(model):
         return _given_mixing(model, parts, key, large)
     return _summed(model, jnp.ones(n), parts, key, large)

@@ -121,6 +121,17 @@ def test_few_loans_without_a_common_unit():
 
 
 @pytest.mark.slow
+def test_the_many_defaults_of_a_bad_year_blur_the_stairs_of_a_usual_one():
+    exposures, ones = np.arange(500, 1500, 7), np.ones(143, int)
+    model = rk.CopulaPortfolio(
+        rk.GaussianCopula(loadings=0.5), rk.Scaled(rk.Binomial(1, 0.01), exposures)
+    )
+    parts = defaults(exposures, 0.01 * ones, ones, normal_nodes(0.5 * ones, None, 0.3)).tail(0.999)
+    check(capital := rk.allocate(model, rk.TVaR(0.999), rtol=1e-4), parts[1], 1e-4, 1)
+    assert capital._size == 1024
+
+
+@pytest.mark.slow
 def test_gradients_and_jit():
     def total(exposures, chances, loadings):
         return rk.allocate(book(exposures, chances, loadings), rk.TVaR(0.995)).total
