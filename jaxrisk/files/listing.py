@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrisk.files.spelling import listed
+from jaxrisk.files.spelling import label_key, listed
 from jaxrisk.files.table import Table
 from jaxrisk.fit.losses import MAX_FIT_LINES
 
@@ -20,7 +20,7 @@ def rows_by_line(table: Table, place: int) -> dict[str, np.ndarray]:
     texts = table.texts(place)
     spellings: dict[str, list[str]] = {}
     for text, _ in collections.Counter(texts).most_common():
-        spellings.setdefault(_tidied(text).casefold(), []).append(text)
+        spellings.setdefault(label_key(_tidied(text)), []).append(text)
     if "" in spellings:
         row = min(map(texts.index, spellings[""]))
         table.refuse(row, place, "but each claim needs a line. Fill the cell, as with 'Other'.")

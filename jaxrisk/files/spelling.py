@@ -1,14 +1,21 @@
 """Matching names loosely, and suggestions for a name that was not found."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 _MOST_LISTED = 12
 
 
+def label_key(label: str) -> str:
+    """The same for labels that differ in case, spacing, a last full stop or Unicode's form."""
+    text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return text.removesuffix(".") or text
+
+
 def folded(name: str) -> str:
-    """A name without the differences of case and spacing that retyping brings."""
-    return "_".join(name.casefold().replace("-", " ").replace("_", " ").split())
+    """A name without the differences that retyping brings."""
+    return "_".join(label_key(name).replace("-", " ").replace("_", " ").split())
 
 
 def nearest(name: str, choices: Iterable[str]) -> str | None:

@@ -66,3 +66,12 @@ def test_a_listing_read_as_one_line_gets_a_hint(read):
 def test_one_bad_year_is_named(read):
     with pytest.raises(ValueError, match=r"cell A3 .* must be a year"):
         read("year,class,paid\n2020,a,1.5\n202,a,2.5\n2021,a,9.5\n").years()
+
+
+@pytest.mark.parametrize("retyped", ["Cafe\u0301", "Caf\xe9.", "\uff23af\xe9", "CAF\xc9 "])
+def test_a_retyped_label_is_the_same_line(tmp_path, retyped):
+    path = tmp_path / "rows.csv"
+    path.write_text(f"Year,Line,Loss\n1,Caf\xe9,5.5\n2,Bar,7.5\n3,{retyped},9.5\n", "utf-8")
+    amounts = rk.read_losses(path, amount="Loss", line="Line").amounts
+    assert {name: x.tolist() for name, x in amounts.items()} == {"Bar": [7.5], "Café": [5.5, 9.5]}
+    assert rk.read_years(path, 100).names == ("Café", "Bar")

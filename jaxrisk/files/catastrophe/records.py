@@ -16,7 +16,7 @@ from jaxrisk.files.columns import (
 )
 from jaxrisk.files.line_columns import line_columns, refuse_doubtful
 from jaxrisk.files.numerals import is_missing
-from jaxrisk.files.spelling import folded, listed, suggestion
+from jaxrisk.files.spelling import folded, label_key, listed, suggestion
 from jaxrisk.files.table import Table
 from jaxrisk.models.catastrophe.rows import MAX_VALUES
 
@@ -154,7 +154,7 @@ class Records:
         for cell in dict.fromkeys(kept):
             if cell == "" or (is_missing(cell) and not str(cell).isalpha()):
                 self.refuse(kept.index(cell), place, "but every row needs one.")
-            code_of[cell] = known.setdefault(_text(cell).casefold(), len(known))
+            code_of[cell] = known.setdefault(label_key(_text(cell)), len(known))
             names += [_text(cell)] * (len(known) > len(names))
         return Labels(names, np.array([code_of[cell] for cell in kept]))
 
