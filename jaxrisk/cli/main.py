@@ -67,4 +67,6 @@ def _run(arguments: Sequence[str] | None) -> int:
         command = pkgutil.resolve_name(f"jaxrisk.cli.{_COMMANDS[options.command]}")
         # A command is one task however often it values, and shows its own progress.
         with disk.moved_to("off" if options.no_cache else options.cache), told_to():
+            # A folder that cannot be used is reported before the work, and not in its midst.
+            disk.folder()
             return task(options.command)(command)(options)

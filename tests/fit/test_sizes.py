@@ -60,7 +60,8 @@ def test_a_threshold_and_a_limit_for_each_claim(family):
     assert list(fit.parameters.values()) == pytest.approx(np.exp(best.x), rel=2e-5)
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
     flagged = rk.fit_severity(x, family, threshold=cuts, censored=x == caps)
-    assert flagged.parameters == fit.parameters
+    # The second fit may run compiled, and so round differently.
+    assert flagged.parameters == pytest.approx(fit.parameters, rel=1e-8)
 
 
 def test_the_model_is_the_law_before_the_threshold():
