@@ -64,11 +64,6 @@ def parameter_leaves(model: Any) -> list[Leaf]:
     ]
 
 
-def parameter_labels(model: Any) -> list[str]:
-    """A label for each number among the model's parameters."""
-    return [label for leaf in parameter_leaves(model) for label in leaf.entry_labels()]
-
-
 def with_parameters(model: Any, values: Mapping[str, Any]) -> Any:
     """A copy of the model with some parameters changed, which are named as in `sensitivities`.
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from jaxrisk.distributions.numerics.elementary import log_rising
-from jaxrisk.distributions.numerics.special import beta_inc, beta_tails, gamma_q, gamma_tails
+from jaxrisk.distributions.numerics.special import beta_tails, gamma_q, gamma_tails
 
 SHAPES = [1e-3, 0.3, 1, 7.5, 400, 1e8]
 
@@ -78,7 +78,7 @@ def test_beta_tails():
     [
         (gamma_q, lambda *p: exact_gamma(*p)[1], [(0.4, 0.2), (3, 3.5), (20, 70)]),
         pytest.param(
-            beta_inc,
+            lambda a, b, x: beta_tails(a, b, x, 1 - x)[0],
             lambda *p: exact_beta(*p)[0],
             [(0.4, 2, 0.1), (5, 3, 0.9)],
             marks=pytest.mark.slow,

@@ -52,11 +52,6 @@ def power(x: Any, order: float) -> Array:
     return jnp.where(x <= 0, 0.0, jnp.where(x <= 0, 1.0, x) ** order)
 
 
-def log_power(x: Any, exponent: Any) -> Array:
-    """`log(x^exponent)`, where `0^0` is 1."""
-    return exponent * jnp.log(jnp.where((x == 0) & (exponent == 0), 1.0, x))
-
-
 def exp_remainder(u: Array) -> Array:
     """`exp(u) - 1 - u`."""
     small = jnp.abs(u) < 0.25

@@ -143,8 +143,3 @@ def beta_tails(a: Any, b: Any, x: Any, y: Any) -> tuple[Array, Array]:
     tail = jnp.where(outside, 0.0, at_most(kernel * factor, 1.0))
     lower = jnp.where(outside, at_zero, lower)
     return jnp.where(lower, tail, 1 - tail), jnp.where(lower, 1 - tail, tail)
-
-
-def beta_inc(a: Any, b: Any, x: Any) -> Array:
-    """`P(Beta(a, b) <= x)`."""
-    return beta_tails(a, b, x, 1 - jnp.asarray(x, float))[0]
