@@ -15,6 +15,7 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
+from jaxrisk.core.programs.program import program
 from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.lattice.accuracy.estimate import Estimate
@@ -133,30 +134,26 @@ class _Covariances(PointQuestion):
         return jnp.where(at > 0, stair * jnp.maximum(hazard, 1 / at), 0.0)
 
 
+@program(static_argnums=(3, 4))
+def _fields(estimate: Estimate, endless: Any, rtol: float, count: int, shape: Any) -> list[Array]:
+    mean, covariance = jnp.split(estimate.parts, [count], axis=1)
+    covariance, meanless = covariance.reshape(-1, count, count), jnp.isinf(mean)
+    if endless is not None:
+        undefined = (meanless[:, None] | meanless[..., None]) & ~np.eye(count, dtype=bool)
+        covariance = jnp.where(undefined, jnp.nan, jnp.where(endless, jnp.inf, covariance))
+    error = estimate.error
+    fields = estimate.total, mean, covariance, error, error <= rtol, estimate.errors
+    return [x.reshape(shape + x.shape[1:]) for x in fields]
+
+
 def _result(
     model: Model, estimate: Estimate, groups: Groups, rtol: float, shape: Any
 ) -> TailMoments:
-    count = len(groups.names)
-    mean, covariance = (
-        estimate.parts[:, :count],
-        estimate.parts[:, count:].reshape(-1, count, count),
-    )
-    if count > 1 and (is_traced(covariance) or np.isinf(covariance).any()):
+    count, endless = len(groups.names), None
+    if count > 1 and (is_traced(estimate.parts) or np.isinf(np.asarray(estimate.parts)).any()):
         own = tabulate_totals(jax.lax.stop_gradient(pack(model)), first_size(rtol), rtol)[0]
         endless = groups.tags.T @ endless_pairs(own) @ groups.tags > 0
-        undefined = (jnp.isinf(mean)[:, None] | jnp.isinf(mean)[..., None]) & ~np.eye(
-            count, dtype=bool
-        )
-        covariance = jnp.where(undefined, jnp.nan, jnp.where(endless, jnp.inf, covariance))
-    fields = (
-        estimate.total,
-        mean,
-        covariance,
-        estimate.error,
-        estimate.error <= rtol,
-        estimate.errors,
-    )
-    return TailMoments(*(x.reshape(shape + x.shape[1:]) for x in fields), groups.names)  # pyright: ignore
+    return TailMoments(*_fields(estimate, endless, rtol, count, shape), groups.names)  # pyright: ignore
 
 
 @task("valuing")

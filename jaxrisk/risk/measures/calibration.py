@@ -33,6 +33,8 @@ _PARAMETERS: dict[Any, Callable[[Array], Array]] = {
     **dict.fromkeys((VaR, TVaR, CTE), lambda t: jax.nn.sigmoid(1.5 * t)),
 }
 _REACH, _MOST_STEPS, _SLOPE_STEP = 16.0, 80, 1e-4
+# The closing Newton step squares the miss that the search leaves.
+_NEAR_ENOUGH = 1e-8
 
 
 class _Bracket(NamedTuple):
@@ -71,8 +73,8 @@ def _advance(state: _Bracket, t: Array, gap: Array) -> tuple[_Bracket, Array, Ar
     other = jnp.where(keep, state.other, state.t)
     other_gap = jnp.where(keep, state.other_gap / 2, state.gap)
     state = _Bracket(t, gap, other, other_gap, state.steps + 1)
-    going = (jnp.abs(gap) > 1e-12) & (jnp.abs(t - other) > 1e-11) & (state.steps < _MOST_STEPS)
-    return state, _next_point(state), going
+    going = (jnp.abs(gap) > _NEAR_ENOUGH) & (jnp.abs(t - other) > 1e-11)
+    return state, _next_point(state), going & (state.steps < _MOST_STEPS)
 
 
 def _root(miss: Callable[[Array], Array], concrete: bool) -> Array:
