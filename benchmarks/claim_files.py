@@ -1,4 +1,4 @@
-"""Seconds from each public claim file to its capital report, in two commands with nothing cached.
+"""Seconds from each public file of claims or events to its capital report, with nothing cached.
 
 Run: python benchmarks/claim_files.py FOLDER [--keep FOLDER]
 """
@@ -22,6 +22,13 @@ FILES = {
     "freMTPL2sev.csv": ["--years", "1"],
     "loss_alae.tsv": ["--years", "1"],
 }
+# These are models already, and need no fit.
+TABLES = {
+    "tailloss_UShurricane.csv": [],
+    "eltr_example_elt.csv": ["--misfits", "drop"],
+    "piwind_gul_S1_splt.csv": [],
+    "piwind_gul_S1_melt.csv": ["--years", "1000"],
+}
 
 
 def timed(*arguments: object) -> tuple[float, float]:
@@ -35,14 +42,17 @@ def timed(*arguments: object) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="FOLDER", help=f"with any of {', '.join(FILES)}")
+    names = [*FILES, *TABLES]
+    parser.add_argument("data", type=Path, metavar="FOLDER", help=f"with any of {', '.join(names)}")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="where to leave the reports")
     options, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
-        for name in (name for name in FILES if (options.data / name).exists()):
+        for name in (name for name in names if (options.data / name).exists()):
             model = (options.keep or Path(scratch)) / Path(name).with_suffix(".toml")
-            fit = timed("fit", options.data / name, *FILES[name], "-o", model, "--force")
-            report = timed("allocate", model, "--report", page := model.with_suffix(".html"))
+            fit, given = (0.0, 0.0), [options.data / name, *(FILES | TABLES)[name]]
+            if name in FILES:
+                fit, given = timed("fit", *given, "-o", model, "--force"), [model]
+            report = timed("allocate", *given, "--report", page := model.with_suffix(".html"))
             whole = 'class="problem"' not in page.read_text("utf-8")
             seconds = [fit[0], report[0], fit[0] + report[0], fit[1], report[1]]
             rows.append([name, *(f"{x:.1f}" for x in seconds), "yes" if whole else "NO"])

@@ -102,7 +102,7 @@ def study(name: str, runs: int, path: Path) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=30)
     options = parser.parse_args()
     rk.enable_x64()
     warnings.simplefilter("ignore", rk.FitWarning)

@@ -20,6 +20,6 @@ if __name__ == "__main__":
         ["tower.py"],
         ["catastrophe.py"],
         *([f"{name}.py"] for name in ("erlang", "sarmanov", "fitting", "factors", "correlation")),
-        ["fit_coverage.py", "--runs", "30"],
+        ["fit_coverage.py"],
     ):
         subprocess.run([sys.executable, Path(__file__).parent / script, *arguments], check=True)

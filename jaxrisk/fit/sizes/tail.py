@@ -20,6 +20,9 @@ _LADDER = 1.5
 _MISFIT, _POSITIVE, _CLEARLY_POSITIVE = 5.99, 2.71, 5.41
 # A small sample cannot tell even a large shape from 0. That is no reason to call its tail light.
 _SLIGHT_SHAPE = 0.15
+# The test that accepts a start cannot see a bias about as large as the tail's own standard error.
+# Without this factor on the covariance, 90% intervals for mixed laws hold the truth 3 times in 4.
+_DOUBT_OF_START = 2.0
 
 
 class Tail(NamedTuple):
@@ -83,7 +86,8 @@ def choose_tail(claims: Claims) -> Tail | None:
     tails = [tail for tail in tails if tail.optimum.settled]
     for place, tail in enumerate(tails):
         if all(misfit(tail.family, tail.optimum, far) < _MISFIT for far in tails[place + 1 :]):
-            return tail
+            covariance = _DOUBT_OF_START * tail.optimum.covariance
+            return tail._replace(optimum=tail.optimum._replace(covariance=covariance))
     return None
 
 
