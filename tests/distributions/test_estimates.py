@@ -98,3 +98,13 @@ def test_gradients(law):
 def test_mistakes_are_named(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+@pytest.mark.parametrize(("mean", "low", "high"), [(1, 0, np.inf), (-6, 0, np.inf), (1, 0, 1e-6)])
+def test_a_truncated_normal_is_a_claim_size(mean, low, high):
+    law = rk.Truncated(rk.Normal(mean, 1), low=low, high=high)
+    exact = stats.truncnorm(low - mean, high - mean, mean)
+    tail_mean = exact.expect(lb=exact.ppf(0.99), ub=min(high, 20), conditional=True, epsabs=0)
+    close(rk.allocate(law, rk.TVaR(0.99)).total, tail_mean)
+    with pytest.raises(ValueError, match="low must be zero or more"):
+        rk.Truncated(rk.Normal(mean, 1), high=high)

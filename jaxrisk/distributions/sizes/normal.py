@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import ndtri
@@ -13,20 +14,22 @@ from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.model import Lifted
 from jaxrisk.core.parameters import Parameter, as_float_array, on_host, parameter, replace
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import finite_or, normal_cdf
+from jaxrisk.distributions.numerics.elementary import finite_or, normal_cdf, power
 from jaxrisk.distributions.severity import Severity
 
 # The lattice leaves out what lies this many deviations below the mean: 1e-19 of the law.
 _REACH = 9.0
 # Scores past this have no mass in a float.
 _LARGEST_SCORE = 40.0
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 
 
 class Normal(Severity):
     """A normal amount, such as an investment result. Its `mean` is kept as the parameter `mu`.
 
-    It is a line of a book. It can be a claim size only if the mean is at least 9 times `sd`.
+    It is a line of a book. It can be a claim size only if the mean is at least 9 times `sd`,
+    or if it is `Truncated` at zero or above.
     """
 
     mu: Parameter = parameter(REAL)
@@ -100,6 +103,20 @@ class Normal(Severity):
 
     def _moment_above(self, order: float, x: Array) -> Array:
         return self._partial(order, x, 1)
+
+    def _moment_between(self, order: float, low: Array, high: Array) -> Array:
+        # Partial moments may be negative, so their sizes cannot say which side cancels less.
+        ends = jnp.stack(jnp.broadcast_arrays(low, high))
+        below, above = self._moments(order, ends)
+        return jnp.where(ends[0] > self.mu, above[0] - above[1], below[1] - below[0])
+
+    def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
+        # Any difference cancels on a thin interval, where the density is nearly a polynomial.
+        thin = (high - low) * (1 + jnp.abs(self._score(low))) < self.sd
+        start, stop = (jnp.where(thin, end, 0.0)[..., None] for end in (low, high))
+        x = start + (stop - start) * (_NODES + 1) / 2
+        heights = self._pdf(x) * power(x - shift[..., None], order) * (stop - start) / 2
+        return jnp.where(thin, heights @ _WEIGHTS, super()._excess_moment(order, low, high, shift))
 
     def _moment(self, order: float) -> Array:
         return self._moment_above(order, jnp.full((), -jnp.inf))

@@ -11,6 +11,7 @@ from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.distributions.derived import Restricted
 from jaxrisk.distributions.numerics.elementary import TINY
 from jaxrisk.distributions.severity import Severity, _each_line, require_severity
+from jaxrisk.distributions.sizes.normal import Normal
 
 _LOW = Domain(lambda x: x < math.inf, "a finite number (-inf for none)")
 _HIGH = Domain(lambda x: x > -math.inf, "a finite number (inf for none)")
@@ -27,6 +28,10 @@ class Truncated(Restricted):
     low: Parameter = parameter(_LOW, default=-math.inf)
     high: Parameter = parameter(_HIGH, default=math.inf)
 
+    @property
+    def _takes_signed(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return isinstance(self.severity, Normal)
+
     def _check_shapes(self) -> None:
         require_severity(self, "severity", self.severity)
         super()._check_shapes()
@@ -36,6 +41,11 @@ class Truncated(Restricted):
         yield Condition(
             low < high, lambda: f"low must be below high, but they are {low} and {high}."
         )
+        if isinstance(self.severity, Normal):
+            yield Condition(
+                (low >= 0) | ~(self.severity._floors() < 0),
+                lambda: "this Normal may be negative, so low must be zero or more.",
+            )
         yield Condition(
             on_host(_each_line(self.severity, "_mass", (), low, high)) > TINY,
             lambda: (

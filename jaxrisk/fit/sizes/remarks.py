@@ -52,7 +52,9 @@ def faults(
     if (count := len(claims.exact)) < _FEW_CLAIMS:
         yield f"Only {count} uncensored claims: too few to say much about the tail."
     top = claims.exact.max()
-    if (
+    if np.ptp(claims.amounts) == 0 and count == claims.rows:
+        yield f"Every claim is {top:,.12g}. For a fixed amount, use rk.Constant."
+    elif (
         _PILE <= (pile := np.count_nonzero(claims.exact == top)) < count
         and top == claims.amounts.max()
     ):
