@@ -26,7 +26,7 @@ from jaxrisk.lattice.loans.alone import value_each_loan
 from jaxrisk.lattice.loans.nodes import has_own_rule
 from jaxrisk.lattice.loans.value import value_loans
 from jaxrisk.lattice.question import DirectQuestion, Question
-from jaxrisk.lattice.rays.value import BUDGET, ray_remark, value_by_rays
+from jaxrisk.lattice.rays.value import BUDGET, DEFAULT_RTOL, ray_remark, value_by_rays
 from jaxrisk.models.copula_portfolio import MAX_COPULA_LINES, CopulaPortfolio
 from jaxrisk.models.loans import Loans, loans_of
 from jaxrisk.models.portfolio import Portfolio
@@ -72,9 +72,15 @@ def _needs_rays(model: Model) -> bool:
     )
 
 
+def _is_rays_alone(rtol: float, model: Any) -> bool:
+    """Two factors over tabulated lines take minutes, which the default tolerance must not."""
+    slow = _joins(model) and isinstance(model.copula, EllipticalCopula) and model._factor_count > 1
+    return _needs_rays(model) or (slow and rtol <= DEFAULT_RTOL and needs_tabulating(model))
+
+
 def _for_rays(rtol: float, model: Any) -> CopulaPortfolio | None:
     """The model under a Gaussian or t copula, if rays suit it."""
-    if not _needs_rays(model):
+    if not _is_rays_alone(rtol, model):
         if not (_joins(model) and isinstance(model.copula, EllipticalCopula) and rtol >= _LOOSE):
             return None
         if not (model.copula._has_matrix or needs_tabulating(model)):
@@ -88,7 +94,8 @@ def _for_rays(rtol: float, model: Any) -> CopulaPortfolio | None:
 def _as_loans(model: Any) -> Loans | None:
     if not (_joins(model) and model._may_be_loans):
         return None
-    if _for_rays(0.0, model) and not has_own_rule(model.copula, model._line_count):
+    sampled = _needs_rays(model) and _for_rays(0.0, model)
+    if sampled and not has_own_rule(model.copula, model._line_count):
         return None
     loans = loans_of(pack(model).lines)
     if is_traced(holds := frozen(loans.holds)):
@@ -168,7 +175,7 @@ def value_otherwise(
         estimate = _only_if(loans.holds, estimate, LATTICE)
         last = model._line_count > _FEW_LOANS or _needs_rays(model)
     elif (joined := _for_rays(rtol, model)) and not (pairs and joined._has_groups):
-        last, choose = _needs_rays(model), functools.partial(_for_rays, rtol)
+        last, choose = _is_rays_alone(rtol, model), functools.partial(_for_rays, rtol)
         rays, budget = size and size * _RAYS_A_POINT, BUDGET if last else BUDGET / 8
         estimate, points = value_by_rays(joined, question, rtol, rays, choose, budget)
         if direct:

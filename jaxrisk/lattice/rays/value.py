@@ -24,7 +24,9 @@ from jaxrisk.models.copula_portfolio import CopulaPortfolio
 
 # The most rays times lines in one round, counting a ray's own work as four lines. Sampling seldom
 # reaches the default tolerance, so that and any tighter one get only a short try.
-BUDGET, SHORT_BUDGET, _RAY_WORK, _DEFAULT_RTOL = 1 << 26, 1 << 21, 4, 1e-6
+BUDGET, SHORT_BUDGET, _RAY_WORK, DEFAULT_RTOL = 1 << 26, 1 << 21, 4, 1e-6
+# Where even the whole budget would not reach the tolerance, as for a part that is nearly zero.
+_BUDGET_IF_HOPELESS = BUDGET // 8
 # The error falls as a power of the points, from 1/2 to 1. Too few points cost little, since the
 # next round keeps them, so the guess is a hopeful one.
 _RATE = 0.9
@@ -126,7 +128,10 @@ class _Valuation:
             if error <= self.rtol or errors[:, INVALID].any():
                 break
             spreads = np.nan_to_num(np.asarray(spreads).max(axis=1), nan=np.inf)
-            if (plan := _next_plan(plan, spreads, self.rtol, _power_of_two(budget / work))) is None:
+            hopeless = spreads[SAMPLING] * (plan.blocks * work / budget) ** _RATE > self.rtol
+            allowed = min(budget, _BUDGET_IF_HOPELESS) if hopeless else budget
+            most = max(_power_of_two(allowed / work), plan.blocks)
+            if (plan := _next_plan(plan, spreads, self.rtol, most)) is None:
                 break
             if near and not spreads[CENTRING] < _CENTRED * self.rtol:
                 centre = rounds.recentred(book, fixed, centre, above)
@@ -175,7 +180,7 @@ def ray_remark(rtol: float) -> str:
         f"The copula is integrated by seeded randomised quasi-Monte Carlo. The error includes "
         f"{STANDARD_ERRORS} standard errors, from {REPLICATES} replicates."
     )
-    if rtol > _DEFAULT_RTOL:
+    if rtol > DEFAULT_RTOL:
         return remark
     return (
         f"{remark} Sampling seldom reaches rtol={rtol:g}, so it stops early. Ask for rtol=1e-3 or "
@@ -195,7 +200,7 @@ def value_by_rays(
     near = isinstance(question, PointQuestion) and question.is_local
     orders = _orders(frozen(question))
     valuation = _Valuation(model, pick(orders, np.arange(1)) if near else orders, choose, rtol)
-    budget = min(budget, SHORT_BUDGET) if rtol <= _DEFAULT_RTOL else budget
+    budget = min(budget, SHORT_BUDGET) if rtol <= DEFAULT_RTOL else budget
     if not (near and question._batch_shape):
         if rays is None:
             return valuation.refined(question, near, budget), valuation.rays

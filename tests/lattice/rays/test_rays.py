@@ -238,3 +238,15 @@ def test_net_of_a_stop_loss():
     tvar = net[point + 1 :] @ law().masses[point + 1 :] / (1 - level)
     cover = rk.Reinsured(book(), rk.Treaty(aggregate_deductible=13, aggregate_limit=2))
     check(rk.allocate(cover.net, rk.TVaR(level), rtol=1e-3), [tvar], 1e-3)
+
+
+@pytest.mark.slow
+def test_three_compound_lines_get_only_a_short_try_at_the_default_tolerance():
+    lines = [compound(rate, 1 / rate) for rate in (1, 4, 10)]
+    exact = joined(on_points(lines, STEP), normal_nodes(LOADINGS[:3]))
+    point, _, level = between_points(exact, 0.99)
+    copula = rk.GaussianCopula(correlation=MATRIX[:3, :3])
+    with pytest.warns(rk.AccuracyWarning):
+        capital = rk.allocate(rk.CopulaPortfolio(copula, [x.model for x in lines]), rk.TVaR(level))
+    assert capital.error < 3e-4 and "Ask for rtol=1e-3" in capital.note
+    np.testing.assert_allclose(capital.by_line, exact.above(point)[1], rtol=3e-4)
