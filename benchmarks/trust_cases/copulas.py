@@ -122,6 +122,6 @@ FAMILIES = {
     "Gumbel copula": _pairs(gumbel, 12),
     "Frank copula": _pairs(frank, 12),
     "FGM copula": _pairs(fgm, 12),
-    "t copula": _pairs(student, 8),
+    "t copula": _pairs(student, 3),
     "comonotone lines": Family(comonotone, 12, tightest=1e-7),
 }

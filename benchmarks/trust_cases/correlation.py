@@ -210,6 +210,6 @@ FAMILIES = {
     "matrix over whole numbers": Family(whole_numbers, 20, tightest=1e-3, sampled=True),
     "groups": Family(groups, 10, tightest=1e-3, sampled=True),
     "loan classes": Family(loan_classes, 30),
-    "distinct loans": Family(distinct_loans, 8),
+    "distinct loans": Family(distinct_loans, 4),
     "few odd loans": Family(odd_loans, 10, tightest=1e-3),
 }

@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import ndtri
 
+from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.parameters import frozen
 from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.copulas.copula import Factors
@@ -42,6 +43,9 @@ _BLOCK_VALUES = 1 << 22
 # The lattice ends where the loss has less than exp(-this) of its mass above.
 _LOG_RARITY = 36.0
 _PROBES = 7
+# If doubling the frequency multiplies the transform's log by more than this, it is on its first
+# fall. That is no stair, and the wider kernels show what the filter takes from it.
+_STILL_FALLING = 2.0
 # The parts of all versions and questions, as numbers of 8 bytes.
 _MOST_PARTS = 1 << 26
 
@@ -123,8 +127,9 @@ def _hidden_stairs(loans: LoanBook, unit: Array, bandwidth: Array) -> Stairs:
     periods = jnp.append(obligors.exposures[likeliest], unit)
     turns = obligors.exposures / jnp.where(periods > 0, periods, 1.0)[:, None]
     usual = obligors.counts @ obligors.tails(loans.factors, place)[1][0] * obligors.exposures[0]
-    decays = (jnp.cos(2 * np.pi * turns) - 1) @ rates
-    return Stairs(periods * (periods < 2 * bandwidth), decays, usual + 1e-300)
+    decays, before = ((jnp.cos(angle * turns) - 1) @ rates for angle in (2 * np.pi, np.pi))
+    hidden = (periods < 2 * bandwidth) & (decays >= _STILL_FALLING * before)
+    return Stairs(periods * hidden, decays, usual + 1e-300)
 
 
 @program(static_argnums=3)
@@ -136,7 +141,7 @@ def _book(loans: LoanBook, top: Array, unit: Array, plan: Plan) -> Any:
     if exact:
         steps = jnp.round(stop_gradient(first.exposures) / unit) * unit
         s = frequencies(size, size * unit)
-        book = Book(loans.factors, first, None, steps, s, scale, zero, powers)
+        book = Book(loans.factors, first, None, expm1(-steps[:, None] * s), s, scale, zero, powers)
         return book, Grid(zero, size * unit, None, None)
     span = span_of(top)
     bandwidth = FILTER_REACH * span / (np.pi * size)
@@ -150,7 +155,8 @@ def _book(loans: LoanBook, top: Array, unit: Array, plan: Plan) -> Any:
     bandwidth = jnp.maximum(bandwidth, FILTER_REACH * span / (np.pi * size))
     shift, s = obligors.counts @ obligors.bases, frequencies(size, span)
     grid = Grid(-SPREAD * bandwidth, span, bandwidth, _hidden_stairs(loans, unit, bandwidth))
-    return Book(loans.factors, first, small, first.exposures, s, scale, shift, powers), grid
+    waves = expm1(-first.exposures[:, None] * s)
+    return Book(loans.factors, first, small, waves, s, scale, shift, powers), grid
 
 
 @program(static_argnums=5)

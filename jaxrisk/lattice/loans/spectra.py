@@ -14,7 +14,6 @@ from jax import Array
 from numpy.polynomial import Polynomial
 
 from jaxrisk.core.compiler import computed_once
-from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.copulas.copula import Factors
 from jaxrisk.distributions.numerics.elementary import polynomial
@@ -37,7 +36,7 @@ _CUMULANTS = _bernoulli_cumulants()
 
 
 class Book(NamedTuple):
-    """The transform is `E[exp(-s S)]`, where a large obligor's default moves it by `steps`.
+    """The transform is `E[exp(-s S)]`, and a large obligor's default multiplies it by `1 + waves`.
 
     The small obligors' series is in `s * scale`. `shift` is zero, but may have a derivative.
     `repeats` are the large classes' counts, or None if all are 1.
@@ -46,7 +45,7 @@ class Book(NamedTuple):
     factors: Factors
     large: Obligors
     small: Obligors | None
-    steps: Array
+    waves: Array
     s: Array
     scale: Array
     shift: Array
@@ -73,7 +72,7 @@ def _log_survival(obligors: Obligors, survives: Array) -> Array:
 
 def _given(book: Book, places: Any) -> _Given:
     survives, defaults = book.large.tails(book.factors, places)
-    wave = expm1(-book.steps[:, None] * book.s)
+    wave = book.waves
     each = 1 + defaults[..., None] * wave
     size = computed_once(jnp.real(each) ** 2 + jnp.imag(each) ** 2)
     if (counts := book.repeats) is None:
@@ -142,4 +141,4 @@ def contributions(book: Book, nodes: Nodes, cotangents: Array, rules: Array) -> 
 def values_a_node(book: Book) -> int:
     """About how many numbers are held for each node."""
     small = 0 if book.small is None else len(book.small.counts)
-    return 4 * (len(book.steps) + 2) * len(book.s) + _TERMS * small
+    return 4 * (len(book.waves) + 2) * len(book.s) + _TERMS * small

@@ -27,15 +27,18 @@ from jaxrisk.lattice.question import Question
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.loans import Loans
 
-# The most work in one attempt, in nodes times terms. A large class has a term for each frequency,
-# and a small one costs about as much as one such term.
-BUDGET = 1 << 28
+# The most work in one attempt, in nodes times small classes. A large class has a term for each
+# frequency, and on a small lattice a few of those cost as much as a small class.
+BUDGET, _WAVES_A_SMALL_CLASS = 1 << 28, 4
 # An exact lattice is the first choice up to this work for each node, and these points.
 _CHEAP, _MOST_POINTS = 1 << 17, 1 << 18
 _FIRST_SIZE, _FEWEST_LARGE, _MOST_MAIN_LEVEL = 1024, 4, 6
 # Where the exposures are not known, so many classes enter exactly.
 _UNKNOWN_LARGE = 256
 _MANY = 10_000
+# With more nodes than one factor takes, a book this large starts on half the points. That leaves
+# several times fewer loans to enter exactly, and so more of the budget for the other factors.
+_SMOOTH_FROM, _MANY_NODES = 500, 300
 
 
 @program
@@ -103,6 +106,8 @@ class _Planner:
     def first(self) -> Plan:
         if exact := self.exact(_CHEAP):
             return exact
+        if len(self.exposures) > _SMOOTH_FROM and node_count(self.book, (0, 0)) > _MANY_NODES:
+            return self.smooth(_FIRST_SIZE // 2)
         # A coarse attempt on very many obligors would cost nearly as much, and fail.
         fine = self.smooth(2 * _FIRST_SIZE)._replace(levels=(2, 0))
         many = len(self.exposures) > _MANY and node_count(self.book, fine.levels) < _FIRST_SIZE
@@ -115,7 +120,10 @@ class _Planner:
         )
         # One node's terms are held at once.
         within = within and self.terms(plan) <= BUDGET >> 6
-        return within and self.terms(plan) * node_count(self.book, plan.levels) <= BUDGET
+        small = len(self.exposures) - plan.large
+        cheap = _WAVES_A_SMALL_CLASS if plan.size <= _FIRST_SIZE else 1
+        work = small + (self.terms(plan) - small) / cheap
+        return within and work * node_count(self.book, plan.levels) <= BUDGET
 
     def after(self, plan: Plan, spreads: np.ndarray, rtol: float) -> Plan | None:
         """Each cause of error has its remedy. None if the largest has none within the budget."""
