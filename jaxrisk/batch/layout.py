@@ -9,6 +9,7 @@ import numpy as np
 from jaxrisk.batch.job import Job
 from jaxrisk.batch.scenarios import Columns, Scenarios
 from jaxrisk.batch.valuer import Outcome
+from jaxrisk.lattice.accuracy.estimate import total_error
 
 Shape = tuple[int, ...]
 
@@ -65,7 +66,7 @@ class Layout(NamedTuple):
         return ["row", *self.input_columns(self.inputs), *self._results()]
 
     def flatten(self, rows: slice, inputs: Columns, outcome: Outcome, rtol: float) -> Columns:
-        values, error = outcome.values, outcome.values.errors.sum(axis=-1)
+        values, error = outcome.values, total_error(outcome.values.errors)
         slopes = [values.gradients[name] for name in self.gradients]
         fields = [np.arange(rows.start, rows.stop), *(inputs[name] for name in self.inputs)]
         fields += [values.total, values.by_line, *slopes, error, error <= rtol, outcome.notes]

@@ -28,6 +28,12 @@ _ORDERLY = 6.5, 26
 _LEAST_ERROR = 1e-15
 
 
+def total_error(errors: Any) -> Any:
+    """Over all causes. An error as large as the answer says nothing of the true value."""
+    error = errors.sum(axis=-1)
+    return (np if isinstance(errors, np.ndarray) else jnp).where(error >= 1, np.inf, error)
+
+
 class Estimate(NamedTuple):
     """An answer to each question asked, and its error split by `CAUSES` on the last axis."""
 
@@ -39,7 +45,7 @@ class Estimate(NamedTuple):
 
     @property
     def error(self) -> Array:
-        return self.errors.sum(axis=-1)
+        return total_error(self.errors)
 
     @property
     def cause(self) -> Array:

@@ -66,22 +66,19 @@ class _Search:
 
     def run(self, choice: LatticeChoice) -> Iterate:
         estimate = attempt(self.model, self.question, self.rtol, choice)
-        if self.tried:
-            rival = self.ranked[0]
-            estimate, doubted = cross_checked(estimate, rival.estimate)
-            self.tried = [self.judged(doubted, x.choice) if x is rival else x for x in self.tried]
-        self.tried.append(self.judged(estimate, choice))
+        pairs = [cross_checked(estimate, old.estimate) for old in self.tried]
+        self.tried = [
+            self.judged(doubted, old.choice)
+            for old, (_, doubted) in zip(self.tried, pairs, strict=True)
+        ]
+        views = [self.judged(new, choice) for new, _ in pairs or [(estimate, None)]]
+        self.tried.append(max(views, key=lambda iterate: iterate.error))
         return self.tried[-1]
 
     def judged(self, estimate: Estimate, choice: LatticeChoice) -> Iterate:
         errors, at = (np.asarray(x)[self.driving] for x in (estimate.errors, estimate.at))
         worst = errors[errors.sum(axis=1).argmax()]
         return Iterate(float(worst.sum()), int(worst.argmax()), at.max(), estimate, choice)
-
-    @property
-    def ranked(self) -> list[Iterate]:
-        """From the least error up, and the later first."""
-        return sorted(reversed(self.tried), key=lambda iterate: iterate.error)
 
     @property
     def limit(self) -> int:
@@ -228,7 +225,7 @@ def _search(model: Model, question: Question, rtol: float, lead: int | None) -> 
         size = size_for(factor * start.resolution.size)
         if search.tried[-1].error > rtol and size <= search.limit:
             search.run(start._replace(resolution=start.resolution._replace(size=size)))
-    best, *others = search.ranked
+    best, *others = sorted(reversed(search.tried), key=lambda iterate: iterate.error)
     if best.error <= rtol or not others:
         return best
     return search.judged(unconverged(best.estimate, others[0].estimate, rtol), best.choice)

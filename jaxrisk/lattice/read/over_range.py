@@ -12,15 +12,18 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.estimate import ATOMS, ROUND_OFF, Estimate, estimate_error
 from jaxrisk.lattice.placement.placement import WINDOWS_BELOW, Placement, Windows
-from jaxrisk.lattice.question import SMALL_PART, Answer, RangeQuestion
+from jaxrisk.lattice.question import SMALL_PART, Answer, Cells, RangeQuestion
 from jaxrisk.lattice.read.at_point import by_reverse_pass, is_wide
 from jaxrisk.lattice.read.cells import cut_into_cells, end_cells, far_cells
 from jaxrisk.lattice.read.money_law import MoneyLaw
 from jaxrisk.lattice.read.stitch import Visits, visit_windows
 from jaxrisk.lattice.read.table import NOISE_VERSION, Resolution
+from jaxrisk.lattice.transform.moments import Moments
 
 # The share of the tolerance that the windows left out may hold. Their gradients hold more.
 _NEGLIGIBLE = 0.01
+# A quantile tends to lie on a large atom, which was up to 7 times the mean stair.
+_LUMPINESS = 8
 
 
 def coarseness(laws: MoneyLaw) -> Array:
@@ -31,21 +34,27 @@ def coarseness(laws: MoneyLaw) -> Array:
 def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Array) -> Any:
     """For each version and question: the window's sums, and those of the three `end_cells`.
 
-    Then the probabilities above the window's two ends.
+    Then, for each version, the moments above the window's two ends; and for each question,
+    whether its cut is in the window.
     """
 
-    def sums(one: RangeQuestion, law: MoneyLaw, coarse: Array) -> tuple[Array, Array]:
+    def sums(one: RangeQuestion, law: MoneyLaw, coarse: Array) -> tuple[Array, ...]:
         cut = one.cut(law) if one.cut_moves else jax.lax.stop_gradient(one.cut(law))
         whole, halves = (
             one.integrand(c).sum(axis=1) for c in cut_into_cells(law, low, high, cut, coarse)
         )
         # Richardson's extrapolation of the midpoint rule.
-        return (4 * halves - whole) / 3, one.integrand(end_cells(law, low, high))
+        inside, is_cut = (4 * halves - whole) / 3, jnp.asarray((cut > low) & (cut <= high))
+        return inside, one.integrand(end_cells(law, low, high)), is_cut
 
-    inside, ends = laws.each_version(
+    def above_ends(law: MoneyLaw) -> Moments:
+        rows = jax.vmap(law.rows_above, out_axes=1)(jnp.array([low, high]))
+        return Moments.unpack(rows, law.layout)
+
+    inside, ends, is_cut = laws.each_version(
         lambda law, coarse: question.each(lambda one: sums(one, law, coarse)), coarseness(laws)
     )
-    return inside, ends, jax.vmap(laws.version(0).rows_above)(jnp.array([low, high]))[:, 0]
+    return inside, ends, laws.each_version(above_ends), is_cut[0]
 
 
 @program
@@ -61,21 +70,40 @@ def _weigh(
     return jnp.abs(inside), rest / (share * placement.tolerance)
 
 
-def _stair_errors(visits: Visits) -> Array:
-    """Each window's relative error from smoothing over stairs.
+def _seam_sums(question: RangeQuestion, visits: Visits) -> Array:
+    """For each window above the median, the sums over what lies between it and the one below.
 
-    Its neighbour may smooth them differently, or not at all, and mass then slips between the two.
+    Two lattices disagree on the mass above their common end, most of all beside an atom. Left
+    out, that mass would be lost or counted twice.
     """
-    if len(visits.stairs) == 1:
-        return visits.stairs
-    index = np.arange(len(visits.stairs))
-    below = np.where(
-        index < WINDOWS_BELOW, index + 1, np.where(index > WINDOWS_BELOW, index - 1, 0)
+    ends, amounts, active = jax.tree.map(
+        lambda x: x[WINDOWS_BELOW:], (visits.values[2], visits.lows, visits.active)
     )
-    low, high = jax.lax.stop_gradient(visits.values[2]).T
-    slipped = jnp.minimum(jnp.abs(low - high[below]) / (jnp.abs(low - high) + 1e-300), 1.0)
-    meet = visits.active & visits.active[below] & (index != WINDOWS_BELOW - 1)
-    return visits.stairs + jnp.where(meet & (visits.stairs + visits.stairs[below] > 0), slipped, 0)
+
+    def of_version(ends: Moments) -> Array:
+        upper = jax.tree.map(lambda x: x[:-1, ..., 1].T, ends)
+        lower = jax.tree.map(lambda x: x[1:, ..., 0].T, ends)
+        moments = jax.tree.map(jnp.subtract, upper, lower)
+        no_atoms = np.zeros(len(amounts) - 1, bool)
+        cells = Cells(amounts[1:], upper.probability, lower.probability, no_atoms, moments)
+        # Where no window follows, an amount may be too large to weigh.
+        cells = jax.tree.map(lambda x: jnp.where(active[1:], x, x[..., :1]), cells)
+        return jnp.where(active[1:], question.each(lambda one: one.integrand(cells)), 0.0)
+
+    sums = jnp.moveaxis(jax.vmap(of_version, 1)(ends), -1, 0)
+    return jnp.pad(sums, ((1, 0), (0, 0), (0, 0), (0, 0)))
+
+
+def _stair_error(visits: Visits) -> Array:
+    """The relative error from smoothing over stairs, in the sum that it harms most."""
+    inside, _, ends, is_cut = jax.lax.stop_gradient(visits.values)
+    weights = jnp.nan_to_num(jnp.abs(inside[:, 0]), posinf=0.0)
+    shares = weights / (weights.sum(axis=0) + 1e-300)
+    # A stair at a cut may fall on its wrong side, which moves the whole tail by the hazard rate.
+    drop = -jnp.diff(jnp.log(jnp.abs(ends.probability[:, 0]) + 1e-300))[:, 0]
+    hazard = jnp.nan_to_num(drop * visits.highs / (visits.highs - visits.lows))
+    at_cut = jnp.where(visits.stairs > 0, visits.stairs * hazard, 0.0) @ is_cut
+    return jnp.tensordot(visits.stairs, shares, 1).max(axis=1) + _LUMPINESS * jnp.abs(at_cut)
 
 
 def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
@@ -112,8 +140,8 @@ def _upper_sums(upper: Array, last: Array, rest: Array) -> tuple[Array, Array]:
     return jnp.take_along_axis(estimates, chosen[None, None, :, None], axis=0)[0], error
 
 
-def _add_up(visits: Visits, placement: Placement) -> tuple[Array, Any]:
-    inside, ends, _ = visits.values
+def _add_up(question: RangeQuestion, visits: Visits, placement: Placement) -> tuple[Array, Any]:
+    inside, ends = visits.values[:2]
     zero, lump = ends[visits.lowest, ..., 0], ends[visits.lowest, ..., 1]
     if len(inside) == 1:
         return zero + lump + inside[0] + ends[0, ..., 2], 0.0
@@ -124,7 +152,8 @@ def _add_up(visits: Visits, placement: Placement) -> tuple[Array, Any]:
     # Where the rest was found negligible, the two empty windows that follow show it to be so.
     last = visits.highest - WINDOWS_BELOW
     cut_short = last + 1 < placement.extent.needed
-    upper, error = _upper_sums(inside[WINDOWS_BELOW:], last + 2 * cut_short, lower)
+    upper = inside[WINDOWS_BELOW:] + _seam_sums(question, visits)
+    upper, error = _upper_sums(upper, last + 2 * cut_short, lower)
     return lower + upper, error + cut_short * _NEGLIGIBLE * placement.tolerance
 
 
@@ -132,10 +161,9 @@ def _add_up(visits: Visits, placement: Placement) -> tuple[Array, Any]:
 def _answers(
     question: RangeQuestion, visits: Visits, placement: Placement
 ) -> tuple[Answer, tuple[Array, Any]]:
-    sums, tail_error = _add_up(visits, placement)
+    sums, tail_error = _add_up(question, visits, placement)
     answers = jax.vmap(lambda version: question.each(type(question).finish, version))(sums)
-    weight = jnp.nan_to_num(jnp.abs(visits.values[0][:, 0, :, 0]), posinf=0.0)
-    return answers, (_stair_errors(visits) @ weight / (weight.sum(axis=0) + 1e-300), tail_error)
+    return answers, (_stair_error(visits), tail_error)
 
 
 @program
