@@ -1,6 +1,7 @@
 """Awkward models against independent answers: is `ok` ever wrong, and how often is it true?"""
 
 import argparse
+import sys
 import time
 import warnings
 import zlib
@@ -51,6 +52,7 @@ def run(families: list[str], share: float, first_seed: int, rtol: float) -> None
                 print(f"{label}, {errors}: {last.story}", flush=True)
         label = name + " (sampled)" * family.sampled + " (fixed size)" * (not family.refined)
         rows.append(_row(label, outcomes, rtol, time.process_time() - began))
+        print(*rows[-1], file=sys.stderr, flush=True)
         everything += outcomes
     rows.append(_row("all", everything, rtol, time.process_time() - start))
     header = ["family", "cases", "ok", "ok but over rtol", "not ok and over its error"]

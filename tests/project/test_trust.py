@@ -26,6 +26,28 @@ def test_cases_that_need_care(family, seed):
     assert outcome.ok and outcome.true_error < 1e-6
 
 
-def test_a_quantile_just_past_an_atom_on_a_small_lattice():
-    outcome = try_case("policy limits", 1144, rtol=1e-4)
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param("policy limits", 1144, id="a quantile just past an atom"),
+        pytest.param("rare capped Pareto, distorted", 20037, id="a window ends beside an atom"),
+        pytest.param("the largest event", 20002, id="the law ends just past the quantile"),
+        pytest.param("gradients", 11, id="an elasticity in a far tail"),
+    ],
+)
+def test_cases_that_need_care_on_a_small_lattice(family, seed):
+    outcome = try_case(family, seed, rtol=1e-4)
     assert outcome.ok and outcome.true_error < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("family", "seed", "rtol"),
+    [
+        ("the same on small fixed lattices", 0, 1e-4),
+        pytest.param("events in several lines", 20002, 1e-4, marks=pytest.mark.slow),
+        pytest.param("inverse Gaussian and uniform", 1048, 1e-6, marks=pytest.mark.slow),
+    ],
+)
+def test_the_error_is_a_bound_where_versions_agree_by_chance(family, seed, rtol):
+    outcome = try_case(family, seed, rtol)
+    assert outcome.true_error <= max(outcome.estimate, 1e-12)

@@ -4,7 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+# Lobatto's rule, whose nodes at a panel's ends see a fall there however steep it is. They are
+# drawn in a little, as the function may step at an end.
+_LEGENDRE, _INSET = np.polynomial.Legendre.basis(6), 1e-9
+_ROOTS = np.concatenate([[-1], _LEGENDRE.deriv().roots(), [1]])
+_NODES, _WEIGHTS = _ROOTS * (1 - 2 * _INSET), 2 / (6 * 7 * _LEGENDRE(_ROOTS) ** 2)
 # Past this many doublings of the amount, a tail has vanished or follows a power law.
 _OCTAVES = 120
 _MOST_HALVINGS, _MOST_PANELS = 30, 1 << 12
@@ -15,7 +19,7 @@ _NEARLY_FLAT = 1e-5
 Survival = Callable[[np.ndarray], np.ndarray]
 
 
-def _gauss(sf: Survival, left: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _lobatto(sf: Survival, left: np.ndarray, width: np.ndarray) -> np.ndarray:
     points = left[:, None] + width[:, None] * (_NODES + 1) / 2
     heights = sf(points.ravel())
     return (heights.reshape(len(heights), *points.shape) @ _WEIGHTS * width / 2).T
@@ -40,7 +44,7 @@ def tail_areas(
     octaves = np.arange(np.log2(lowest), np.log2(max(starts.max(), typical)) + _OCTAVES)
     edges = np.unique(np.concatenate([starts, jumps[jumps > starts.min()], 2.0**octaves]))
     left, width = edges[:-1], np.diff(edges)
-    first, last = np.split(sf(np.append(left + 1e-9 * width, edges[1:] - 1e-9 * width)).T, 2)
+    first, last = np.split(sf(np.append(left + _INSET * width, edges[1:] - _INSET * width)).T, 2)
     areas, errors = (first + last) / 2 * width[:, None], np.zeros(len(left))
     # Each panel is judged beside the area past the last start that lies before it.
     places = np.searchsorted(edges, starts)
@@ -49,10 +53,10 @@ def tail_areas(
     falls = first[:, 0] - last[:, 0]
     owner = np.flatnonzero((falls > _NEARLY_FLAT * first[:, 0]) & (falls * width > 1e-3 * allowed))
     left, width, areas[owner] = left[owner], width[owner], 0.0
-    whole = _gauss(sf, left, width)
+    whole = _lobatto(sf, left, width)
     for halvings in range(_MOST_HALVINGS + 1):
         left, width = np.append(left, left + width / 2), np.tile(width / 2, 2)
-        halves = _gauss(sf, left, width)
+        halves = _lobatto(sf, left, width)
         better = sum(np.split(halves, 2))
         change = abs(better - whole)[:, 0]
         done = ~(change > allowed[owner])
