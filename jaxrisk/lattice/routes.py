@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -46,15 +46,16 @@ Answered = tuple[Estimate, int]
 OnLattice = Callable[[Model, Question], Answered]
 
 
-def _joins(node: Any) -> bool:
+def _joins(node: Any) -> TypeGuard[CopulaPortfolio]:
     return isinstance(node, CopulaPortfolio)
 
 
 def _own_variance(model: CopulaPortfolio) -> float:
     """The least that a line keeps given the factors; 1 if that is not known or cannot be small."""
     copula = frozen(model.copula)
-    known = isinstance(copula, EllipticalCopula) and not is_traced(copula)
-    return float(copula._least_own_variance()) if known else 1.0
+    if not isinstance(copula, EllipticalCopula) or is_traced(copula):
+        return 1.0
+    return float(copula._least_own_variance())
 
 
 def _needs_rays(model: Model) -> bool:
@@ -165,7 +166,8 @@ def value_otherwise(
     if not has_copula(model):
         return None
     pairs, direct = question.layout.second == "pairs", isinstance(question, DirectQuestion)
-    if direct and question.is_additive and not has_copula(apart := _independent(model)):
+    additive = isinstance(question, DirectQuestion) and question.is_additive
+    if additive and not has_copula(apart := _independent(model)):
         estimate, size = on_lattice(apart, question)
         return _only_if(_is_valid(model), estimate, INVALID), size
     linear = question.is_linear or not question.layout.lines

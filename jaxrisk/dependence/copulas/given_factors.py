@@ -114,9 +114,7 @@ def given_factors(
     if parts is not None:
         positive, split = basis.reweighted_split(_CutAtTop(claim))
         shares = parts(positive) / positive
-
-        def transform(weights: Array) -> Array:
-            return split(weights, shares)
+        transform = lambda weights: split(weights, shares)  # noqa: E731
 
     is_atom = np.asarray(is_atom)
     transform = as_pytree(transform, x)

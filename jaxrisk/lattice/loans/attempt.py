@@ -76,8 +76,12 @@ class Plan(NamedTuple):
 
 @program
 def _depth(question: Question) -> Array:
-    local = isinstance(question, PointQuestion) and question.is_local and not question.reads_amount
-    if question._batch_shape or not local:
+    if (
+        not isinstance(question, PointQuestion)
+        or question._batch_shape
+        or not question.is_local
+        or question.reads_amount
+    ):
         return jnp.full((), jnp.nan)
     return -ndtri(jnp.clip(stop_gradient(question).focus().tail, 1e-15, 1 - 1e-6))
 

@@ -52,7 +52,7 @@ def bare(factors: Factors) -> Factors:
     return replace(factors, rule=None, lines=None)
 
 
-def has_own_rule(copula: FactorCopula, lines: int) -> bool:
+def has_own_rule(copula: Any, lines: int) -> bool:
     elliptical = isinstance(copula, EllipticalCopula)
     return elliptical and copula._normal_factor_count(lines) <= MAX_LOAN_FACTORS
 

@@ -54,7 +54,7 @@ class Grid(NamedTuple):
     stairs: Any
 
 
-def frequencies(size: int, span: Array) -> Array:
+def frequencies(size: int, span: Any) -> Array:
     return (TILT + 2j * np.pi * np.arange(size // 2 + 1)) / span
 
 
@@ -92,7 +92,8 @@ def _exact_law(points: Array, masses: Array, layout: Rows) -> FiniteLaw:
 def _smooth_law(points: Array, masses: Array, layout: Rows) -> Law:
     tails, step = _tails(masses), points[1] - points[0]
     whole = tails[:, 0].at[0].set(1.0)
-    return _SmoothLaw(tails[:, 1:], points[0], step, whole, tails[0, 0], points[-4], None, layout)
+    fields: Any = tails[:, 1:], points[0], step, whole, tails[0, 0], points[-4], None, layout
+    return _SmoothLaw(*fields)
 
 
 def _answer(question: Question, rows: Array, zero: Array, grid: Grid, version: Array) -> Any:

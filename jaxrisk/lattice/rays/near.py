@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.compiler import computed_once
+from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import replace
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.checks import Checked, checked
@@ -186,7 +187,8 @@ def _laws(sums: Array, table: Table, centre: Centre, bandwidth: Array, layout: R
         tails = jnp.where(centre.tail > 0.5, whole - sums[:, _BELOW] - sums[:, _ATOM], tails)
     one = jnp.ones(len(sums))
     places = centre.amount * one, _REACH * bandwidth * one, 0 * one
-    return NearLaw(*places, tails, sums[:, _ATOM], sums[:, _NARROW], sums[:, _SLOPE], whole, layout)
+    rows = tails, sums[:, _ATOM], sums[:, _NARROW], sums[:, _SLOPE]
+    return assemble(NearLaw, *places, *rows, whole, layout)
 
 
 @program

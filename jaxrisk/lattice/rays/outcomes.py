@@ -93,9 +93,9 @@ def _crossing(table: Table, rays: _Rays, amount: Array, start: Array, turns: int
     return jax.lax.fori_loop(0, turns, narrow, state)[0]
 
 
-def _side(count: int, shifts: Array) -> tuple[Array, Array]:
+def _side(count: int, shifts: Any) -> tuple[Array, Array]:
     """A randomly shifted trapezoid rule on the half line, whose nodes crowd towards zero."""
-    u = (np.arange(count)[:, None] + shifts) / count
+    u: Any = (np.arange(count)[:, None] + shifts) / count
     stretch = 1 / jnp.sqrt(jnp.sqrt(1 - u))
     return u**3 * stretch, u**2 * stretch * (3 + u / (4 * (1 - u))) / count
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.module import Module
+from jaxrisk.core.module import Module, assemble
 from jaxrisk.core.parameters import replace
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.rays.axis import Axis, Edges
@@ -107,7 +107,7 @@ def _centres(amounts: Array, means: Array, masses: Array, steps: Any) -> Array:
     gained = (jnp.where(known, means, left) - left) / jnp.where(known, rise, 1.0)
     centre = jnp.clip(jnp.where(known, 1 - gained, 0.5), 0.0, 1.0)
     # The probability leans to one side of each cell.
-    lean = jnp.gradient(jnp.log(stop_gradient(masses)))
+    lean = jnp.asarray(jnp.gradient(jnp.log(stop_gradient(masses))))
     width = jnp.where(steps, 0.0, 2 * jnp.minimum(centre, 1 - centre))
     centre += lean * (centre * (1 - centre) / 2 - width**2 / 24)
     return jnp.clip(centre, _OFF_EDGE, 1 - _OFF_EDGE)
@@ -136,7 +136,7 @@ def _table(amounts: Array, above: Array, edges: Edges, units: Units, stride: int
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])], mode="edge")
 
     rows = jax.tree.map(padded, (amounts, centres, shares, above, chances))
-    return Table(edges.axis, cells, jnp.full(len(amounts), top), *rows, units)
+    return assemble(Table, edges.axis, cells, jnp.full(len(amounts), top), *rows, units)
 
 
 @program(static_argnums=2)
@@ -155,7 +155,7 @@ def tables_of(parts: list[Columns], edges: Edges, units: Units) -> tuple[Table, 
     amounts = joined([part.amounts for part in parts])[:, order]
     above = joined([part.above for part in parts])[:, line_order(units)]
     units = Units(*(tuple(np.array(field)[order].tolist()) for field in units))
-    full = jax.vmap(lambda *pair: _table(*pair, edges, units, 1))(amounts, above)
+    full = jax.vmap(lambda x, means: _table(x, means, edges, units, 1))(amounts, above)
     coarse = _table(amounts[1], above[1], edges, units, 2)
     checks = jax.tree.map(lambda x, first: x[1:].at[0].set(first), full, coarse)
     return jax.tree.map(lambda x: x[0], full), checks

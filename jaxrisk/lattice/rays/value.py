@@ -133,7 +133,7 @@ class _Valuation:
             most = max(_power_of_two(allowed / work), plan.blocks)
             if (plan := _next_plan(plan, spreads, self.rtol, most)) is None:
                 break
-            if near and not spreads[CENTRING] < _CENTRED * self.rtol:
+            if centre is not None and not spreads[CENTRING] < _CENTRED * self.rtol:
                 centre = rounds.recentred(book, fixed, centre, above)
                 tallies.clear()
         *_, estimate, plan, centre = min(tried, key=lambda attempt: attempt[:2])

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.module import assemble
 from jaxrisk.core.programs.program import program
 from jaxrisk.lattice.accuracy.checks import Checked, cells_of, checked, read_cells
 from jaxrisk.lattice.placement.summary import ExactSummary
@@ -121,7 +122,7 @@ class BinnedLaw(Law):
         count = masses.shape[1] - 1
         edges = bins.amount(np.clip((np.arange(count + 1) - 0.5) / (count - 1), 0, 1))
         tails = jnp.pad(jax.lax.cumsum(masses[:, :-1], axis=1, reverse=True), ((0, 0), (0, 1)))
-        return cls(edges, tails, masses[:, -1], layout)
+        return assemble(cls, edges, tails, masses[:, -1], layout)
 
     @property
     def whole(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]

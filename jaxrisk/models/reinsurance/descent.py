@@ -87,7 +87,7 @@ def _powers(mass: Array, change: Array, count: int) -> tuple[Array, Array]:
     return masses[:count], changes[:count]
 
 
-def _by_sum(terms: Array) -> Array:
+def _by_sum(terms: Any) -> Array:
     """`terms[m, n]` added up over each `m + n` below the number of n."""
     rows, count = terms.shape[:2]
     flat = jnp.pad(terms, ((0, 0), (0, rows), (0, 0))).reshape(-1, terms.shape[2])
@@ -112,7 +112,7 @@ class _Step(NamedTuple):
     small: Array
     large: Array
     filled: Array
-    is_lowest: Array
+    is_lowest: Any
 
 
 class Descent(NamedTuple):
@@ -162,7 +162,9 @@ class Descent(NamedTuple):
         whole, base = self.log_pgf(below[-1]), self.log_pgf(below[0])
         scale = stop_gradient(jnp.where(jnp.real(whole) > jnp.real(base), whole, base))
         # The check also leaves out the years with the most hits.
-        kept = basis.pick(np.arange(self.hits)[:, None] < [self.hits, self.hits - self.hits // 8])
+        kept = basis.pick(
+            jnp.asarray(np.arange(self.hits)[:, None] < [self.hits, self.hits - self.hits // 8])
+        )
         cross = jax.checkpoint(self._cross)  # pyright: ignore[reportPrivateImportUsage]
 
         def descend(state: Array, item: Any) -> tuple[Array, Array]:

@@ -104,7 +104,7 @@ def layered_line(line: Model, tower: Tower, side: Side, position: int = 0) -> Mo
     hits = _HITS_IF_UNKNOWN if most is None else next((n for n in _HIT_SIZES if n >= most[0]), 0)
     if not hits or len(tower) * hits * _full_hits(tower, side, hits) > MAX_LAWS:
         return None
-    return LayeredLine(line, tower if len(tower) > 1 else tower[0], hits, None, side, position)
+    return LayeredLine(line, tower[0] if len(tower) == 1 else tower, hits, None, side, position)
 
 
 class LayeredLine(Model):
@@ -117,10 +117,10 @@ class LayeredLine(Model):
     line: Any
     treaty: Any
     share: Parameter = parameter(PROBABILITY)
-    max_hits: int = eqx.field(static=True)
-    full_hits: int = eqx.field(static=True)
-    side: Side = eqx.field(static=True)
-    position: int = eqx.field(static=True)
+    max_hits: int = eqx.field(static=True, kw_only=True)
+    full_hits: int = eqx.field(static=True, kw_only=True)
+    side: Side = eqx.field(static=True, kw_only=True)
+    position: int = eqx.field(static=True, kw_only=True)
 
     def __init__(
         self,

@@ -46,7 +46,8 @@ class Layers(NamedTuple):
 
     def rising(self) -> "Layers":
         order = jnp.lexsort(stop_gradient((self.width, self.low)))
-        return Layers(*jax.tree.map(lambda x: jnp.asarray(x)[order], self[:3]), self.kept)
+        low, width, terms = jax.tree.map(lambda x: jnp.asarray(x)[order], self[:3])
+        return Layers(low, width, terms, self.kept)
 
     def last_knots(self) -> Any:
         """The yearly sum past which each layer's terms are linear."""

@@ -44,7 +44,7 @@ class Parts(NamedTuple):
     low: Array
     width: Array
     covers: Array
-    per_event: np.ndarray
+    per_event: Any
     slopes: bool = False
 
     def of(self, claims: Array) -> Array:
@@ -80,7 +80,7 @@ def _pool(claim: Model, parts: Parts, key: Array, n: int) -> tuple[Array, np.nda
     """The parts of a claim at a random level in each cell, from the largest down, and its mass."""
     edges = np.linspace(0, 1, min(n, _MOST_LEVELS) + 1) ** _GRADING
     (level_key, key), masses = jax.random.split(key), np.diff(edges)
-    tails = edges[1:] - masses * jax.random.uniform(level_key, masses.shape, maxval=1 - 1e-9)
+    tails: Any = edges[1:] - masses * jax.random.uniform(level_key, masses.shape, maxval=1 - 1e-9)
     if isinstance(claim, Severity) and not needs_tabulating(claim):
         return parts.of(claim._invert(1 - tails, tails)[:, None]), masses
     if isinstance(claim, YearTable):
@@ -183,7 +183,7 @@ def _joined_by_copula(model: CopulaPortfolio, parts: Parts, key: Array, large: A
 def _given_mixing(model: Conditional, parts: Parts, key: Array, large: Array) -> Years:
     """A run of years for each of many values of the mixing variable, one from each stratum."""
     count, (level_key, key) = min(_MIXING_VALUES, len(large)), jax.random.split(key)
-    levels = (np.arange(count) + jax.random.uniform(level_key, (count,), minval=1e-9)) / count
+    levels: Any = (np.arange(count) + jax.random.uniform(level_key, (count,), minval=1e-9)) / count
     inputs = (
         model.mixing._quantile(levels),
         jax.random.split(key, count),
@@ -195,7 +195,7 @@ def _given_mixing(model: Conditional, parts: Parts, key: Array, large: Array) ->
 
 def _years(model: Model, parts: Parts, key: Array, large: Array) -> Years:
     n, (count_key, key) = len(large), jax.random.split(key)
-    if model._stacks and model._batch_shape:
+    if model._stacks and model._batch_shape:  # pyright: ignore[reportAttributeAccessIssue]
         return _side_by_side(Lines(model), parts, key, large)
     if isinstance(model, Portfolio):
         return _side_by_side(model.lines, parts, key, large)

@@ -88,8 +88,9 @@ def _claim_by_claim(model: Model, tower: Tower, side: Side) -> Model:
     def otherwise(part: Model) -> Model:
         if _has_claim_terms(tower) or isinstance(part, Rows):
             return _as_a_whole(part, tower, side)
-        one_line = isinstance(part, LayeredLine) and isinstance(part.line, Compound)
-        if one_line or isinstance(part, SimulatedView):
+        if isinstance(part, SimulatedView) or (
+            isinstance(part, LayeredLine) and isinstance(part.line, Compound)
+        ):
             share, before = (
                 on_host(tower[0].share),
                 1.0 if part.share is None else on_host(part.share),
@@ -109,7 +110,7 @@ def _claim_by_claim(model: Model, tower: Tower, side: Side) -> Model:
 
 def _ceded_to_one(model: Model, tower: Tower) -> Model | None:
     """One treaty's annual terms apply to a sum of claims, whose law the lattice tabulates."""
-    if len(tower) > 1 or tower[0].per_event or not cession.takes_terms(model):
+    if len(tower) != 1 or tower[0].per_event or not cession.takes_terms(model):
         return None
     low, width = tower[0]._claim_layer
     inside = cession.on_each_claim(
@@ -140,10 +141,10 @@ def _together(model: Model, towers: dict[Any, Tower], side: Side) -> Model:
     """Lines that cannot be taken apart, each line or member under its own tower."""
     pairs = []
     for name, (places, part) in cession.covered(model, towers).items():
-        per_event = towers[name][0].per_event
+        per_event = any(treaty.per_event for treaty in towers[name])
         if _has_claim_terms(towers[name]):
-            cession.require_claims(part, bool(per_event) and len(places) > 1)
-        if len(places) > 1:
+            cession.require_claims(part, per_event and len(places) > 1)
+        if len(places) != 1:
             pairs += [(treaty, places) for treaty in towers[name]]
         else:
             # A line alone has one claim in an event.

@@ -56,7 +56,7 @@ class Programmes(Result):
     def cost_of_capital(self) -> Array:
         """`cost / saved`, or NaN where no capital is saved."""
         xp, saves = jnp if is_traced(self) else np, self.saved > 0
-        return xp.where(saves, self.cost / xp.where(saves, self.saved, 1.0), np.nan)
+        return on_host(xp.where(saves, self.cost / xp.where(saves, self.saved, 1.0), np.nan))
 
     @property
     def efficient(self) -> Array:
@@ -147,4 +147,5 @@ def compare_programmes(
     defined = (xp.isfinite(mean).all()) & (xp.isfinite(capital[0]) | xp.isfinite(capital[1:]).all())
     notes = dict.fromkeys(x._remark for x in capitals)
     values = mean[1:], capital[1:], mean[0], capital[0], error, (error <= rtol) & defined
-    return Programmes(*jax.device_put(values), measure, names, " ".join(filter(None, notes)))
+    fields: Any = *jax.device_put(values), measure, names, " ".join(filter(None, notes))
+    return Programmes(*fields)

@@ -118,7 +118,8 @@ def treaty_means(cover: Reinsured, *, rtol: float = 1e-6) -> TreatyMeans:
     each = [_price(cover, line, treaty, _MEAN, rtol)[1:] for _, line, treaty in cover._each()]
     ceded, view = _added(*zip(*each, strict=True)), _simple_net(cover)
     net = _less(gross, ceded) if view is None else _value(view, _MEAN, rtol)
-    return TreatyMeans(*_finish(cover, *zip(gross, ceded, net, strict=True), rtol))
+    values, errors = zip(gross, ceded, net, strict=True)
+    return TreatyMeans(*_finish(cover, values, errors, rtol))
 
 
 @task("valuing")
