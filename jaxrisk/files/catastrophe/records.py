@@ -145,7 +145,7 @@ class Records:
 
     def labels(self, place: int) -> Labels:
         """Labels that differ only in case or spacing are the same."""
-        cells = self.table.columns[place]
+        cells: Any = self.table.columns[place]
         if isinstance(cells, np.ndarray):
             first, codes = numbered(cells[self.kept])
             return Labels([_text(x) for x in cells[self.kept[first]].tolist()], codes)
@@ -254,6 +254,6 @@ class Records:
 def checked_years(years: Any) -> int | None:
     if years is None:
         return None
-    if not isinstance(years, int | float | np.number) or not 1 <= years < 1e15 or years % 1:
+    if not isinstance(years, int | float | np.number) or not 1 <= years < 1e15 or float(years) % 1:
         raise ValueError(f"years must be a whole number, 1 or more, but is {years!r:.40}.")
     return int(years)
