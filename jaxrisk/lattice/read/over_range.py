@@ -70,7 +70,7 @@ def _weigh(
     return jnp.abs(inside), rest / (share * placement.tolerance)
 
 
-def _seam_sums(question: RangeQuestion, visits: Visits) -> Array:
+def _seam_sums(question: RangeQuestion, visits: Visits, meanless: Array) -> Array:
     """For each window above the median, the sums over what lies between it and the one below.
 
     Two lattices disagree on the mass above their common end, most of all beside an atom. Left
@@ -84,6 +84,15 @@ def _seam_sums(question: RangeQuestion, visits: Visits) -> Array:
         upper = jax.tree.map(lambda x: x[:-1, ..., 1].T, ends)
         lower = jax.tree.map(lambda x: x[1:, ..., 0].T, ends)
         moments = jax.tree.map(jnp.subtract, upper, lower)
+        # Each lattice leaves out its own part of an infinite mean, so there the lines take the
+        # shares that they have in the window below.
+        below = jax.tree.map(lambda x: (x[:-1, ..., 0] - x[:-1, ..., 1]).T, ends)
+        total = moments.probability * amounts[1:]
+        lines = below.lines * (total / jnp.where(below.total == 0, 1.0, below.total))
+        moments = moments._replace(
+            total=jnp.where(meanless, total, moments.total),
+            lines=jnp.where(meanless, lines, moments.lines),
+        )
         no_atoms = np.zeros(len(amounts) - 1, bool)
         cells = Cells(amounts[1:], upper.probability, lower.probability, no_atoms, moments)
         # Where no window follows, an amount may be too large to weigh.
@@ -152,7 +161,7 @@ def _add_up(question: RangeQuestion, visits: Visits, placement: Placement) -> tu
     # Where the rest was found negligible, the two empty windows that follow show it to be so.
     last = visits.highest - WINDOWS_BELOW
     cut_short = last + 1 < placement.extent.needed
-    upper = inside[WINDOWS_BELOW:] + _seam_sums(question, visits)
+    upper = inside[WINDOWS_BELOW:] + _seam_sums(question, visits, placement.summary.meanless.any())
     upper, error = _upper_sums(upper, last + 2 * cut_short, lower)
     return lower + upper, error + cut_short * _NEGLIGIBLE * placement.tolerance
 
