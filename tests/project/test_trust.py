@@ -44,6 +44,7 @@ def test_cases_that_need_care_on_a_small_lattice(family, seed):
     ("family", "seed", "rtol"),
     [
         ("the same on small fixed lattices", 0, 1e-4),
+        ("rare and huge counts", 30201, 1e-3),
         pytest.param("events in several lines", 20002, 1e-4, marks=pytest.mark.slow),
         pytest.param("inverse Gaussian and uniform", 1048, 1e-6, marks=pytest.mark.slow),
     ],

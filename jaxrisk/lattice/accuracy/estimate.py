@@ -64,23 +64,35 @@ class Estimate(NamedTuple):
         return jnp.where(ours == theirs, 0.0, jnp.abs(ours - theirs) / scale).max(axis=1)
 
 
-def lattice_error(changes: Array) -> Array:
+def lattice_error(changes: Array) -> tuple[Array, Array]:
     """The finest version's error, from `changes[1]` and `changes[2]` on halving and quartering.
 
     Where they grow by the factor of a third- or fourth-order method, the finest is at least six
     times better than the next. Otherwise nothing is assumed beyond first order.
+    The second result says which.
     """
     first = changes[1]
     # On a very small lattice the coarsest version may find no answer.
     second = jnp.where(jnp.isnan(changes[2]), 32 * first, changes[2] - first)
     ratio = second / jnp.where(first == 0, 1.0, first)
     orderly = (ratio > _ORDERLY[0]) & (ratio < _ORDERLY[1])
-    return jnp.where(
-        orderly, jnp.abs(first) / 4, jnp.maximum(1.5 * jnp.abs(first), jnp.abs(second) / 8)
-    )
+    unknown_order = jnp.maximum(1.5 * jnp.abs(first), jnp.abs(second) / 8)
+    return jnp.where(orderly, jnp.abs(first) / 4, unknown_order), orderly
 
 
-def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Array:
+def _witnessed_error(changes: Array, at: Array) -> Array:
+    """Until a lattice resolves the law, a tail mean's versions may agree by chance.
+
+    Their quantiles `at` then do not, so that error counts too, up to the coarsest one's change.
+    """
+    moves = jnp.where(at == at[0], 0.0, (at - at[0]) / jnp.abs(at[0]))
+    errors, orderly = lattice_error(jnp.concatenate([changes, moves[:, None]], axis=1))
+    witness = jnp.fmin(errors[-1], jnp.abs(changes[2]))
+    witness = jnp.where(orderly[:-1] & orderly[-1] | ~jnp.isfinite(witness), 0.0, witness)
+    return jnp.maximum(errors[:-1], witness)
+
+
+def version_errors(values: Array, scale: Array, on_lattice: bool = True, at: Any = None) -> Array:
     """Relative errors by lattice, round-off and quadrature, from versions on the first axis."""
     values, scale = stop_gradient((values, scale))
     changes = jnp.where(values == values[0], 0.0, (values - values[0]) / scale)
@@ -88,7 +100,10 @@ def version_errors(values: Array, scale: Array, on_lattice: bool = True) -> Arra
         none = jnp.zeros_like(scale)
         return jnp.stack([none, none + _LEAST_ERROR, jnp.sqrt(jnp.sum(changes**2, axis=0))])
     checks = jnp.sqrt(jnp.sum((changes[4:] - changes[2]) ** 2, axis=0))
-    return jnp.stack([lattice_error(changes), jnp.abs(changes[3]) + _LEAST_ERROR, checks])
+    coarse = (
+        lattice_error(changes)[0] if at is None else _witnessed_error(changes, stop_gradient(at))
+    )
+    return jnp.stack([coarse, jnp.abs(changes[3]) + _LEAST_ERROR, checks])
 
 
 def _reconciled(estimate: Estimate) -> Estimate:
@@ -111,7 +126,7 @@ def estimate_error(
         values = jnp.concatenate([answer.total[:, None], answer.parts], axis=1)
         floor = jnp.broadcast_to(answer.floor[0], answer.parts[0].shape)
         scale = jnp.maximum(jnp.abs(values[0]), jnp.append(0.0, jnp.nan_to_num(floor)))
-        errors = jnp.where(infinite, 0.0, version_errors(values, scale, on_lattice))
+        errors = jnp.where(infinite, 0.0, version_errors(values, scale, on_lattice, answer.at))
         errors = jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf).max(axis=1)
         best = jnp.where(infinite, jnp.inf, values[0]) * jnp.where(usable, 1.0, jnp.nan)
         unreached = jnp.isnan(best).any()
