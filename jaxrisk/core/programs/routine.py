@@ -140,9 +140,13 @@ class Routine:
     def is_slow(self) -> bool:
         return not (listing := self.outline.listing) or float(listing.work @ _RUN_SECONDS) > _SLOW
 
+    @property
+    def compile_seconds(self) -> float:
+        return _COMPILE_SECONDS[0] + _COMPILE_SECONDS[1] * self.outline.length
+
     def _allowance(self) -> float:
         """Evaluating until that has cost as much as compiling never wastes more than half."""
-        left = _COMPILE_SECONDS[0] + _COMPILE_SECONDS[1] * self.outline.length - self.spent
+        left = self.compile_seconds - self.spent
         return {"auto": left, "always": 0.0, "never": math.inf}[tiers.policy()]
 
     def suits_numpy(self, calls: float = 1, repeated: bool = False) -> bool:

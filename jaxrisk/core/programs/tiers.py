@@ -17,6 +17,9 @@ Policy = Literal["auto", "always", "never"]
 CALLS_IN_A_LOOP, PAUSE = 8, 2.0
 # A compiled call takes a good part of this many seconds too.
 _TOO_QUICK_TO_GAIN = 3e-4
+# A loop is stopped for so many seconds of compiling. A longer stop must first have been earned, by
+# this share of it spent on NumPy.
+_LONGEST_STOP, _SHARE_EARNED = 15.0, 0.5
 
 
 class _State(threading.local):
@@ -78,7 +81,10 @@ def _compile_if_repeated(evaluated: dict[Any, float], began: float) -> None:
     for routine in evaluated:
         routine.streak = routine.streak + 1 if began - routine.last_evaluated < PAUSE else 1
         routine.last_evaluated = time.monotonic()
-    repeated = all(routine.streak >= CALLS_IN_A_LOOP for routine in evaluated)
-    if repeated and sum(evaluated.values()) > _TOO_QUICK_TO_GAIN and policy() == "auto":
+    if policy() != "auto" or any(routine.streak < CALLS_IN_A_LOOP for routine in evaluated):
+        return
+    stop = sum(routine.compile_seconds for routine in evaluated)
+    earned = sum(routine.spent for routine in evaluated) > _SHARE_EARNED * stop
+    if sum(evaluated.values()) > _TOO_QUICK_TO_GAIN and (stop < _LONGEST_STOP or earned):
         for routine in list(evaluated):
             routine.compile()
