@@ -34,13 +34,12 @@ from jaxrisk.lattice.accuracy.estimate import Estimate
 from jaxrisk.lattice.accuracy.refine import refine
 from jaxrisk.lattice.accuracy.several import refine_several
 from jaxrisk.lattice.accuracy.start import first_choices
-from jaxrisk.lattice.attempt import place_lattice
+from jaxrisk.lattice.attempt import LatticeChoice, place_lattice
 from jaxrisk.lattice.fixed import beside_automatic, value_on_step, value_statically
 from jaxrisk.lattice.placement.limits import check_size, starting_size, static_size
 from jaxrisk.lattice.placement.summary import check_count
 from jaxrisk.lattice.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.lattice.read.finite import value_exactly
-from jaxrisk.lattice.read.table import Resolution
 from jaxrisk.lattice.routes import UNREFINED_SIZE, check_for_lattice, has_copula, value_otherwise
 from jaxrisk.lattice.sampled import is_simulated, value_by_runs
 from jaxrisk.lattice.settings import SMALLEST, Lattice
@@ -113,7 +112,7 @@ def is_one_lattice(model: Model, question: Question) -> bool:
     return not any(has(model) for has in (is_simulated, has_copula, check_count, needs_tabulating))
 
 
-def first_choice(model: Model, question: Question, rtol: float, size: int) -> Resolution | None:
+def first_choice(model: Model, question: Question, rtol: float, size: int) -> LatticeChoice | None:
     """How refinement begins, if that is on one money lattice, which has `size` points.
 
     For derivatives it may have twice as many.
@@ -125,4 +124,4 @@ def first_choice(model: Model, question: Question, rtol: float, size: int) -> Re
     model, question = frozen((pack(model), question))
     placement = place_lattice(model, question, rtol, size)
     exact = placement.discrete or np.isfinite(np.asarray(placement.erlang_rate))
-    return None if exact else next(first_choices(model, question, rtol, placement)).resolution
+    return None if exact else next(first_choices(model, question, rtol, placement))

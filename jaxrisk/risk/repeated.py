@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Tracer
+from jax.lax import stop_gradient
 
 from jaxrisk.core.lines import pack
 from jaxrisk.core.memory import remembered
@@ -23,7 +24,7 @@ from jaxrisk.core.programs.program import is_for_jax_alone, program, spec_of
 from jaxrisk.core.programs.routine import ClosesOverTracer
 from jaxrisk.core.programs.staging import is_staging, is_transformed
 from jaxrisk.core.programs.tiers import PAUSE
-from jaxrisk.lattice.accuracy.refine import GRADIENT_MARGIN
+from jaxrisk.lattice.accuracy.refine import gradient_margin
 from jaxrisk.lattice.settings import Preset
 from jaxrisk.lattice.solve import first_choice, solve
 from jaxrisk.risk.measures.measure import Measure
@@ -55,7 +56,8 @@ class Habit:
             return None
         with contextlib.suppress(ClosesOverTracer):
             fields = whole(leaves)
-            if not isinstance(fields.error, Tracer) and np.asarray(fields.error) <= self.most_error:
+            error = stop_gradient(fields.error) if is_transformed() else fields.error
+            if not isinstance(error, Tracer) and np.asarray(error) <= self.most_error:
                 return fields
         self._wait_longer()
         return None
@@ -69,9 +71,10 @@ class Habit:
         if (choice := first_choice(model, measure._question(True), rtol, size)) is None:
             self._wait_longer()
         else:
-            spare = is_traced(model) and size == choice.size
-            self.size, self.most_error = size, rtol / GRADIENT_MARGIN if spare else rtol
-            self.whole = _whole.for_leaves(_as_given(model), measure, rtol, size, choice.atoms)
+            spare = is_traced(model) and size == choice.resolution.size
+            self.size, self.most_error = size, rtol / gradient_margin(choice) if spare else rtol
+            atoms = choice.resolution.atoms
+            self.whole = _whole.for_leaves(_as_given(model), measure, rtol, size, atoms)
 
     def _wait_longer(self) -> None:
         self.whole, self.calls, self.needed = None, 0, 4 * self.needed

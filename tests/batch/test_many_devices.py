@@ -60,6 +60,7 @@ def test_what_cannot_reach_a_worker_is_refused(client):
         run(table(), client=client, devices="abacus")
 
 
+@pytest.mark.slow
 def test_a_lost_worker_costs_only_a_retry(client, tmp_path, monkeypatch):
     processes, write = client.run(os.getpid), Store.write
     killed = []

@@ -236,6 +236,7 @@ def test_danish_fire_gives_an_annual_allocation(data_file):
     np.testing.assert_allclose(capital.by_line, worst.mean(axis=0), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_loss_and_expense_fit_with_their_censoring(data_file):
     table = pd.read_csv(data_file("loss_alae.tsv"), sep="\t")
     claims = table[["loss", "alae"]]

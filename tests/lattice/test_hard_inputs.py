@@ -44,6 +44,7 @@ def test_huge_counts_and_far_tails(rate, level, var, tvar):
     check(model, rk.TVaR(level), tvar)
 
 
+@pytest.mark.slow
 def test_a_huge_count_of_fixed_claims_is_exact():
     check(rk.Compound(rk.Poisson(1e8), rk.Constant(1)), rk.VaR(0.995), 100025759, 0)
 

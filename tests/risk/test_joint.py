@@ -96,6 +96,7 @@ def shocked_moment(thresholds, powers):
     return terms.sum()
 
 
+@pytest.mark.slow
 def test_three_continuous_lines_against_conditioning():
     thresholds, units = [6.0, 12.0, 3.0], np.eye(3, dtype=int)
     chance = shocked_moment(thresholds, [0, 0, 0])

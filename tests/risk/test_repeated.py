@@ -41,7 +41,9 @@ def test_values_and_gradients_in_a_loop(joined):
     assert joined == [False] * 3 + [True] * 2
     np.testing.assert_allclose(found[:4], tvar(np.arange(4), 0.8), rtol=1e-6)
     assert found[4] == pytest.approx(float(found[0]), rel=1e-11)
-    assert jax.grad(total)(1.5) == pytest.approx(tvar(1.5, 0.8), rel=1e-6) and joined[-1]
+    for _ in range(4):
+        assert jax.grad(total)(1.5) == pytest.approx(tvar(1.5, 0.8), rel=1e-6)
+    assert joined[5:] == [False] * 3 + [True]
     assert jax.hessian(total)(1.5) == pytest.approx(tvar(1.5, 0.8), rel=1e-4)
     np.testing.assert_allclose(jax.vmap(total)(np.arange(2.0)), found[:2], rtol=1e-6)
 

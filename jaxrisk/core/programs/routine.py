@@ -124,7 +124,7 @@ class Routine:
     def compile(self) -> None:
         if self.compiled is None:
             make_room(self, self.outline.length, compiled=True)
-            with eval_context():
+            with eval_context(), tiers.off_the_clock():
                 kept = kept_executable(self.key)
                 self.compiled = kept or executable(self._traced[0].lower(), self.key)
 

@@ -25,6 +25,7 @@ _LONGEST_STOP, _SHARE_EARNED = 15.0, 0.5
 class _State(threading.local):
     evaluated: dict[Any, float] | None = None
     policy: Policy | None = None
+    compiled_for: float = 0.0
 
 
 _state = _State()
@@ -47,6 +48,20 @@ def compiling(chosen: Policy) -> Iterator[None]:
         _state.policy = before
 
 
+def _clock() -> float:
+    return time.monotonic() - _state.compiled_for
+
+
+@contextlib.contextmanager
+def off_the_clock() -> Iterator[None]:
+    """Compiling one task of a loop is no pause for the others."""
+    began = time.monotonic()
+    try:
+        yield
+    finally:
+        _state.compiled_for += time.monotonic() - began
+
+
 def task(name: str) -> Callable[[Function], Function]:
     """Make a function count as one call, however many programs it runs, and name its waits."""
 
@@ -55,7 +70,7 @@ def task(name: str) -> Callable[[Function], Function]:
         def run(*args: Any, **kwargs: Any) -> Any:
             if _state.evaluated is not None:
                 return function(*args, **kwargs)
-            _state.evaluated, began = {}, time.monotonic()
+            _state.evaluated, began = {}, _clock()
             waiting.begin(name)
             try:
                 result = function(*args, **kwargs)
@@ -80,7 +95,7 @@ def _compile_if_repeated(evaluated: dict[Any, float], began: float) -> None:
     """Models share some routines, so a task is repeated only if all of its routines are."""
     for routine in evaluated:
         routine.streak = routine.streak + 1 if began - routine.last_evaluated < PAUSE else 1
-        routine.last_evaluated = time.monotonic()
+        routine.last_evaluated = _clock()
     if policy() != "auto" or any(routine.streak < CALLS_IN_A_LOOP for routine in evaluated):
         return
     stop = sum(routine.compile_seconds for routine in evaluated)

@@ -36,9 +36,8 @@ _SAFETY_STEP, _MOST_SAFETY = 100.0, 1e4
 _FAR_OFF, _UNRESOLVED = 2000, 1e-2
 # A gain smaller than this is no sign of convergence.
 _LEAST_GAIN = 1.5
-# Far in a tail, an elasticity's error was up to 12 times the value's estimated error. Twice the
-# points gain this much.
-GRADIENT_MARGIN = 16
+# What twice the points gain, which is all that a derivative is given.
+_GAIN_BY_DOUBLING = 16.0
 
 
 class Iterate(NamedTuple):
@@ -192,6 +191,13 @@ _REMEDIES: tuple[tuple[Symptom, Remedy], ...] = (
 )
 
 
+def gradient_margin(choice: LatticeChoice) -> float:
+    """An elasticity's error over the value's estimate, which grows with the depth of the tail."""
+    if not isinstance(region := choice.placement.extent, Region):
+        return _GAIN_BY_DOUBLING
+    return min(2 - math.log(max(float(region.rarity), 1e-300)), _GAIN_BY_DOUBLING)
+
+
 def refine(model: Model, question: Question, rtol: float, lead: int | None = None) -> Iterate:
     """The best valuation found. With `lead`, only that one of the questions must meet `rtol`."""
     if not is_traced((model, question)):
@@ -199,7 +205,7 @@ def refine(model: Model, question: Question, rtol: float, lead: int | None = Non
     # Only the last valuation needs derivatives.
     best = _search(*frozen((model, question)), rtol, lead)
     choice, size = best.choice, 2 * best.choice.resolution.size
-    narrowly = best.cause == LATTICE and rtol / GRADIENT_MARGIN < best.error <= rtol
+    narrowly = best.cause == LATTICE and rtol / gradient_margin(choice) < best.error <= rtol
     if narrowly and not choice.erlang and size <= refinement_limit(model, question):
         choice = choice._replace(resolution=choice.resolution._replace(size=size))
     estimate = attempt(model, question, rtol, choice)

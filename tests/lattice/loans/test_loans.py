@@ -72,6 +72,7 @@ def test_other_measures():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("copula", "nodes"),
     [

@@ -54,7 +54,7 @@ def check(capital, parts, rtol):
     np.testing.assert_allclose(capital.total, np.sum(parts), rtol=rtol)
 
 
-@pytest.mark.parametrize("wanted", [0.2, 0.9, 0.995, 0.99999])
+@pytest.mark.parametrize("wanted", [0.2, 0.9, 0.995, pytest.param(0.99999, marks=pytest.mark.slow)])
 def test_tvar_with_negative_correlations(wanted):
     point, _, level = between_points(law(), wanted)
     capital = rk.allocate(book(), rk.TVaR(level), rtol=3e-4)

@@ -90,6 +90,7 @@ def test_conditioning_meets_the_series_as_the_powers_near_1(seed):
     assert_tvar(model, 0.95, lambda x: linear_tail(LOADINGS, shapes, scales, x), 1e-4, 1e-10)
 
 
+@pytest.mark.slow
 def test_convex_order():
     levels = [0.05, 0.5, 0.9, 0.995]
     for seed in range(3):
