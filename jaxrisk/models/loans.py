@@ -65,4 +65,4 @@ def loans_of(lines: Lines) -> Loans:
         return tuple(jnp.asarray(x, float) for x in _loan(line))
 
     *numbers, holds = lines.map(as_arrays)
-    return Loans(*numbers, jax.lax.stop_gradient(holds).min() > np.float64(0))
+    return Loans._make([*numbers, jax.lax.stop_gradient(holds).min() > np.float64(0)])

@@ -221,7 +221,7 @@ def drivers(model: Model, slopes: Sensitivities) -> Drivers:
     start = 0
     own = [leaf for leaf in parameter_leaves(model) if leaf.continuous]
     for leaf in own:
-        parts[leaf.place].flat = derivative[start : (start := start + np.size(leaf.value))]
+        parts[leaf.place].flat[:] = derivative[start : (start := start + np.size(leaf.value))]
     walk = _Walk(slopes._capital)
     walk.visit(model, jax.tree.unflatten(structure, parts), np.arange(model._line_count))
     for leaf in own:

@@ -1,5 +1,7 @@
 """A law known only as weighted points, for the lattice to transform."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,7 @@ from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.numerics.elementary import power
 from jaxrisk.distributions.severity import Severity
 
-Points = tuple[Array, Array]
+Points = tuple[Any, Array]
 
 
 class TransformedOnly(Severity):

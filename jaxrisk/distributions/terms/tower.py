@@ -77,7 +77,8 @@ class Ceded(_Tower):
     """
 
     def _segments(self) -> Segments:
-        return Segments(*self._numbers(), (None, True) * len(self.limits))
+        low, start, slope = self._numbers()
+        return Segments(low, start, slope, (None, True) * len(self.limits))
 
     @program
     def _numbers(self) -> tuple[Array, ...]:
@@ -93,7 +94,8 @@ class Retained(_Tower):
     """`X` less what `Ceded` takes of it with the same arguments."""
 
     def _segments(self) -> Segments:
-        return Segments(*self._numbers(), (False,) + (None, False) * len(self.limits))
+        low, start, slope = self._numbers()
+        return Segments(low, start, slope, (False,) + (None, False) * len(self.limits))
 
     @program
     def _numbers(self) -> tuple[Array, ...]:

@@ -189,7 +189,7 @@ def _events(records: Records, year: np.ndarray) -> np.ndarray | None:
 
 def _cells(records: Records, place: int) -> np.ndarray:
     cells = records.table.columns[place]
-    return (cells if isinstance(cells, np.ndarray) else np.array(cells, str))[records.kept]
+    return np.asarray(cells, None if isinstance(cells, np.ndarray) else str)[records.kept]
 
 
 def _remark_on_spread(records: Records) -> None:

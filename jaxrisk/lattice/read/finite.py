@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -110,9 +109,9 @@ def value_exactly(model: Model, question: Question) -> Estimate:
         )
     law = FiniteLaw.of(outcomes, question.layout)
     answers = jax.tree.map(lambda x: x[None], question.each(lambda one: _answer(one, law)))
-    none = np.zeros(lines, bool)
+    none = jnp.zeros(lines, bool)
     summary = ExactSummary(
         model._is_valid_loss(), law.whole[1], law.positive, law.positive, none, none
-    )  # pyright: ignore[reportArgumentType]
+    )
     estimate = estimate_error(question, answers, summary, on_lattice=False)
     return estimate.plus(ROUND_OFF, 1e-16 * len(law.amounts))

@@ -93,7 +93,7 @@ def _seam_sums(question: RangeQuestion, visits: Visits, meanless: Array) -> Arra
             total=jnp.where(meanless, total, moments.total),
             lines=jnp.where(meanless, lines, moments.lines),
         )
-        no_atoms = np.zeros(len(amounts) - 1, bool)
+        no_atoms = jnp.zeros(len(amounts) - 1, bool)
         cells = Cells(amounts[1:], upper.probability, lower.probability, no_atoms, moments)
         # Where no window follows, an amount may be too large to weigh.
         cells = jax.tree.map(lambda x: jnp.where(active[1:], x, x[..., :1]), cells)

@@ -26,10 +26,10 @@ _LOST = 1e-6
 class MixtureTable(Module):
     """Panels and lumps as in `BetaPanels`, and the atoms of events that have no density."""
 
-    edges: Array
+    edges: Any
     series: Array
-    lumps: tuple[Array, Array]
-    atoms: tuple[Array, Array] | None
+    lumps: Any
+    atoms: Any
     typical: Array
     top: Array
 

@@ -51,22 +51,24 @@ def tail_areas(
     judges = np.sort(places)[np.searchsorted(np.sort(places), np.arange(len(left)), "right") - 1]
     allowed = _TOLERANCE * _from_the_end(areas[:, 0])[judges]
     falls = first[:, 0] - last[:, 0]
-    owner = np.flatnonzero((falls > _NEARLY_FLAT * first[:, 0]) & (falls * width > 1e-3 * allowed))
+    steep = (falls > _NEARLY_FLAT * first[:, 0]) & (falls * width > 1e-3 * allowed)
+    owner = np.flatnonzero(steep)
     left, width, areas[owner] = left[owner], width[owner], 0.0
     whole = _lobatto(sf, left, width)
     for halvings in range(_MOST_HALVINGS + 1):
         left, width = np.append(left, left + width / 2), np.tile(width / 2, 2)
         halves = _lobatto(sf, left, width)
-        better = sum(np.split(halves, 2))
+        better = np.add(*np.split(halves, 2))
         change = abs(better - whole)[:, 0]
         done = ~(change > allowed[owner])
         done |= halvings == _MOST_HALVINGS or np.count_nonzero(~done) > _MOST_PANELS
-        np.add.at(areas, owner[done], better[done])  # pyright: ignore[reportIndexIssue]
+        np.add.at(areas, owner[done], better[done])
         np.add.at(errors, owner[done], change[done])
         if done.all():
             break
         again = np.tile(~done, 2)
-        left, width, whole, owner = (x[again] for x in (left, width, halves, np.tile(owner, 2)))
+        left, width, whole = (x[again] for x in (left, width, halves))
+        owner = np.tile(owner, 2)[again]
     return _from_the_end(areas)[places].T + _past(sf, edges[-1]), _from_the_end(errors)[places]
 
 

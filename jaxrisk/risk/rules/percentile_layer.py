@@ -95,8 +95,8 @@ class _Layers(_AtCapital, PointQuestion):
         return Focus(0.5, self.capital)
 
     def _sums(self, law: Law, ends: Array) -> Array:
-        rows = (jax.vmap(read)(ends) for read in (law.rows_above, law.atom_rows))
-        return _layer_sums(ends, *rows, self.beyond)
+        above, at = (jax.vmap(read)(ends) for read in (law.rows_above, law.atom_rows))
+        return _layer_sums(ends, above, at, self.beyond)
 
     def read(self, law: Law) -> Answer:
         if isinstance(law, FiniteLaw):
