@@ -185,9 +185,11 @@ class _Translation:
             sizes = dict(zip(params["broadcast_dimensions"], self.shapes[reads[0]], strict=True))
             shape = tuple([sizes.get(axis, 1) for axis in range(len(params["shape"]))])
             return [self.reshaped(reads[0], shape)]
-        if expand := getattr(params.get("_prim"), "expand", None):
+        composite: Any = params.get("_prim")
+        if hasattr(composite, "expand"):
             specs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-            return self.call(jax.make_jaxpr(expand)(*specs), reads)
+            expanded = jax.make_jaxpr(composite.expand)(*composite.in_tree.unflatten(specs))
+            return self.call(expanded, reads)
         function, inner = _control_flow(equation)
         function = function or (name in WHOLE_ARRAY and WHOLE_ARRAY[name](equation))
         function = function or _compiled_alone(equation)

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from jax.scipy import special
 from model_cases import models
+from scipy import special
 
 import jaxrisk as rk
 from jaxrisk.core.programs.evaluator import Unsuited, evaluate, translate
@@ -63,6 +64,10 @@ def test_a_loop_that_runs_too_long_is_left_to_the_compiler():
     listing = translate(jax.make_jaxpr(halving)(1.0))
     with pytest.raises(Unsuited):
         evaluate(listing, [np.inf], seconds=0.01)
+
+
+def test_a_root_with_constants_of_its_own():
+    assert rk.Gamma(2.5, scale=3).quantile(0.9) == pytest.approx(3 * special.gammaincinv(2.5, 0.9))
 
 
 def test_random_keys_are_left_to_the_compiler():

@@ -54,7 +54,8 @@ BUDGETS = {
     "other rule": (10, 2000),
     "one more line": (8, 5200),
     "atoms": (9, 5500),
-    "sensitivities": (12, 6000),
+    # This book only just meets rtol, so its derivatives get a finer lattice.
+    "sensitivities": (14, 8500),
 }
 
 
