@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.scipy import special
 from model_cases import models
-from scipy import special
+from scipy import stats
 
 import jaxrisk as rk
 from jaxrisk.core.programs.evaluator import Unsuited, evaluate, translate
@@ -67,7 +67,7 @@ def test_a_loop_that_runs_too_long_is_left_to_the_compiler():
 
 
 def test_a_root_with_constants_of_its_own():
-    assert rk.Gamma(2.5, scale=3).quantile(0.9) == pytest.approx(3 * special.gammaincinv(2.5, 0.9))
+    assert rk.Gamma(2.5, scale=3).quantile(0.9) == pytest.approx(stats.gamma.ppf(0.9, 2.5, 0, 3))
 
 
 def test_random_keys_are_left_to_the_compiler():
