@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from batch_cases import RTOL, build, table
 from jax import export
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, AxisType
 
 import jaxrisk as rk
 from jaxrisk.batch.job import Job, record_build, value_row
@@ -49,7 +49,7 @@ def batch_on_four_devices(gradients):
     rows = table(8)
     job = Job(record_build(build, rows), rk.TVaR(0.995), rk.Euler(), RTOL, gradients)
     on_block = block_function(Pass(value_row, 320), Packing.of(rows))
-    function = across(AbstractMesh((4,), ("scenarios",)), on_block)
+    function = across(AbstractMesh((4,), ("scenarios",), (AxisType.Auto,)), on_block)
     leaves, structure = jax.tree.flatten(job)
     return lambda x, y: function(structure.unflatten(x), np.zeros(0), y), leaves, joined(rows)
 
