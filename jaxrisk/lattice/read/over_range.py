@@ -44,7 +44,7 @@ def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Arra
             one.integrand(c).sum(axis=1) for c in cut_into_cells(law, low, high, cut, coarse)
         )
         # Richardson's extrapolation of the midpoint rule.
-        inside, is_cut = (4 * halves - whole) / 3, jnp.asarray((cut > low) & (cut <= high))
+        inside, is_cut = (4 * halves - whole) / 3, jnp.any((cut > low) & (cut <= high))
         return inside, one.integrand(end_cells(law, low, high)), is_cut
 
     def above_ends(law: MoneyLaw) -> Moments:
