@@ -32,7 +32,10 @@ def cross_checked(new: Estimate, old: Estimate) -> tuple[Estimate, Estimate]:
 
 @program
 def unconverged(best: Estimate, next_best: Estimate, rtol: Any) -> Estimate:
-    """An answer that misses `rtol` is taken to be only three times as near as the next best."""
-    more = jnp.minimum(_gap(best, next_best) / 2, _MOST_LUCK * best.error)
+    """An answer that misses `rtol` is taken to be only three times as near as the next best.
+
+    Its estimate was the least of several, so it is at least doubled.
+    """
+    more = jnp.clip(_gap(best, next_best) / 2, best.error, _MOST_LUCK * best.error)
     own = (np.arange(len(CAUSES)) == best.cause[:, None]) & (best.error > rtol)[:, None]
     return best._replace(errors=best.errors + jnp.where(own, more[:, None], 0.0))
