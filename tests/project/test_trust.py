@@ -4,11 +4,17 @@ import pytest
 from trust import FAMILIES, misleads, try_case
 
 QUICK = {"rare and huge counts": 12, "independent compounds": 10, "policy limits": 8}
+# These can take minutes a case, and are left to the benchmark.
+LONG = {"t copula", *(name for name, family in FAMILIES.items() if family.sampled)}
 
 
 @pytest.mark.parametrize(
     "family",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES],
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK))
+        for name in FAMILIES
+        if name not in LONG
+    ],
 )
 def test_no_result_is_ok_and_wrong(family):
     rtol = max(1e-6, FAMILIES[family].tightest)
