@@ -94,7 +94,7 @@ def test_signed_lines_under_jit_and_in_sensitivities():
 
     close(jax.jit(capital)(-5.0, rk.Euler()).total, np.log(10) - 4)
     assert not jax.jit(capital)(-5.0, rk.Compositional()).ok
-    slopes = rk.sensitivities(NORMALS, rk.VaR(0.9), by_line=False).total
+    slopes = rk.sensitivities(NORMALS, rk.VaR(0.9), by_line=False).derivative
     close(slopes[:4], [1, 0.6 * stats.norm.ppf(0.9), 1, 0.8 * stats.norm.ppf(0.9)], 1e-5)
 
 
