@@ -74,7 +74,7 @@ from jaxrisk.fit.mixtures import fit_mixed_erlang, fit_mixed_gamma
 from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.fit.sizes.choice import fit_severity
-from jaxrisk.lattice.settings import Lattice
+from jaxrisk.methods.lattice.settings import Lattice
 from jaxrisk.models.apportioned import Apportioned
 from jaxrisk.models.catastrophe.beta_losses import BetaEvents, BetaLosses
 from jaxrisk.models.catastrophe.event_table import EventLosses, event_table

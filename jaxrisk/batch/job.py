@@ -12,13 +12,13 @@ from jaxrisk.batch.scenarios import Columns
 from jaxrisk.core.lines import pack_apart
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked
-from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.recorded import Recorded, record
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.lattice.settings import Lattice, Preset
+from jaxrisk.methods.lattice.settings import Lattice, Preset
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.rules.rules import Rule
+from jaxrisk.runtime.program import program
 
 Build = Callable[[dict[str, Any]], Model]
 _NEEDS_VALUES = (

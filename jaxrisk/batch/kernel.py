@@ -15,11 +15,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrisk.batch.devices import Devices, is_cpu, memory_budget, points_in_flight
 from jaxrisk.batch.job import Job
 from jaxrisk.batch.packing import Packing, joined
-from jaxrisk.core.programs.evaluator import Unsuited
-from jaxrisk.core.programs.executables import executable
-from jaxrisk.core.programs.routine import Routine, make_room
-from jaxrisk.core.programs.tiers import PAUSE
-from jaxrisk.lattice.question import RangeQuestion
+from jaxrisk.engine.question import RangeQuestion
+from jaxrisk.runtime.evaluator import Unsuited
+from jaxrisk.runtime.executables import executable
+from jaxrisk.runtime.routine import Routine, make_room
+from jaxrisk.runtime.tiers import PAUSE
 
 _EVERYWHERE, _BY_SCENARIO = PartitionSpec(), PartitionSpec("scenarios")
 # An FFT that waits for XLA's thread pool from inside it can deadlock when several run at once.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.batch.job import Job
 from jaxrisk.batch.scenarios import Columns, Scenarios
 from jaxrisk.batch.valuer import Outcome
-from jaxrisk.lattice.accuracy.estimate import total_error
+from jaxrisk.engine.estimate import total_error
 
 Shape = tuple[int, ...]
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxrisk.batch.job import Build, Job
 from jaxrisk.batch.scenarios import Columns, take
 from jaxrisk.core.model import Model
-from jaxrisk.lattice.accuracy.estimate import INVALID
+from jaxrisk.engine.estimate import INVALID
 from jaxrisk.risk.results.result import reason_for
 
 # Invalid scenarios' models are rebuilt in blocks of one size, which compiles once.

@@ -24,15 +24,15 @@ from jaxrisk.batch.store import Store, as_folder
 from jaxrisk.batch.valuer import Outcome, Valuer
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.precision import require_x64
-from jaxrisk.core.programs.staging import is_staging
-from jaxrisk.core.programs.waiting import told_to
-from jaxrisk.core.progress import progress_bar
-from jaxrisk.lattice.accuracy.estimate import INVALID
-from jaxrisk.lattice.settings import check_rtol
+from jaxrisk.engine.estimate import INVALID
+from jaxrisk.methods.lattice.settings import check_rtol
 from jaxrisk.risk.allocate import require_method
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.result import describe, warn
 from jaxrisk.risk.rules.rules import Euler, Rule
+from jaxrisk.runtime.progress import progress_bar
+from jaxrisk.runtime.staging import is_staging
+from jaxrisk.runtime.waiting import told_to
 
 _EULER = Euler()
 _NOT_TRACEABLE = (

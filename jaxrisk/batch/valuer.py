@@ -18,10 +18,10 @@ from jaxrisk.batch.packing import joined
 from jaxrisk.batch.scenarios import Columns, row_count, take
 from jaxrisk.batch.sharing import is_worth_sharing, place_on_ladder, rungs, value_on_rung
 from jaxrisk.core.lines import pack
-from jaxrisk.lattice.accuracy.estimate import ATOMS, CAUSES, INVALID, LATTICE, QUADRATURE
-from jaxrisk.lattice.placement.limits import refinement_limit, starting_size
-from jaxrisk.lattice.placement.spacing import is_discrete
-from jaxrisk.lattice.settings import size_for
+from jaxrisk.engine.estimate import ATOMS, CAUSES, INVALID, LATTICE, QUADRATURE
+from jaxrisk.methods.lattice.placement.limits import refinement_limit, starting_size
+from jaxrisk.methods.lattice.placement.spacing import is_discrete
+from jaxrisk.methods.lattice.settings import size_for
 from jaxrisk.models.totals_within import needs_tabulating
 
 _SETTLED, _ALONE = -1, 4

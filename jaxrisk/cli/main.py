@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from jaxrisk.cli.console import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, OK, say
 from jaxrisk.cli.parser import make_parser
 from jaxrisk.core.precision import enable_x64
-from jaxrisk.core.programs import disk
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.core.programs.waiting import told_to
+from jaxrisk.runtime import disk
+from jaxrisk.runtime.tiers import task
+from jaxrisk.runtime.waiting import told_to
 
 # Named and not imported, so that help and each command load only what they use.
 _COMMANDS = {

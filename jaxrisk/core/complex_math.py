@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compiler import computed_once
+from jaxrisk.runtime.hints import computed_once
 
 # Stands in for a transform that is exactly zero, so that its logarithm has a derivative.
 _NEARLY_ZERO = 1e-20

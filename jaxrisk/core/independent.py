@@ -12,7 +12,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import sum_lines
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Broadcastable
-from jaxrisk.core.programs.program import program
+from jaxrisk.runtime.program import program
 
 
 class LineFamily(Model, Broadcastable):

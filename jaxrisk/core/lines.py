@@ -12,12 +12,12 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.compiler import sum_rows
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import MAX_LINES, Lifted, Margins, Model, default_names
 from jaxrisk.core.parameters import Checked, is_traced, replace
-from jaxrisk.core.programs.program import program
+from jaxrisk.runtime.hints import sum_rows
+from jaxrisk.runtime.program import program
 
 # Lines are transformed in blocks of about this many values, which bounds memory.
 _BLOCK_VALUES = 1 << 19

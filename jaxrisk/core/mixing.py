@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.complex_math import expm1, log1p
+from jaxrisk.runtime.hints import computed_once
 
 _BLOCK_VALUES = 1 << 20
 _LARGEST_LOG = 300.0

@@ -11,7 +11,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.parameters import Checked
-from jaxrisk.core.programs.program import program
+from jaxrisk.runtime.program import program
 
 MAX_LINES = 1_000_000
 MAX_SAMPLE_VALUES = 1 << 28

@@ -10,8 +10,8 @@ import scipy
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.numerics.elementary import at_least
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import at_least
 
 MAX_COUNTS, MAX_VALUES = 1024, 1 << 14
 # Nodes reach this normal score, and those of the checks stop short of it.

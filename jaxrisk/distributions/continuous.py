@@ -8,11 +8,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import at_least, at_most, finite_or, power
-from jaxrisk.distributions.numerics.quadrature import quantile_moment, thin_moment
-from jaxrisk.distributions.numerics.quantiles import solve_quantile
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import at_least, at_most, finite_or, power
+from jaxrisk.numerics.quadrature import quantile_moment, thin_moment
+from jaxrisk.numerics.quantiles import solve_quantile
+from jaxrisk.runtime.program import program
 
 # The mass that a piece may leave out at each end.
 NEGLIGIBLE = 4e-18

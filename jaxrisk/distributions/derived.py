@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import ROUND_OFF, TINY, at_least, at_most, times
-from jaxrisk.distributions.numerics.quantiles import forgiving, solve_quantile
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.windows import cut
+from jaxrisk.numerics.elementary import ROUND_OFF, TINY, at_least, at_most, times
+from jaxrisk.numerics.quantiles import forgiving, solve_quantile
+from jaxrisk.runtime.hints import computed_once
+from jaxrisk.runtime.program import program
 
 # Of a count's endless atoms, this many can pass their gradient to a quantile.
 _SEARCHED_ATOMS = 1 << 12

@@ -16,8 +16,8 @@ from jaxrisk.core.domains import LIMIT, PROBABILITY, Domain
 from jaxrisk.core.independent import LineFamily
 from jaxrisk.core.parameters import _outside, as_float_array, is_traced
 from jaxrisk.core.piece import Piece
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import ROUND_OFF, at_least, finite_or, power
+from jaxrisk.numerics.elementary import ROUND_OFF, at_least, finite_or, power
+from jaxrisk.runtime.program import program
 
 MAX_ORDER = 32
 # Atoms summed for a moment of fractional order that has no closed form.

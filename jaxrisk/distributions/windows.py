@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import END_GAP, FARTHEST, ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import finite_or
+from jaxrisk.numerics.elementary import finite_or
 
 
 def falling_piece(

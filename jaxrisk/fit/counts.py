@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.core.precision import require_x64
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.core.uncertainty import Uncertainty, with_uncertainty
 from jaxrisk.distributions.counts.binomial import Binomial
 from jaxrisk.distributions.counts.geometric import Geometric
@@ -18,6 +17,7 @@ from jaxrisk.fit.losses import column_of_numbers
 from jaxrisk.fit.optimum import maximise
 from jaxrisk.fit.ranking import LawFit, Ranked, ranked
 from jaxrisk.fit.result import FitWarning
+from jaxrisk.runtime.tiers import task
 
 _FEW_YEARS = 5
 _TREND_LEVEL = 0.05

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxrisk.core.programs.program import program
 from jaxrisk.fit.losses import Losses
+from jaxrisk.runtime.program import program
 
 _BLOCK_ROWS = 512
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)

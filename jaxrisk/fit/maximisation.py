@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
-from jaxrisk.core.programs.program import program
 from jaxrisk.fit.expectation import Estimate, Statistics
+from jaxrisk.runtime.program import program
 
 _SCALE_TRIALS = np.exp(np.linspace(-0.5, 0.5, 41))
 

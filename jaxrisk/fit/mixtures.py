@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.precision import require_x64
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.fit.em import State
 from jaxrisk.fit.expectation import Estimate
@@ -16,6 +15,7 @@ from jaxrisk.fit.losses import Losses, read_losses
 from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.fit.selection import Plan, judge, select
 from jaxrisk.models.mixed_gamma.model import MixedGamma
+from jaxrisk.runtime.tiers import task
 
 MAX_FIT_COMPONENTS = 200
 # A line's scale is at least its largest loss over this. Repeated amounts would otherwise

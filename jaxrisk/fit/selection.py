@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.core.programs.waiting import told_to
-from jaxrisk.core.progress import progress_bar
 from jaxrisk.fit.em import EM, State
 from jaxrisk.fit.losses import Losses
 from jaxrisk.fit.result import Candidate
@@ -16,6 +14,8 @@ from jaxrisk.fit.search import (
     with_shapes_nudged,
     with_whole_shapes,
 )
+from jaxrisk.runtime.progress import progress_bar
+from jaxrisk.runtime.waiting import told_to
 
 # Iterations after a fresh start, for a count only on the way, and for one that BIC will judge.
 _SETTLING, _PASSING, _JUDGED = 20, 1, 40

@@ -21,10 +21,10 @@ from jaxrisk.core.parameters import (
     parameter,
     sums_to_one,
 )
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.derived import Window
-from jaxrisk.distributions.numerics.elementary import times
 from jaxrisk.distributions.severity import Severity, require_severity
+from jaxrisk.numerics.elementary import times
+from jaxrisk.runtime.program import program
 
 
 class Apportioned(Model):

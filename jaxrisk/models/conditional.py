@@ -16,7 +16,6 @@ from jaxrisk.core.margin import margins_of
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Condition, on_host
-from jaxrisk.core.programs.program import program
 from jaxrisk.dependence import mixing_rule as rules
 from jaxrisk.dependence.recorded import Recorded
 from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
@@ -24,6 +23,7 @@ from jaxrisk.distributions.severity import Severity, require_severity
 from jaxrisk.distributions.sizes.tail_mark import TailMark
 from jaxrisk.models.mixing_tails import mixed_tail_indices
 from jaxrisk.models.totals_within import needs_tabulating
+from jaxrisk.runtime.program import program
 
 _SMALLEST_SIZE = 64
 _DRAWS_AT_ONCE = 4096

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.compiler import sum_rows
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines, map_lines
 from jaxrisk.core.memory import remembered
@@ -26,6 +25,7 @@ from jaxrisk.models.group import Group
 from jaxrisk.models.loans import may_be_loans
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
+from jaxrisk.runtime.hints import sum_rows
 
 MAX_COPULA_LINES, MAX_OBLIGORS = 4096, 250_000
 # Ranks among fewer simulated years than this would weaken the dependence.

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.lines import Lines
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.counts.binomial import Binomial
 from jaxrisk.distributions.sizes.discrete import Constant, Discrete
 from jaxrisk.distributions.terms.scaled import Inflated, Scaled, Share
 from jaxrisk.models.compound import Compound
+from jaxrisk.runtime.program import program
 
 _MULTIPLES = (Scaled, Share, Inflated)
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Model
-from jaxrisk.distributions.numerics.elementary import finite_or
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import finite_or
 
 _LEVELS = np.array([1e-16, 1e-24, 1e-32])
 

@@ -8,13 +8,11 @@ import jax
 import numpy as np
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.core.programs.waiting import doing
 from jaxrisk.files.disk import FilePath, check_writable, write_text
 from jaxrisk.files.model_file import to_text
 from jaxrisk.files.to_document import describe as describe_model
 from jaxrisk.files.toml_text import lay_out
-from jaxrisk.lattice.placement.limits import starting_as_for
+from jaxrisk.methods.lattice.placement.limits import starting_as_for
 from jaxrisk.models.catastrophe.maximum import has_counted_events
 from jaxrisk.report import plot
 from jaxrisk.report.canvas import bars_height
@@ -46,6 +44,8 @@ from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import accuracy, describe
 from jaxrisk.risk.rules.rules import EULER, Rule
 from jaxrisk.risk.sensitivities import sensitivities
+from jaxrisk.runtime.tiers import task
+from jaxrisk.runtime.waiting import doing
 
 _MOST_MODEL_CHARACTERS, _MOST_MODEL_NUMBERS, _LONGEST_LIST = 500_000, 20_000, 100
 # Ten periods need more lattices than one level does, and nobody reads a sixth digit of them.

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.files.losses import LossTable
 from jaxrisk.fit.book.result import BookFit
 from jaxrisk.fit.book.yearly import Yearly
@@ -24,6 +23,7 @@ from jaxrisk.report.canvas import (
     short_amount,
 )
 from jaxrisk.report.fit_curves import Curves, of_law, of_mixture, of_part, seen_excess
+from jaxrisk.runtime.tiers import task
 
 MOST_LINES, ROW_HEIGHT = 8, 2.5
 _POINTS = 150

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.report.canvas import (
     BLUE,
     ORANGE,
@@ -22,6 +21,7 @@ from jaxrisk.report.sketch import read, shape_of, survival_at
 from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.measures.tail import CTE
+from jaxrisk.runtime.tiers import task
 
 # A picture shows about three digits.
 PLOT_RTOL = 1e-4

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.report.canvas import BLUE, ORANGE, amounts_on, axes_or_new, require
 from jaxrisk.report.law_plots import PLOT_RTOL
 from jaxrisk.report.sheets import Column, Sheet, verdict
 from jaxrisk.risk.periods import return_periods as periods
 from jaxrisk.risk.results.display import number
+from jaxrisk.runtime.tiers import task
 
 
 def period_sheet(table: periods.ReturnPeriods) -> Sheet:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.core.lines import pack
-from jaxrisk.lattice.placement.spacing import is_discrete, may_have_atoms
-from jaxrisk.lattice.settings import Lattice
+from jaxrisk.methods.lattice.placement.spacing import is_discrete, may_have_atoms
+from jaxrisk.methods.lattice.settings import Lattice
 from jaxrisk.risk.measures.tail import VaR
 from jaxrisk.risk.readings import Kind, Reading, ask_at
 from jaxrisk.risk.results.result import warn

@@ -16,22 +16,22 @@ from jaxrisk.core.errors import AccuracyWarning, import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
-from jaxrisk.lattice.accuracy.estimate import Estimate
-from jaxrisk.lattice.attempt import place_lattice
-from jaxrisk.lattice.placement.summary import exact_cumulants
-from jaxrisk.lattice.question import Answer, Cells, DirectQuestion, RangeQuestion
-from jaxrisk.lattice.settings import MAX_SIZE, Lattice, as_lattice, check_rtol, size_for
-from jaxrisk.lattice.solve import is_concrete, solve
-from jaxrisk.lattice.transform.erlang import points_needed, tabulate_erlang
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.estimate import Estimate
+from jaxrisk.engine.moments import Rows
+from jaxrisk.engine.question import Answer, Cells, DirectQuestion, RangeQuestion
+from jaxrisk.methods.lattice.attempt import place_lattice
+from jaxrisk.methods.lattice.placement.summary import exact_cumulants
+from jaxrisk.methods.lattice.settings import MAX_SIZE, Lattice, as_lattice, check_rtol, size_for
+from jaxrisk.methods.lattice.transform.erlang import points_needed, tabulate_erlang
+from jaxrisk.methods.solve import is_concrete, solve
 from jaxrisk.risk.measures.tail import VaR
 from jaxrisk.risk.readings import ConditionalMean, Kind, checked_points
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Table, accuracy, reason_for, require_model
 from jaxrisk.risk.total_law import TotalLaw
+from jaxrisk.runtime.program import program
 
 _SHOWN_LEVELS = np.array([0.5, 0.9, 0.99, 0.995, 0.999])
 _MAX_ORDER = 4

@@ -5,16 +5,16 @@ from typing import Any
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.routes import route_remark
-from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
-from jaxrisk.lattice.solve import Solution
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.methods.routes import route_remark
+from jaxrisk.methods.solve import Solution
 from jaxrisk.models.line_names import members_of
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.repeated import habit_of
 from jaxrisk.risk.results.allocation import Allocation, Fields, fields_of
 from jaxrisk.risk.results.result import report, require_model
 from jaxrisk.risk.rules.rules import EULER, Euler, Rule
+from jaxrisk.runtime.tiers import task
 
 
 def require_method(measure: Any, rule: Any = None) -> None:

@@ -11,10 +11,9 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.solve import solve
+from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.solve import solve
 from jaxrisk.models.factors.bounds import ConvexBound
 from jaxrisk.models.factors.gamma_factors import GammaFactors
 from jaxrisk.models.factors.lower_bounds import CommonFactorLowerBound, GeneralLowerBound
@@ -23,6 +22,7 @@ from jaxrisk.risk.measures.tail import TVaR, VaR
 from jaxrisk.risk.results.allocation import shares_of
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, report
+from jaxrisk.runtime.tiers import task
 
 _TRUE_LAW = "true law"
 

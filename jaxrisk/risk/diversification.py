@@ -7,10 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.accuracy.estimate import Estimate
-from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.engine.estimate import Estimate
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.risk.allocate import as_allocation, require_method
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Allocation
@@ -18,6 +16,8 @@ from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, report, require_model
 from jaxrisk.risk.rules.rules import EULER, Rule
 from jaxrisk.risk.rules.stand_alone import stand_alone
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 
 class Diversification(Result):

@@ -16,8 +16,7 @@ import numpy as np
 from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.settings import check_rtol
+from jaxrisk.methods.lattice.settings import check_rtol
 from jaxrisk.risk.allocate import require_method
 from jaxrisk.risk.estimates import Estimate, estimates_in, moved
 from jaxrisk.risk.measures.measure import Measure
@@ -27,6 +26,7 @@ from jaxrisk.risk.results.display import html_table, text_table
 from jaxrisk.risk.results.result import Table, describe, require_model
 from jaxrisk.risk.rules.rules import EULER
 from jaxrisk.risk.sensitivities import sensitivities
+from jaxrisk.runtime.tiers import task
 
 # The ends are shown to three digits, and are not known statistically to nearly as many.
 _RTOL = 1e-3

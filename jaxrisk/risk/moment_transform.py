@@ -12,10 +12,9 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.moments import Rows
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.measures.moments import Mean
@@ -24,6 +23,7 @@ from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Table, require_model
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
 from jaxrisk.risk.total_law import TotalLaw
+from jaxrisk.runtime.tiers import task
 
 
 class TransformedModel(TotalLaw):

@@ -13,15 +13,21 @@ from jax import Array
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate
-from jaxrisk.lattice.fixed import value_on_step
-from jaxrisk.lattice.placement.region import Focus
-from jaxrisk.lattice.question import LOWER_FLOOR, SMALL_PART, UPPER_FLOOR, Answer, PointQuestion
-from jaxrisk.lattice.read.law import Law
-from jaxrisk.lattice.settings import Lattice
-from jaxrisk.lattice.solve import is_concrete, solve
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.estimate import LATTICE, Estimate
+from jaxrisk.engine.law import Law
+from jaxrisk.engine.moments import Rows
+from jaxrisk.engine.question import (
+    LOWER_FLOOR,
+    SMALL_PART,
+    UPPER_FLOOR,
+    Answer,
+    Focus,
+    PointQuestion,
+)
+from jaxrisk.methods.lattice.fixed import value_on_step
+from jaxrisk.methods.lattice.settings import Lattice
+from jaxrisk.methods.solve import is_concrete, solve
+from jaxrisk.runtime.tiers import task
 
 MAX_POINTS = 1 << 20
 # Lists of points are padded to one of these lengths, so that few are ever compiled.

@@ -20,15 +20,15 @@ from jaxrisk.core.lines import pack
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.program import is_for_jax_alone, program, spec_of
-from jaxrisk.core.programs.routine import ClosesOverTracer
-from jaxrisk.core.programs.staging import is_staging, is_transformed
-from jaxrisk.core.programs.tiers import PAUSE
-from jaxrisk.lattice.accuracy.refine import gradient_margin
-from jaxrisk.lattice.settings import Preset
-from jaxrisk.lattice.solve import first_choice, solve
+from jaxrisk.methods.lattice.accuracy.refine import gradient_margin
+from jaxrisk.methods.lattice.settings import Preset
+from jaxrisk.methods.solve import first_choice, solve
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Fields, fields_of
+from jaxrisk.runtime.program import is_for_jax_alone, program, spec_of
+from jaxrisk.runtime.routine import ClosesOverTracer
+from jaxrisk.runtime.staging import is_staging, is_transformed
+from jaxrisk.runtime.tiers import PAUSE
 
 # Well before the stages would be compiled, so that they never are.
 _CALLS_BEFORE_JOINING = 3

@@ -12,16 +12,16 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.labels import parameter_leaves
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol
-from jaxrisk.lattice.solve import is_concrete
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.methods.solve import is_concrete
 from jaxrisk.risk.allocate import as_allocation, require_method
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, describe, report, require_model
 from jaxrisk.risk.rules.rules import EULER, Rule
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 MAX_DERIVATIVES = 1 << 24
 

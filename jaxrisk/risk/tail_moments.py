@@ -15,22 +15,21 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.accuracy.estimate import Estimate
-from jaxrisk.lattice.placement.region import Focus
-from jaxrisk.lattice.placement.summary import endless_pairs
-from jaxrisk.lattice.question import SMALL_PART, Answer, PointQuestion
-from jaxrisk.lattice.read.law import Law
-from jaxrisk.lattice.settings import Lattice, as_lattice, check_rtol, first_size
-from jaxrisk.lattice.solve import solve
-from jaxrisk.lattice.totals.tabulate import tabulate_totals
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.estimate import Estimate
+from jaxrisk.engine.law import Law
+from jaxrisk.engine.moments import Rows
+from jaxrisk.engine.question import SMALL_PART, Answer, Focus, PointQuestion
+from jaxrisk.methods.lattice.placement.summary import endless_pairs
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol, first_size
+from jaxrisk.methods.lattice.totals.tabulate import tabulate_totals
+from jaxrisk.methods.solve import solve
 from jaxrisk.risk.joint.axes import Groups, find_groups
 from jaxrisk.risk.joint.moments import each_above as value_each_above
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, reason_for, report, require_model
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 
 class TailMoments(Result):

@@ -9,13 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Estimate
-from jaxrisk.lattice.question import SMALL_PART, Cells
-from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.solve import Solution, solve
-from jaxrisk.lattice.transform.moments import Moments
+from jaxrisk.engine.estimate import LATTICE, ROUND_OFF, Estimate
+from jaxrisk.engine.moments import Moments
+from jaxrisk.engine.question import SMALL_PART, Cells
+from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.solve import Solution, solve
 from jaxrisk.risk.allocate import as_allocation, require_method
 from jaxrisk.risk.measures.distortions import DistortionMeasure, Weighted
 from jaxrisk.risk.measures.measure import Measure
@@ -24,6 +22,8 @@ from jaxrisk.risk.measures.tail import CTE, TVaR
 from jaxrisk.risk.readings import ask_at
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.result import report, require_model
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 _WEIGHTED_MEANS = (TVaR, CTE, DistortionMeasure, Weighted, Esscher, Mean)
 # Both totals are cut into slices at these levels, which are densest where most measures look.

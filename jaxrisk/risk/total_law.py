@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.lattice.accuracy.estimate import Estimate
-from jaxrisk.lattice.settings import Lattice
+from jaxrisk.engine.estimate import Estimate
+from jaxrisk.methods.lattice.settings import Lattice
 from jaxrisk.risk.readings import Kind, Reading, ask_at, checked_points
 from jaxrisk.risk.results.result import Result, report, warn
 

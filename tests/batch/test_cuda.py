@@ -16,7 +16,7 @@ import jaxrisk as rk
 from jaxrisk.batch.job import Job, record_build, value_row
 from jaxrisk.batch.kernel import Pass, across, block_function
 from jaxrisk.batch.packing import Packing, joined
-from jaxrisk.lattice.settings import Preset
+from jaxrisk.methods.lattice.settings import Preset
 
 # Markers for the compiler, operations that XLA has on every platform, and NVIDIA's libraries.
 PORTABLE = re.compile(r"Sharding|xla\.sdy\..*|mhlo\.(topk|erf)|cu(solver|blas|sparse|_).*")

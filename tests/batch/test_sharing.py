@@ -8,7 +8,7 @@ from trust_cases.laws import GammaMixture
 
 import jaxrisk as rk
 from jaxrisk.batch.valuer import Valuer
-from jaxrisk.core.programs.tiers import compiling
+from jaxrisk.runtime.tiers import compiling
 
 SHAPES, COUNTS = np.array([1.5, 0.7, 2.2]), np.arange(90)
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxrisk.distributions.numerics.elementary import log_rising
-from jaxrisk.distributions.numerics.special import beta_tails, gamma_q, gamma_tails
+from jaxrisk.numerics.elementary import log_rising
+from jaxrisk.numerics.special import beta_tails, gamma_q, gamma_tails
 
 SHAPES = [1e-3, 0.3, 1, 7.5, 400, 1e8]
 

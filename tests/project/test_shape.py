@@ -13,8 +13,8 @@ import pytest
 import jaxrisk as rk
 
 ROOT = Path(__file__).parents[2]
-STAGES = ["core", "distributions", "dependence", "models", "lattice", "risk"]
-STAGES += ["fit", "files", "batch", "report", "cli"]
+STAGES = ["runtime", "core", "numerics", "distributions", "dependence", "models", "engine"]
+STAGES += ["methods", "risk", "fit", "files", "batch", "report", "cli"]
 SIGNATURES = ROOT / "tests" / "reference" / "signatures.txt"
 
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import special
 
 import jaxrisk as rk
-from jaxrisk.core.programs.tiers import compiling
 from jaxrisk.risk import repeated
+from jaxrisk.runtime.tiers import compiling
 
 pytestmark = pytest.mark.newest
 LEVEL = 0.99

@@ -8,7 +8,7 @@ from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.factor_rule import Rule, log_gamma_nodes, normal_rule
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
-from jaxrisk.distributions.numerics.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
+from jaxrisk.numerics.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
 
 # Keeps the frailty's shape, and the gradient, finite at independence.
 _LEAST_THETA = 1e-12

@@ -17,9 +17,9 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.piece import Piece
 from jaxrisk.dependence.copulas.score_table import ROOTS, WEIGHTS, ScoreTable, cubic, score_tables
-from jaxrisk.distributions.numerics.elementary import at_least, at_most, normal_cdf
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.tail_mark import TailMark
+from jaxrisk.numerics.elementary import at_least, at_most, normal_cdf
 
 _NEWTON_STEPS = 5
 _ON_ATOM = 1e-13

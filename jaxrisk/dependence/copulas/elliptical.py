@@ -28,7 +28,7 @@ from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
 from jaxrisk.dependence.copulas.named_matrix import Names, as_matrix, order_for
 from jaxrisk.dependence.copulas.ranks import from_ranks
-from jaxrisk.distributions.numerics.elementary import normal_cdf
+from jaxrisk.numerics.elementary import normal_cdf
 
 # Lines need this much variance of their own to have a density given the factors.
 MIN_OWN_VARIANCE = 1e-4

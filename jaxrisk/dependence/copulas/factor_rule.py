@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxrisk.distributions.numerics.elementary import exp_remainder
+from jaxrisk.numerics.elementary import exp_remainder
 
 MAX_QUADRATURE_FACTORS = 2
 MAX_FACTORS = 1024

@@ -12,7 +12,7 @@ from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.dependence.copulas.factor_rule import Rule, group_length
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
-from jaxrisk.distributions.numerics.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
+from jaxrisk.numerics.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
 
 # Keeps the gradient finite at independence.
 _LEAST_THETA = 1e-14

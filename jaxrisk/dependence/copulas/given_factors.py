@@ -12,13 +12,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.mixing import block_length, fold_blocks
 from jaxrisk.core.module import Module
 from jaxrisk.core.piece import Piece
 from jaxrisk.dependence.copulas.copula import Factors, off_the_ends, rise
 from jaxrisk.dependence.recorded import as_pytree
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.runtime.hints import computed_once
 
 # The cdf is read this far to each side of an atom, past any round-off in its place.
 BESIDE = 1e-10

@@ -10,7 +10,7 @@ from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.factor_rule import Rule, normal_rule
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
-from jaxrisk.distributions.numerics.elementary import cumulative_hazard, normal_cdf
+from jaxrisk.numerics.elementary import cumulative_hazard, normal_cdf
 
 # Keeps the frailty random, and so the gradient right, at independence.
 _LEAST_EXCESS = 1e-9

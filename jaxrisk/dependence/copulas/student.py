@@ -18,9 +18,9 @@ from jaxrisk.dependence.copulas.elliptical import (
     of_ranks,
 )
 from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes, normal_rule
-from jaxrisk.distributions.numerics.elementary import log_rising
-from jaxrisk.distributions.numerics.quantiles import solve_quantile
-from jaxrisk.distributions.numerics.special import beta_tails
+from jaxrisk.numerics.elementary import log_rising
+from jaxrisk.numerics.quantiles import solve_quantile
+from jaxrisk.numerics.special import beta_tails
 
 # The t quantile at normal score s is sinh(s p(s^2)), for a Chebyshev series p on |s| <= _REACH.
 _TERMS, _REACH = 64, 8.8

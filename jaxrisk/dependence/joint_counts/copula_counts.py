@@ -13,13 +13,13 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
 from jaxrisk.core.parameters import Condition, on_host
-from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.copulas.copula import FARTHEST, FactorCopula, Factors, require_copula, rise
 from jaxrisk.dependence.copulas.factor_rule import check_count, sampling_remark
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount, lines_of_counts
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
 from jaxrisk.distributions.sizes.discrete import running_sums
+from jaxrisk.runtime.program import program
 
 MAX_COPULA_COUNT_LINES = 256
 # A margin's table is walked as _FAN by _FAN strips, and the empty ones are skipped.

@@ -16,8 +16,8 @@ from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import MAX_SAMPLE_VALUES
 from jaxrisk.core.parameters import Checked, is_traced
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.counts.count import from_log_pgf, require_count
+from jaxrisk.runtime.program import program
 
 MAX_COVARIANCE_LINES = 4096
 # Outside the engine, quadrature is as fine as on a lattice of this size.

@@ -13,11 +13,11 @@ from jax import Array
 from jaxrisk.core.mixing import log_either
 from jaxrisk.core.model import MAX_LINES
 from jaxrisk.core.parameters import SUM_TOLERANCE, Condition, on_host
-from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, GivenPoints, JointCount
 from jaxrisk.dependence.joint_counts.joint_table import draw_cells
 from jaxrisk.dependence.recorded import Recorded
 from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
+from jaxrisk.runtime.program import program
 
 MAX_SAMPLED_LINES = 4
 _SAMPLING_CELLS = 1 << 20

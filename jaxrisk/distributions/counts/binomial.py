@@ -12,7 +12,7 @@ from jaxrisk.core.domains import PROBABILITY, WHOLE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.panjer import PanjerCount
 from jaxrisk.distributions.counts.stirling import TINY, log_binomial
-from jaxrisk.distributions.numerics.special import beta_tails
+from jaxrisk.numerics.special import beta_tails
 
 
 class Binomial(PanjerCount):

@@ -18,10 +18,10 @@ from jaxrisk.core.mixing import log_either
 from jaxrisk.core.parameters import Condition, on_host
 from jaxrisk.distributions.counts import inversion
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
-from jaxrisk.distributions.numerics.elementary import ROUND_OFF, power
-from jaxrisk.distributions.numerics.quantiles import forgiving
 from jaxrisk.distributions.severity import Severity, _each_line
 from jaxrisk.distributions.sizes.discrete import running_sums
+from jaxrisk.numerics.elementary import ROUND_OFF, power
+from jaxrisk.numerics.quantiles import forgiving
 
 MAX_FACTORIAL_ORDER = 6
 # Row r writes N^r as a sum of N, N (N - 1), N (N - 1) (N - 2), ...

@@ -9,7 +9,7 @@ from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.negative_binomial import gamma_mixed
 from jaxrisk.distributions.counts.stirling import TINY
-from jaxrisk.distributions.numerics.elementary import log1p_ratio
+from jaxrisk.numerics.elementary import log1p_ratio
 
 
 class Logarithmic(Count):

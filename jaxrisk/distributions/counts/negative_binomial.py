@@ -17,7 +17,7 @@ from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.panjer import PanjerCount
 from jaxrisk.distributions.counts.poisson import draw_poisson
 from jaxrisk.distributions.counts.stirling import TINY, log_binomial
-from jaxrisk.distributions.numerics.special import beta_tails
+from jaxrisk.numerics.special import beta_tails
 
 # Keeps the shape finite at the Poisson limit.
 _LEAST_VARIANCE = 1e-24

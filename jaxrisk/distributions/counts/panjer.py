@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.distributions.counts.count import POWERS, Count
-from jaxrisk.distributions.numerics.quantiles import forgiving
+from jaxrisk.numerics.quantiles import forgiving
 
 
 class PanjerCount(Count):

@@ -11,7 +11,7 @@ from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.panjer import PanjerCount
 from jaxrisk.distributions.counts.stirling import TINY, log_poisson
-from jaxrisk.distributions.numerics.special import gamma_tails
+from jaxrisk.numerics.special import gamma_tails
 
 _LARGE_RATE = 10.0
 

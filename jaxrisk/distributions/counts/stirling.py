@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.numerics.elementary import stirling_error
+from jaxrisk.numerics.elementary import stirling_error
 
 # Added to a parameter that may be 0. It changes no value, and keeps the gradient of a power right.
 TINY = 1e-100

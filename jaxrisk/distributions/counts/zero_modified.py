@@ -14,7 +14,7 @@ from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.mixing import log_either, log_mixture, off_axis
 from jaxrisk.core.parameters import Condition, Parameter, parameter
 from jaxrisk.distributions.counts.count import Count, require_count
-from jaxrisk.distributions.numerics.quantiles import forgiving
+from jaxrisk.numerics.quantiles import forgiving
 
 
 class _ReplacedZero(Count):

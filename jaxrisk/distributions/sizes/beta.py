@@ -10,11 +10,11 @@ from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import log_rising
-from jaxrisk.distributions.numerics.special import beta_tails, gamma_range, log_beta_kernel
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.matching import mean_and_cv
 from jaxrisk.distributions.windows import falling_piece
+from jaxrisk.numerics.elementary import log_rising
+from jaxrisk.numerics.special import beta_tails, gamma_range, log_beta_kernel
 
 _ROOM = POSITIVE._replace(
     hint=lambda _: "No law on (0, scale) has that mean and cv. Lower them, or raise the scale."

@@ -6,7 +6,7 @@ from jax import Array
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import (
+from jaxrisk.numerics.elementary import (
     at_most,
     cumulative_hazard,
     hazard_tails,

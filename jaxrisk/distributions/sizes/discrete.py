@@ -22,9 +22,9 @@ from jaxrisk.core.parameters import (
     sums_to_one,
 )
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import ROUND_OFF, finite_or, power
-from jaxrisk.distributions.numerics.quantiles import forgiving
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import ROUND_OFF, finite_or, power
+from jaxrisk.numerics.quantiles import forgiving
 
 # For this many points, as the engine asks, a pass over the values is quicker than sorting them.
 _FEW_POINTS = 4

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import at_least, at_most
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import at_least, at_most
+from jaxrisk.runtime.program import program
 
 MAX_SHAPES = 1 << 16
 _METHODS = ("mean", "upper", "lower")

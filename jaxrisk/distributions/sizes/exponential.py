@@ -10,10 +10,10 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import cumulative_hazard, hazard_tails, past_pole
-from jaxrisk.distributions.numerics.special import gamma_tails
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.gamma import Gamma
+from jaxrisk.numerics.elementary import cumulative_hazard, hazard_tails, past_pole
+from jaxrisk.numerics.special import gamma_tails
 
 
 class Exponential(ContinuousSeverity):

@@ -10,9 +10,9 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import log_rising, past_pole
-from jaxrisk.distributions.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
 from jaxrisk.distributions.sizes.matching import mean_and_cv
+from jaxrisk.numerics.elementary import log_rising, past_pole
+from jaxrisk.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
 
 
 class Gamma(ContinuousSeverity):

@@ -10,8 +10,8 @@ from jax import Array
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import at_least, at_most, log_rising
-from jaxrisk.distributions.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
+from jaxrisk.numerics.elementary import at_least, at_most, log_rising
+from jaxrisk.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
 
 # Below exp(-_REACH) a gamma law's cdf is a pure power, and above exp(_REACH) it is 1.
 _REACH = 100.0

@@ -8,11 +8,11 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.numerics.elementary import at_most, log_rising, times
-from jaxrisk.distributions.numerics.quadrature import rule_around_zero
-from jaxrisk.distributions.numerics.special import log_gamma_kernel
 from jaxrisk.distributions.sizes.generalized_gamma import PowerOfGamma, gamma_tails_at_log
 from jaxrisk.distributions.sizes.matching import mean_and_cv
+from jaxrisk.numerics.elementary import at_most, log_rising, times
+from jaxrisk.numerics.quadrature import rule_around_zero
+from jaxrisk.numerics.special import log_gamma_kernel
 
 
 class InverseGamma(PowerOfGamma):

@@ -11,9 +11,9 @@ from jax.lax import stop_gradient
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import at_least, at_most, normal_cdf, polynomial
-from jaxrisk.distributions.numerics.quadrature import rule_around_zero
 from jaxrisk.distributions.sizes.matching import mean_and_cv
+from jaxrisk.numerics.elementary import at_least, at_most, normal_cdf, polynomial
+from jaxrisk.numerics.quadrature import rule_around_zero
 
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 _MILLS_SERIES = [float(math.prod(range(1, 2 * k, 2))) for k in range(21)]

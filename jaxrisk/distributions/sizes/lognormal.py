@@ -12,11 +12,11 @@ from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import LEVEL, POSITIVE, Domain
 from jaxrisk.core.parameters import Parameter, is_traced, on_host, parameter
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import normal_cdf
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.matching import mean_and_cv
+from jaxrisk.numerics.elementary import normal_cdf
+from jaxrisk.runtime.program import program
 
 _LOG_AMOUNT = Domain(
     lambda x: abs(x) <= 200,

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE, Domain
 from jaxrisk.core.parameters import on_host
-from jaxrisk.distributions.numerics.quantiles import solve_quantile
 from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.numerics.quantiles import solve_quantile
 
 _CV = POSITIVE._replace(hint=lambda cv: "For no spread, use Constant(mean)." if cv == 0 else "")
 

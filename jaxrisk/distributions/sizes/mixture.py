@@ -15,10 +15,10 @@ from jaxrisk.core.complex_math import log_mix
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, is_traced, on_host, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.derived import Derived, Window
-from jaxrisk.distributions.numerics.elementary import TINY, at_most, past_pole, times
 from jaxrisk.distributions.severity import Severity, _each_line, require_severity
+from jaxrisk.numerics.elementary import TINY, at_most, past_pole, times
+from jaxrisk.runtime.program import program
 
 MAX_COMPONENTS = 64
 

@@ -12,14 +12,14 @@ from jaxrisk.core.parameters import Condition, on_host
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import FARTHEST, NEGLIGIBLE
 from jaxrisk.distributions.derived import Derived
-from jaxrisk.distributions.numerics.elementary import TINY, at_least, finite_or, power, times
-from jaxrisk.distributions.numerics.quantiles import solve_quantile
 from jaxrisk.distributions.severity import (
     Severity,
     checked_order,
     general_moment_transform,
     require_severity,
 )
+from jaxrisk.numerics.elementary import TINY, at_least, finite_or, power, times
+from jaxrisk.numerics.quantiles import solve_quantile
 
 
 class MomentTransform(Derived):

@@ -14,8 +14,8 @@ from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.model import Lifted
 from jaxrisk.core.parameters import Parameter, as_float_array, on_host, parameter, replace
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import finite_or, normal_cdf, power
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import finite_or, normal_cdf, power
 
 # The lattice leaves out what lies this many deviations below the mean: 1e-19 of the law.
 _REACH = 9.0

@@ -12,8 +12,8 @@ from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.special import beta_tails, gamma_range, log_beta_kernel
 from jaxrisk.distributions.windows import falling_piece
+from jaxrisk.numerics.special import beta_tails, gamma_range, log_beta_kernel
 
 
 class Pert(ContinuousSeverity):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import power
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import power
 
 Points = tuple[Any, Array]
 

@@ -10,8 +10,8 @@ from jax import Array
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE, Domain
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import at_least
 from jaxrisk.distributions.sizes.matching import mean_and_cv
+from jaxrisk.numerics.elementary import at_least
 
 _NARROW = Domain(
     lambda cv: (cv > 0) & (cv <= 3**-0.5 + 1e-15),

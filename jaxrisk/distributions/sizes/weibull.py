@@ -8,15 +8,15 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import (
+from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma, PowerOfGamma
+from jaxrisk.distributions.sizes.matching import mean_and_cv, solve_rising
+from jaxrisk.numerics.elementary import (
     at_most,
     cumulative_hazard,
     hazard_tails,
     log_rising,
 )
-from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma, PowerOfGamma
-from jaxrisk.distributions.sizes.matching import mean_and_cv, solve_rising
+from jaxrisk.runtime.program import program
 
 
 class Weibull(PowerOfGamma):

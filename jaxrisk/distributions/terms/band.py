@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import finite_or, times
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.point_masses import TransformedOnly
 from jaxrisk.distributions.terms.piecewise import flat_rise
 from jaxrisk.distributions.windows import cut
+from jaxrisk.numerics.elementary import finite_or, times
 
 # An atom this close above an edge is taken to lie on it, so that it falls in one band only.
 _ON_EDGE = 1e-13

@@ -11,7 +11,10 @@ from jaxrisk.core.domains import LIMIT, NONNEGATIVE
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Window
-from jaxrisk.distributions.numerics.elementary import (
+from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
+from jaxrisk.distributions.windows import cut
+from jaxrisk.numerics.elementary import (
     ROUND_OFF,
     TINY,
     at_least,
@@ -19,10 +22,7 @@ from jaxrisk.distributions.numerics.elementary import (
     finite_or,
     power,
 )
-from jaxrisk.distributions.numerics.quantiles import forgiving
-from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
-from jaxrisk.distributions.windows import cut
+from jaxrisk.numerics.quantiles import forgiving
 
 
 class _Deductible(Piecewise):

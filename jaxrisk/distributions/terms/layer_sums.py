@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.numerics.elementary import at_least
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.point_masses import PointMasses, Points
 from jaxrisk.distributions.terms.band import past_atoms
 from jaxrisk.distributions.terms.ramps import Ramps
+from jaxrisk.numerics.elementary import at_least
 
 # Spare points at each end of a grid, for what the cubic weights put outside the sum's range.
 _MARGIN = 8

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.derived import Derived
-from jaxrisk.distributions.numerics.elementary import (
+from jaxrisk.distributions.severity import Severity, require_severity
+from jaxrisk.distributions.windows import cut
+from jaxrisk.numerics.elementary import (
     ROUND_OFF,
     at_least,
     at_most,
@@ -19,8 +20,7 @@ from jaxrisk.distributions.numerics.elementary import (
     power,
     times,
 )
-from jaxrisk.distributions.severity import Severity, require_severity
-from jaxrisk.distributions.windows import cut
+from jaxrisk.runtime.program import program
 
 _CUT_FIELDS = ("low", "high", "near", "typical", "far", "lump")
 

@@ -10,9 +10,9 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE
 from jaxrisk.core.parameters import Condition, Parameter, is_traced, on_host, parameter
-from jaxrisk.distributions.numerics.elementary import finite_or
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
+from jaxrisk.numerics.elementary import finite_or
 
 # An amount this close to a knot counts as below it, which picks the derivative as the knot rises.
 _ON_KNOT = 1e-12

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE, PROBABILITY, Domain
 from jaxrisk.core.parameters import Parameter, parameter, replace
-from jaxrisk.distributions.numerics.elementary import times
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
+from jaxrisk.numerics.elementary import times
 
 _GROWTH = Domain(
     lambda x: (x > -1) & (x < math.inf),

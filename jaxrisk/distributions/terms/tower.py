@@ -9,10 +9,10 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE, PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, as_float_array, on_host, parameter
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import times
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.piecewise import Piecewise, Segments
+from jaxrisk.numerics.elementary import times
+from jaxrisk.runtime.program import program
 
 MAX_LAYERS = 32
 _OVERLAP_TOLERANCE = 1e-12

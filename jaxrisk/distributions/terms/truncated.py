@@ -9,9 +9,9 @@ from jax import Array
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
 from jaxrisk.distributions.derived import Restricted
-from jaxrisk.distributions.numerics.elementary import TINY
 from jaxrisk.distributions.severity import Severity, _each_line, require_severity
 from jaxrisk.distributions.sizes.normal import Normal
+from jaxrisk.numerics.elementary import TINY
 
 _LOW = Domain(lambda x: x < math.inf, "a finite number (-inf for none)")
 _HIGH = Domain(lambda x: x > -math.inf, "a finite number (inf for none)")

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.precision import require_x64
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.counts.binomial import Binomial
 from jaxrisk.fit.book.choices import Choices, read_choices
 from jaxrisk.fit.book.period import Period, Scales, scales_for
@@ -22,6 +21,7 @@ from jaxrisk.fit.result import FitWarning
 from jaxrisk.fit.sizes.edge import sharp_edge
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.runtime.tiers import task
 
 _ASK_FOR_YEARS = "give `claims_per_year=...` or `years=...`."
 # A total that was rounded in the file may fall short of its threshold by this share.

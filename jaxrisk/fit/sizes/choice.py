@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.precision import require_x64
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.core.uncertainty import entries, uncertainty_of
 from jaxrisk.distributions.sizes.burr import Burr
 from jaxrisk.distributions.sizes.exponential import Exponential
@@ -29,6 +28,7 @@ from jaxrisk.fit.sizes.claims import Claims, read_claims
 from jaxrisk.fit.sizes.parametric import family_for
 from jaxrisk.fit.sizes.remarks import cautions, faults, tail_index
 from jaxrisk.fit.sizes.tail import LEAST_EXCESSES, Tail, can_start_at, choose_tail, fit_tail
+from jaxrisk.runtime.tiers import task
 
 FAMILIES = (Exponential, Gamma, Weibull, Lognormal, InverseGaussian, InverseGamma, Burr)
 _CLAIMS_A_PARAMETER = 5

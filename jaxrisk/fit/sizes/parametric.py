@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import declared_parameters
-from jaxrisk.core.programs.program import program
 from jaxrisk.core.uncertainty import Uncertainty, is_signed, with_uncertainty
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.sizes.beta import Beta
@@ -21,6 +20,7 @@ from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, SingleParameterPareto
 from jaxrisk.fit.optimum import Optimum, maximise, stencil
 from jaxrisk.fit.sizes.claims import Claims
+from jaxrisk.runtime.program import program
 
 # Points are padded to one of a few lengths, so that samples share their traced programs.
 _DENSITY_BLOCKS, _SURVIVAL_BLOCKS = (512, 2560), (16, 2048)

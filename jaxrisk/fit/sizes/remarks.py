@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.sizes.mixture import Splice
 from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.sizes.candidates import Candidate
 from jaxrisk.fit.sizes.claims import Claims
+from jaxrisk.runtime.program import program
 
 _FEW_CLAIMS = 30
 # A gap in BIC below 6 is short of strong evidence (Kass and Raftery, 1995).

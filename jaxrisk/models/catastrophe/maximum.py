@@ -18,7 +18,6 @@ from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import as_float_array, is_traced, replace
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Discrete
 from jaxrisk.models.apportioned import Apportioned
@@ -31,6 +30,7 @@ from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
+from jaxrisk.runtime.program import program
 
 # The root of the round-off, at which it is as large as the chance of two such events.
 _RARE = 1e-8

@@ -12,13 +12,13 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.mixing import block_length
 from jaxrisk.core.model import Model
-from jaxrisk.distributions.numerics.elementary import at_least
-from jaxrisk.distributions.numerics.quantiles import forgiving, solve_quantile
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.models.factors import driver
 from jaxrisk.models.factors.book import VALUES_PER_POINT, sum_over
 from jaxrisk.models.factors.claims import continuous_law, fixed_amounts
 from jaxrisk.models.factors.margin import line_of
+from jaxrisk.numerics.elementary import at_least
+from jaxrisk.numerics.quantiles import forgiving, solve_quantile
 
 
 class BoundLaw(Model):

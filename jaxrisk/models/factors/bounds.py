@@ -15,11 +15,11 @@ from jaxrisk.core.domains import LEVEL, PROBABILITY, REAL
 from jaxrisk.core.mixing import block_length
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Condition, as_float_array, is_traced, on_host
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.models.factors.bound_law import BoundLaw
 from jaxrisk.models.factors.claims import continuous_law
 from jaxrisk.models.factors.gamma_factors import GammaFactors
+from jaxrisk.runtime.program import program
 
 
 class ConvexBound(Model):

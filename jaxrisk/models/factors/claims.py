@@ -10,15 +10,15 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.compiler import computed_once
 from jaxrisk.core.piece import Piece
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import at_least, at_most
-from jaxrisk.distributions.numerics.special import gamma_range
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma, gamma_tails_at_log
 from jaxrisk.models.factors import driver
+from jaxrisk.numerics.elementary import at_least, at_most
+from jaxrisk.numerics.special import gamma_range
+from jaxrisk.runtime.hints import computed_once
+from jaxrisk.runtime.program import program
 
 # A power with a smaller log is as good as zero, and dividing by it could overflow.
 _LEAST_LOG = -100.0

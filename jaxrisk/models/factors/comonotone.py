@@ -10,11 +10,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import at_most, log_rising
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.models.factors import driver
 from jaxrisk.models.factors.claims import DrivenClaim
+from jaxrisk.numerics.elementary import at_most, log_rising
+from jaxrisk.runtime.program import program
 
 
 class Comonotone(DrivenClaim):

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.distributions.numerics.elementary import (
+from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
+from jaxrisk.numerics.elementary import (
     at_least,
     at_most,
     exp_remainder,
     stirling_error,
 )
-from jaxrisk.distributions.numerics.special import gamma_range
-from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
+from jaxrisk.numerics.special import gamma_range
 
 # Stands for the log of zero, and leaves gradients finite.
 LOG_ZERO = -1e7

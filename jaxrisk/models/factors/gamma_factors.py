@@ -14,13 +14,13 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.model import Margins, Model, default_names
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
-from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.copulas.factor_rule import sampling_remark
 from jaxrisk.models.factors import routes
 from jaxrisk.models.factors.book import Book
 from jaxrisk.models.factors.claims import continuous_law
 from jaxrisk.models.factors.margin import LineLaw
 from jaxrisk.models.factors.triggers import Triggers
+from jaxrisk.runtime.program import program
 
 MAX_TRIGGERS = 10
 MAX_LOADINGS = 1 << 22

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Margins
-from jaxrisk.distributions.numerics.elementary import log_rising
 from jaxrisk.models.factors import nodes, routes
 from jaxrisk.models.factors.book import Book
 from jaxrisk.models.factors.bound_law import BoundLaw
@@ -16,6 +15,7 @@ from jaxrisk.models.factors.claims import amounts_at
 from jaxrisk.models.factors.comonotone import GivenFactor, PowerSum, with_some_loss
 from jaxrisk.models.factors.margin import LineLaw
 from jaxrisk.models.factors.triggers import MAX_PATTERNS, Group
+from jaxrisk.numerics.elementary import log_rising
 
 # The most loading matrices that are put on the lattice one by one.
 _MAX_LISTED = 256

@@ -10,9 +10,9 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.model import Margins, Model
-from jaxrisk.distributions.numerics.elementary import log_rising
 from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma
 from jaxrisk.models.factors.book import Book
+from jaxrisk.numerics.elementary import log_rising
 
 
 class LineLaw(Model):

@@ -16,13 +16,13 @@ from jax.lax import stop_gradient
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
-from jaxrisk.distributions.numerics.special import gamma_range
 from jaxrisk.models.factors import spline
 from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, OwnFactors, sum_over
 from jaxrisk.models.factors.claims import amounts_at
 from jaxrisk.models.factors.comonotone import PowerSum, with_some_loss
 from jaxrisk.models.factors.driver import LOG_ZERO, Axis
 from jaxrisk.models.factors.triggers import Group
+from jaxrisk.numerics.special import gamma_range
 
 # The most sets of lines that one shared factor, or two, may reach as the triggers switch them.
 _MAX_REACHES = {1: 64, 2: 8}

@@ -10,9 +10,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.compiler import computed_once
-from jaxrisk.distributions.numerics.special import gamma_range
 from jaxrisk.models.factors.driver import Axis, log_reach, nodes_between
+from jaxrisk.numerics.special import gamma_range
+from jaxrisk.runtime.hints import computed_once
 
 # The check of the model's quadrature that uses only every other sample.
 SPLINE_CHECK = 1

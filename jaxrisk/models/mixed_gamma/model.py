@@ -24,13 +24,13 @@ from jaxrisk.core.parameters import (
     parameter,
     sums_to_one,
 )
-from jaxrisk.distributions.numerics.special import gamma_p
 from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma.density import Components, log_density, over_points
 from jaxrisk.models.mixed_gamma.shares import MixedScaledDirichlet
 from jaxrisk.models.mixed_gamma.shares_moments import correlation_of
 from jaxrisk.models.mixed_gamma.sums import select, sum_groups
+from jaxrisk.numerics.special import gamma_p
 
 _SHAPE = POSITIVE._replace(
     hint=lambda value: "For a line that is exactly zero, use zero=." if value == 0 else ""

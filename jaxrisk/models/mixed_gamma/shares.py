@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.model import MAX_SAMPLE_VALUES
 from jaxrisk.core.parameters import Checked, as_float_array, is_traced, on_host
-from jaxrisk.core.programs.program import program
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma.density import (
     Components,
@@ -27,6 +26,7 @@ from jaxrisk.models.mixed_gamma.shares_moments import (
     tail_summary,
 )
 from jaxrisk.models.mixed_gamma.sums import count_terms, zero_patterns
+from jaxrisk.runtime.program import program
 
 # The quadrature resolves the integrand's peak up to this order.
 MAX_SHARE_ORDER = 100

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.special import gamma_q
 from jaxrisk.models.mixed_gamma.density import Components, chance_of_loss, safe_log
 from jaxrisk.models.mixed_gamma.sums import added_shapes
+from jaxrisk.numerics.special import gamma_q
+from jaxrisk.runtime.program import program
 
 _NODES = 2048
 _FLANK = 20.0

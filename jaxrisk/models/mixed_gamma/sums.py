@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.parameters import is_traced, on_host
-from jaxrisk.core.programs.program import program
 from jaxrisk.models.mixed_gamma.density import Components
+from jaxrisk.runtime.program import program
 
 MAX_SERIES_VALUES = 1 << 24
 _NEGLIGIBLE = 1e-20

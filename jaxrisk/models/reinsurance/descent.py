@@ -24,13 +24,13 @@ from jaxrisk.core.complex_math import expm1, log1p
 from jaxrisk.core.mixing import off_axis
 from jaxrisk.core.module import assemble
 from jaxrisk.distributions.counts.by_hits import by_hits
-from jaxrisk.distributions.numerics.elementary import at_least, finite_or, times
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.point_masses import PointMasses
 from jaxrisk.distributions.terms.band import Band, past_atoms
 from jaxrisk.distributions.terms.layer_sums import LayerSums
 from jaxrisk.distributions.terms.ramps import Ramps
 from jaxrisk.models.reinsurance.layers import Layers
+from jaxrisk.numerics.elementary import at_least, finite_or, times
 
 _NEVER = 1e-100
 # A layer's sums are tabulated on at least this many points, and this many for each claim.

@@ -15,10 +15,8 @@ from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Condition, Parameter, known, on_host, parameter
-from jaxrisk.core.programs.program import program
 from jaxrisk.dependence.joint_counts.joint_count import GivenPoints
 from jaxrisk.distributions.counts.inversion import likely_range
-from jaxrisk.distributions.numerics.elementary import TINY, finite_or
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Empirical
 from jaxrisk.distributions.terms.ramps import Ramped
@@ -29,6 +27,8 @@ from jaxrisk.models.reinsurance.descent import Descent
 from jaxrisk.models.reinsurance.layers import Layers, Tower, as_tower
 from jaxrisk.models.reinsurance.treaty import SIDES, Side, Treaty
 from jaxrisk.models.totals_within import needs_tabulating
+from jaxrisk.numerics.elementary import TINY, finite_or
+from jaxrisk.runtime.program import program
 
 # Few sizes, so that a change in a parameter seldom makes a new program.
 _HIT_SIZES = (16, 24, 32, 48, 64, 96, 128, 192, 256)

@@ -14,12 +14,12 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.model import Model, Outcomes
 from jaxrisk.core.parameters import Parameter, is_traced, known, parameter
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import finite_or
 from jaxrisk.models.reinsurance.cession import has_counts, require_claims
 from jaxrisk.models.reinsurance.layers import Layers, Tower, as_tower
 from jaxrisk.models.reinsurance.simulation import Parts, claims_a_year, simulate
 from jaxrisk.models.reinsurance.treaty import SIDES, Side, Treaty
+from jaxrisk.numerics.elementary import finite_or
+from jaxrisk.runtime.program import program
 
 # A run of years holds about this many claims and this many sums, within these numbers of years.
 _CLAIMS_A_RUN, _SUMS_A_RUN = 1 << 22, 1 << 23

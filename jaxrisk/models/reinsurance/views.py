@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxrisk.core.model import Lifted, Model, with_remark
 from jaxrisk.core.parameters import as_float_array, is_traced, on_host, replace
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.layer import Layer
 from jaxrisk.distributions.terms.ramps import Ramped
@@ -25,6 +24,7 @@ from jaxrisk.models.reinsurance.layers import Layers, Tower
 from jaxrisk.models.reinsurance.simulated import Covered, SimulatedView, parts_for
 from jaxrisk.models.reinsurance.treaty import Side
 from jaxrisk.models.shifted import Shifted
+from jaxrisk.runtime.program import program
 
 
 def sees_only_totals(tower: Tower, side: Side = "net") -> bool:

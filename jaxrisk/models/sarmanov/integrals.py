@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.numerics.elementary import ROUND_OFF
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.elementary import ROUND_OFF
 
 _PANELS, _ATOMS = 192, 1 << 14
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -12,13 +12,13 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.module import Module
-from jaxrisk.core.programs.program import program
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.sarmanov import polynomial
 from jaxrisk.models.sarmanov.admissible import admissible_range, least_factor
 from jaxrisk.models.sarmanov.integrals import expectation, survival_around
 from jaxrisk.models.sarmanov.kernels import Kernel
 from jaxrisk.models.sarmanov.sampling import draw_claims, draw_ends
+from jaxrisk.runtime.program import program
 
 # Lets the ends of an admissible range pass, whatever the rounding.
 SLACK = 1e-11

@@ -11,16 +11,16 @@ from jax import Array
 from jaxrisk.core.lines import pack
 from jaxrisk.core.margin import total_of
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.program import program
-from jaxrisk.lattice.attempt import place_lattice
-from jaxrisk.lattice.placement.region import Region
-from jaxrisk.lattice.placement.spacing import find_spacing, may_have_atoms
-from jaxrisk.lattice.read.joint_table import Extents, check_joint_size, largest_joint_size
-from jaxrisk.lattice.settings import first_size
-from jaxrisk.lattice.solve import is_concrete
-from jaxrisk.lattice.totals.tabulate import tabulate_totals
+from jaxrisk.methods.lattice.attempt import place_lattice
+from jaxrisk.methods.lattice.placement.region import Region
+from jaxrisk.methods.lattice.placement.spacing import find_spacing, may_have_atoms
+from jaxrisk.methods.lattice.read.joint_table import Extents, check_joint_size, largest_joint_size
+from jaxrisk.methods.lattice.settings import first_size
+from jaxrisk.methods.lattice.totals.tabulate import tabulate_totals
+from jaxrisk.methods.solve import is_concrete
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.risk.measures.tail import TailVariance
+from jaxrisk.runtime.program import program
 
 _SIZES = {1: (2048, 32768), 2: (256, 1024, 2048), 3: (64, 128, 256), 4: (64,)}
 _SMALLEST = 48

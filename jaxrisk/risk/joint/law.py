@@ -15,11 +15,9 @@ from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.accuracy.estimate import CAUSES, INVALID, LATTICE, version_errors
-from jaxrisk.lattice.read.joint_table import (
+from jaxrisk.engine.estimate import CAUSES, INVALID, LATTICE, version_errors
+from jaxrisk.methods.lattice.read.joint_table import (
     Extents,
     contract,
     dense_reading,
@@ -29,14 +27,16 @@ from jaxrisk.lattice.read.joint_table import (
     reading,
     usable_cells,
 )
-from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.solve import is_concrete
-from jaxrisk.lattice.transform.joint_basis import Axes
+from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.lattice.transform.joint_basis import Axes
+from jaxrisk.methods.solve import is_concrete
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.risk.joint.axes import JointPlacement, find_groups, place, sizes_to_try
 from jaxrisk.risk.readings import checked_points
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, reason_for, require_model, warn
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 _DEFAULT_LEVEL = 0.999
 

@@ -7,15 +7,19 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.programs.program import program
-from jaxrisk.lattice.accuracy.estimate import LATTICE, ROUND_OFF, Estimate, estimate_error
-from jaxrisk.lattice.placement.summary import ExactSummary
-from jaxrisk.lattice.question import Question
-from jaxrisk.lattice.read.joint_table import contract, dense_reading, each_version, joint_tails
-from jaxrisk.lattice.solve import is_concrete, solve
-from jaxrisk.lattice.transform.joint_basis import Axes
+from jaxrisk.engine.estimate import LATTICE, ROUND_OFF, Estimate, ExactSummary, estimate_error
+from jaxrisk.engine.question import Question
+from jaxrisk.methods.lattice.read.joint_table import (
+    contract,
+    dense_reading,
+    each_version,
+    joint_tails,
+)
+from jaxrisk.methods.lattice.transform.joint_basis import Axes
+from jaxrisk.methods.solve import is_concrete, solve
 from jaxrisk.risk.joint.axes import Groups, JointPlacement, place, sizes_to_try
 from jaxrisk.risk.readings import Kind, Reading
+from jaxrisk.runtime.program import program
 
 # Past this many points, the lattice before stands in for the coarser versions.
 _DEAR_POINTS = 1 << 22

@@ -13,17 +13,17 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.settings import Lattice, check_rtol, first_size
-from jaxrisk.lattice.solve import is_concrete
+from jaxrisk.methods.lattice.settings import Lattice, check_rtol, first_size
+from jaxrisk.methods.solve import is_concrete
 from jaxrisk.risk.allocate import allocate, require_method
 from jaxrisk.risk.measures.distortions import DualPower, ProportionalHazard, Wang
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.tail import CTE, TVaR, VaR
 from jaxrisk.risk.results.result import require_model
 from jaxrisk.risk.rules.rules import EULER
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 # Each maps the real line, from -_REACH to _REACH, onto the family's parameter.
 _PARAMETERS: dict[Any, Callable[[Array], Array]] = {

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.dependence.user_function import function_snapshot, snapshot_field
-from jaxrisk.lattice.question import Cells, Question
+from jaxrisk.engine.question import Cells, Question
 from jaxrisk.risk.measures.measure import Measure, WeightQuestion
 
 _NARROWEST = 1e-5

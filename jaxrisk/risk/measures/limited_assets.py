@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.lattice.question import Answer, Cells, Question, RangeQuestion
-from jaxrisk.lattice.read.law import Law
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.law import Law
+from jaxrisk.engine.moments import Rows
+from jaxrisk.engine.question import Answer, Cells, Question, RangeQuestion
 from jaxrisk.risk.measures.distortions import DistortionMeasure
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Mean

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.parameters import Broadcastable
-from jaxrisk.lattice.question import Answer, Cells, Question, RangeQuestion
-from jaxrisk.lattice.read.law import Law
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.law import Law
+from jaxrisk.engine.moments import Rows
+from jaxrisk.engine.question import Answer, Cells, Question, RangeQuestion
 
 
 class Measure(Broadcastable):

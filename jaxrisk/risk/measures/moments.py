@@ -11,10 +11,10 @@ from jax import Array
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.lattice.placement.summary import exact_moments
-from jaxrisk.lattice.question import Answer, Cells, DirectQuestion, Question
-from jaxrisk.lattice.transform.exponential import tilted_means
-from jaxrisk.lattice.transform.moments import Moments, Rows
+from jaxrisk.engine.moments import Moments, Rows
+from jaxrisk.engine.question import Answer, Cells, DirectQuestion, Question
+from jaxrisk.methods.lattice.placement.summary import exact_moments
+from jaxrisk.methods.lattice.transform.exponential import tilted_means
 from jaxrisk.risk.measures.measure import Measure
 
 

@@ -11,10 +11,9 @@ from jax.lax import stop_gradient
 from jaxrisk.core.domains import LEVEL, NONNEGATIVE, REAL
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.lattice.placement.region import Focus
-from jaxrisk.lattice.question import Answer, Cells, PointQuestion, Question
-from jaxrisk.lattice.read.law import Law
-from jaxrisk.lattice.transform.moments import Moments, Rows
+from jaxrisk.engine.law import Law
+from jaxrisk.engine.moments import Moments, Rows
+from jaxrisk.engine.question import Answer, Cells, Focus, PointQuestion, Question
 from jaxrisk.risk.measures.measure import Measure
 
 

@@ -14,19 +14,19 @@ from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import as_float_array, is_traced
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.distributions.numerics.elementary import ROUND_OFF
-from jaxrisk.distributions.numerics.quantiles import forgiving, solve_quantile
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.lattice.placement.summary import check_count
-from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.totals.tabulate import tabulate_totals
+from jaxrisk.methods.lattice.placement.summary import check_count
+from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.lattice.totals.tabulate import tabulate_totals
 from jaxrisk.models.catastrophe.maximum import as_events, lone_amounts, maximum_tails
+from jaxrisk.numerics.elementary import ROUND_OFF
+from jaxrisk.numerics.quantiles import forgiving, solve_quantile
 from jaxrisk.risk.periods.tail_areas import tail_areas
 from jaxrisk.risk.readings import checked_points
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, require_model, warn
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 # The lattice sizes whose fineness a model's own quadrature has, and a table of an event's total.
 _FINENESS, _TABLE_SIZE = 1 << 10, 1 << 13

@@ -12,9 +12,8 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import as_float_array, is_traced
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.solve import solve
+from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.solve import solve
 from jaxrisk.models.catastrophe.maximum import NoEvents
 from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.risk.allocate import _remarks
@@ -30,6 +29,7 @@ from jaxrisk.risk.results.result import (
     require_model,
     warn,
 )
+from jaxrisk.runtime.tiers import task
 
 PERIODS = (2, 5, 10, 25, 50, 100, 200, 250, 500, 1000)
 MAX_PERIODS = 1024

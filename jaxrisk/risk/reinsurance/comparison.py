@@ -11,8 +11,7 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import as_float_array, is_traced, on_host, replace
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.settings import check_rtol
+from jaxrisk.methods.lattice.settings import check_rtol
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.risk.allocate import allocate, require_method
@@ -21,6 +20,7 @@ from jaxrisk.risk.measures.moments import Mean
 from jaxrisk.risk.reinsurance.results import as_frame, as_table
 from jaxrisk.risk.reinsurance.treaties import treaty_premium
 from jaxrisk.risk.results.result import Result, Table, describe, require_model
+from jaxrisk.runtime.tiers import task
 
 MAX_PROGRAMMES = 256
 

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.numerics.elementary import finite_or
-from jaxrisk.lattice.placement.region import Focus
-from jaxrisk.lattice.question import Answer, Cells, PointQuestion, Question, RangeQuestion
-from jaxrisk.lattice.read.law import Law
-from jaxrisk.lattice.totals.through import stop_losses
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.law import Law
+from jaxrisk.engine.moments import Rows
+from jaxrisk.engine.question import Answer, Cells, Focus, PointQuestion, Question, RangeQuestion
+from jaxrisk.methods.lattice.totals.through import stop_losses
 from jaxrisk.models.reinsurance.treaty import Treaty
+from jaxrisk.numerics.elementary import finite_or
 from jaxrisk.risk.measures.measure import Measure
 
 

@@ -8,13 +8,11 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced, known
-from jaxrisk.core.programs.program import program
-from jaxrisk.core.programs.tiers import task
-from jaxrisk.lattice.accuracy.estimate import INVALID, UNREACHED, Estimate
-from jaxrisk.lattice.question import SMALL_PART
-from jaxrisk.lattice.sampled import is_simulated
-from jaxrisk.lattice.settings import check_rtol
-from jaxrisk.lattice.solve import is_concrete, solve
+from jaxrisk.engine.estimate import INVALID, UNREACHED, Estimate
+from jaxrisk.engine.question import SMALL_PART
+from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.simulation.sampled import is_simulated
+from jaxrisk.methods.solve import is_concrete, solve
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.risk.allocate import allocate, require_method
@@ -25,6 +23,8 @@ from jaxrisk.risk.reinsurance.question import PremiumQuestion, PurePremiumQuesti
 from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
 from jaxrisk.risk.results.result import report
 from jaxrisk.risk.rules.rules import EULER, Rule
+from jaxrisk.runtime.program import program
+from jaxrisk.runtime.tiers import task
 
 _MEAN = Mean()
 # These add up over layers of one loss, which the premium's equation needs.

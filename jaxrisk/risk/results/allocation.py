@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import default_names
 from jaxrisk.core.parameters import as_float_array, replace
-from jaxrisk.core.programs.program import program
-from jaxrisk.lattice.accuracy.estimate import Estimate
-from jaxrisk.lattice.question import SMALL_PART
+from jaxrisk.engine.estimate import Estimate
+from jaxrisk.engine.question import SMALL_PART
 from jaxrisk.models.line_names import Members, group_labels
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, describe, reason_for
+from jaxrisk.runtime.program import program
 
 
 @program

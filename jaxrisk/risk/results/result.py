@@ -14,9 +14,9 @@ from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.model import MAX_LINES, Model
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, is_traced
-from jaxrisk.lattice.accuracy.estimate import CAUSES, INVALID
-from jaxrisk.lattice.settings import first_size
-from jaxrisk.lattice.totals.tabulate import tabulate_totals
+from jaxrisk.engine.estimate import CAUSES, INVALID
+from jaxrisk.methods.lattice.settings import first_size
+from jaxrisk.methods.lattice.totals.tabulate import tabulate_totals
 from jaxrisk.risk.results.display import html_table, text_table
 
 Table = tuple[str, Sequence[str], Sequence[Sequence[str]], str]

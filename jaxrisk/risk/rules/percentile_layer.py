@@ -12,18 +12,17 @@ from jaxrisk.core.domains import NONNEGATIVE, REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.core.programs.program import program
-from jaxrisk.lattice.accuracy.estimate import LATTICE, Estimate
-from jaxrisk.lattice.placement.region import Focus
-from jaxrisk.lattice.question import Answer, Cells, PointQuestion, Question, RangeQuestion
-from jaxrisk.lattice.read.finite import FiniteLaw
-from jaxrisk.lattice.read.law import Law
-from jaxrisk.lattice.settings import Lattice
-from jaxrisk.lattice.solve import Solution, solve
-from jaxrisk.lattice.transform.moments import Rows
+from jaxrisk.engine.estimate import LATTICE, Estimate
+from jaxrisk.engine.law import Law
+from jaxrisk.engine.moments import Rows
+from jaxrisk.engine.question import Answer, Cells, Focus, PointQuestion, Question, RangeQuestion
+from jaxrisk.methods.finite.value import FiniteLaw
+from jaxrisk.methods.lattice.settings import Lattice
+from jaxrisk.methods.solve import Solution, solve
 from jaxrisk.risk.measures.limited_assets import ON_ASSETS
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.rules.rules import Rule, _with_parts
+from jaxrisk.runtime.program import program
 
 # The layers between atoms. They are thinner near zero, where a heavy-tailed total's body lies.
 _LAYERS, _GRADING = 1024, 2

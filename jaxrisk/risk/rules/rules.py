@@ -8,17 +8,17 @@ from jax import Array
 from jaxrisk.core.domains import LEVEL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Parameter, parameter
-from jaxrisk.core.programs.program import program
-from jaxrisk.distributions.numerics.elementary import finite_or
-from jaxrisk.lattice.accuracy.estimate import INVALID, NO_SHARES, UNREACHED, Estimate
-from jaxrisk.lattice.question import SMALL_PART
-from jaxrisk.lattice.settings import Lattice
-from jaxrisk.lattice.solve import Solution, solve
+from jaxrisk.engine.estimate import INVALID, NO_SHARES, UNREACHED, Estimate
+from jaxrisk.engine.question import SMALL_PART
+from jaxrisk.methods.lattice.settings import Lattice
+from jaxrisk.methods.solve import Solution, solve
+from jaxrisk.numerics.elementary import finite_or
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Mean, StandardDeviation
 from jaxrisk.risk.measures.tail import VaR
 from jaxrisk.risk.results.allocation import shares_of
 from jaxrisk.risk.rules.stand_alone import stand_alone
+from jaxrisk.runtime.program import program
 
 
 class Rule(Checked):

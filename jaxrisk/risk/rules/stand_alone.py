@@ -10,13 +10,13 @@ from jaxrisk.core.lines import pack
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.core.programs.program import program
-from jaxrisk.lattice.accuracy.estimate import Estimate
-from jaxrisk.lattice.question import SMALL_PART
-from jaxrisk.lattice.routes import each_loan_alone
-from jaxrisk.lattice.settings import Lattice
-from jaxrisk.lattice.solve import is_concrete, solve
+from jaxrisk.engine.estimate import Estimate
+from jaxrisk.engine.question import SMALL_PART
+from jaxrisk.methods.lattice.settings import Lattice
+from jaxrisk.methods.routes import each_loan_alone
+from jaxrisk.methods.solve import is_concrete, solve
 from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.runtime.program import program
 
 
 def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | None) -> Estimate:

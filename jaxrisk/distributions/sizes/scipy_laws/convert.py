@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.parameters import as_float_array
-from jaxrisk.core.programs.tiers import task
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.scipy_laws.discrete import from_discrete
 from jaxrisk.distributions.sizes.scipy_laws.given import as_given
@@ -19,6 +18,7 @@ from jaxrisk.distributions.sizes.scipy_laws.tabulate import (
 )
 from jaxrisk.distributions.sizes.scipy_laws.tabulated import ScipyLaw
 from jaxrisk.distributions.sizes.scipy_laws.tail import tail_behaviour
+from jaxrisk.runtime.tiers import task
 
 _TOLERANCE = 1e-7
 _MOMENT_TOLERANCE = {1: 1e-7, 2: 1e-6}

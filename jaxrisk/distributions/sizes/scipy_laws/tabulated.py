@@ -12,10 +12,10 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.numerics.elementary import at_least, at_most
 from jaxrisk.distributions.sizes.discrete import running_sums
 from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 from jaxrisk.distributions.windows import falling_piece
+from jaxrisk.numerics.elementary import at_least, at_most
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 

@@ -1,0 +1,1 @@
+"""The ways to value a model, a folder each."""

@@ -1,0 +1,1 @@
+"""Exact sums over a list of outcomes."""
