@@ -32,7 +32,7 @@ from jaxrisk.methods.loans.spectra import (
     spectra,
     values_a_node,
 )
-from jaxrisk.runtime.looping import each, summed
+from jaxrisk.numerics.looping import each, summed
 from jaxrisk.runtime.program import program
 
 # The kinds of check after those of the quadrature, and the cause that each kind counts under.

@@ -30,7 +30,7 @@ from jaxrisk.methods.lattice.read.stitch import window_law
 from jaxrisk.methods.lattice.read.table import Resolution
 from jaxrisk.methods.rays.axis import Edges
 from jaxrisk.numerics.elementary import finite_or
-from jaxrisk.runtime.looping import each
+from jaxrisk.numerics.looping import each
 from jaxrisk.runtime.program import program
 
 # One lattice covers the law below its median, and this many more reach the given tail.

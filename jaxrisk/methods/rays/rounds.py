@@ -18,7 +18,7 @@ from jaxrisk.methods.rays.points import REPLICATES, sobol_net
 from jaxrisk.methods.rays.table import Table
 from jaxrisk.methods.rays.units import Book
 from jaxrisk.methods.rays.whole import Bins, bins_for, histogram, read_whole
-from jaxrisk.runtime.looping import each, summed
+from jaxrisk.numerics.looping import each, summed
 from jaxrisk.runtime.program import program
 
 # The kernel's first bandwidth, as a share of the tail's scale. Its bias is then about 1e-5.

@@ -28,7 +28,7 @@ from jaxrisk.methods.rays.table import Table, Units, line_order, tables_of
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
-from jaxrisk.runtime.looping import each
+from jaxrisk.numerics.looping import each
 from jaxrisk.runtime.program import program
 
 # At fineness 0. They leave an error of about 1e-6 for a smooth line, and 1e-5 for a compound one.

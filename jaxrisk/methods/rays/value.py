@@ -19,7 +19,7 @@ from jaxrisk.methods.rays.rounds import Plan, Tally
 from jaxrisk.methods.rays.units import Book, tabulate_book
 from jaxrisk.methods.rays.whole import binned_profile
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
-from jaxrisk.runtime.looping import each, pick, stacked
+from jaxrisk.numerics.looping import each, pick, stacked
 from jaxrisk.runtime.program import program
 
 # The most rays times lines in one round, counting a ray's own work as four lines. Sampling seldom
