@@ -45,6 +45,10 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
+def test_every_public_name_has_a_docstring():
+    assert not [name for name in rk.__all__ if not getattr(rk, name).__doc__]
+
+
 def test_the_extensions_in_the_docs_are_right():
     names = run(ROOT / "docs" / "extending.md")
     claim, exact = names["LogLogistic"](3, 1000), stats.fisk(3, scale=1000)

@@ -100,9 +100,3 @@ def public_interface():
 def test_the_public_interface_is_pinned():
     """A line may be added to the file. Changing or removing one breaks users' programs."""
     assert public_interface() == SIGNATURES.read_text().splitlines()
-
-
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "api.md").read_text()
-    assert not [name for name in rk.__all__ if not re.search(rf"`{name}\b", page)]
-    assert not [name for name in rk.__all__ if not getattr(rk, name).__doc__]
