@@ -19,28 +19,44 @@ def in_layer(treaty, claims):
     return np.clip(claims - _term(treaty, "attachment", 0), 0, _term(treaty, "limit", np.inf))
 
 
-def recovery(treaty, inside):
+def cover_used(treaty, inside):
     cover = _term(treaty, "aggregate_limit", np.inf)
     if treaty.reinstatements is not None:
         cover = (1 + treaty.reinstatements) * float(treaty.limit)
-    used = np.clip(inside - _term(treaty, "aggregate_deductible", 0), 0, cover)
-    return float(treaty.share) * used
+    return np.clip(inside - _term(treaty, "aggregate_deductible", 0), 0, cover)
+
+
+def recovery(treaty, inside):
+    loss = float(treaty.share) * cover_used(treaty, inside)
+    if treaty.corridor is None:
+        return loss
+    low, high = np.asarray(treaty.corridor) * float(treaty.premium)
+    return loss - _term(treaty, "corridor_share", 1) * np.clip(loss - low, 0, high - low)
+
+
+def items(treaty, inside):
+    """The year's premium, reinstatement premium, commission, profit commission and brokerage."""
+    base, paid = _term(treaty, "premium", 0), recovery(treaty, inside)
+    premium, rate, reinstating = base + 0 * paid, _term(treaty, "commission", 0), 0 * paid
+    if treaty.swing_factor is not None:
+        ends = _term(treaty, "minimum_premium", 0), _term(treaty, "maximum_premium", np.inf)
+        premium = np.clip(base + float(treaty.swing_factor) * paid, *ends)
+    if treaty.sliding_scale is not None:
+        rate = np.interp(paid / base, *np.transpose(treaty.sliding_scale))
+    for k in range(treaty.reinstatements or 0):
+        price = np.broadcast_to(treaty.reinstatement_rates, treaty.reinstatements)[k]
+        limits = cover_used(treaty, inside) / float(treaty.limit)
+        reinstating += base * price * np.clip(limits - k, 0, 1)
+    brokerage, allowed = (premium * _term(treaty, x, 0) for x in ("brokerage", "expense_allowance"))
+    profit = premium * (1 - rate) + reinstating - brokerage - allowed - paid
+    returned = _term(treaty, "profit_commission", 0) * np.maximum(profit, 0)
+    return premium, reinstating, premium * rate, returned, brokerage
 
 
 def cost(treaty, inside):
-    """The year's premiums less its commission."""
-    premium, paid = _term(treaty, "premium", 0), recovery(treaty, inside)
-    total, rate = premium + 0 * paid, _term(treaty, "commission", 0)
-    if treaty.swing_factor is not None:
-        ends = _term(treaty, "minimum_premium", 0), _term(treaty, "maximum_premium", np.inf)
-        total = np.clip(premium + float(treaty.swing_factor) * paid, *ends)
-    if treaty.sliding_scale is not None:
-        rate = np.interp(paid / premium, *np.transpose(treaty.sliding_scale))
-    total = total * (1 - rate)
-    for k in range(treaty.reinstatements or 0):
-        price = np.broadcast_to(treaty.reinstatement_rates, treaty.reinstatements)[k]
-        total += premium * price * np.clip(paid / float(treaty.share * treaty.limit) - k, 0, 1)
-    return total
+    """The year's premiums less its commissions."""
+    premium, reinstating, commission, returned, _ = items(treaty, inside)
+    return premium + reinstating - commission - returned
 
 
 def net_years(tower, year, claims, years, premiums=False):

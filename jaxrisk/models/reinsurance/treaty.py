@@ -15,7 +15,7 @@ from jaxrisk.models.reinsurance import premiums
 Side = Literal["ceded", "net", "result"]
 SIDES = ("ceded", "net", "result")
 MAX_REINSTATEMENTS = 100
-_RATE = Domain(
+_MULTIPLE = Domain(
     lambda x: (x >= 0) & (x <= 10),
     "from 0 to 10 times the base premium",
     lambda x: f"If that is a percentage, write {x / 100:.12g}." if 10 < x <= 1000 else "",
@@ -34,20 +34,49 @@ def _flag(given: bool | None) -> bool | None:
     return True if given else None
 
 
+def _name(given: str | None) -> str | None:
+    if given is not None and not (isinstance(given, str) and given.strip()):
+        raise ValueError(f"Treaty: name must be some text, but is {given!r:.80}.")
+    return given
+
+
 class Treaty(Checked):
     """Pays `share * min(max(C - aggregate_deductible, 0), aggregate_limit)` in a year.
 
     `C` is the sum over claims of `min(max(X - attachment, 0), limit)`. A term that is left out
     does not apply: `share` alone is a quota share, and aggregate terms alone are a stop loss.
+    Premiums and commissions count in `Reinsured.result`, and not in `ceded` or `net`.
 
-    `reinstatements` makes the aggregate limit `(1 + reinstatements) * limit`. Each costs its entry
-    of `reinstatement_rates` times the base premium, pro rata to the cover that it restores.
-    With `per_event`, X is an event's loss summed over the lines that it hits.
+    Args:
+        attachment: What each claim must pass before the layer pays.
+        limit: The most that the layer pays on one claim. It is a width, not a top.
+        share: The part of the layer that is placed. Other amounts of cover are for 100%.
+        aggregate_deductible: What the layer's yearly sum must pass before the treaty pays.
+        aggregate_limit: The most that the layer pays in a year.
+        reinstatements: Makes the aggregate limit `(1 + reinstatements) * limit`.
+        reinstatement_rates: Each reinstatement's price as a multiple of `premium`, pro rata to
+            the cover that it restores: one rate for all, or one for each.
+        per_event: Whether X is an event's loss, summed over the lines that it hits.
+        premium: The base premium, for the share. Loss ratios are taken of it.
+        commission: The part of the premium that comes back.
+        sliding_scale: In place of `commission`, pairs of a loss ratio and its commission.
+        swing_factor: Makes the premium `premium + swing_factor * recoveries`.
+        minimum_premium: The least premium under a swing.
+        maximum_premium: The greatest premium under a swing.
+        corridor: Two loss ratios, between which the cedant takes the losses back.
+        corridor_share: The part of the corridor that the cedant takes back; all, if left out.
+        profit_commission: The part of the reinsurer's profit that comes back. The profit is the
+            premiums less recoveries, commission, brokerage and `expense_allowance`, if positive.
+        expense_allowance: The part of the premium that the profit allows for the reinsurer's
+            own expenses.
+        brokerage: The part of the premium that the reinsurer pays to the broker.
+        name: What tables call this treaty.
 
-    The other terms count only in `Reinsured.result`. `premium` is the base premium for the share,
-    and `commission` the part of it that comes back. A `sliding_scale` lists pairs of a loss ratio
-    and its commission. Under swing rating the premium is `premium + swing_factor * recoveries`,
-    held between `minimum_premium` and `maximum_premium`.
+    Example:
+        >>> layer = rk.Treaty(attachment=40, limit=60, name="60 xs 40")
+        >>> line = rk.Compound(rk.Poisson(0.5), rk.Constant(70))
+        >>> print(f"{rk.treaty_means(rk.Reinsured(line, layer)).ceded:.2f}")
+        15.00
     """
 
     attachment: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
@@ -56,7 +85,7 @@ class Treaty(Checked):
     aggregate_deductible: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
     aggregate_limit: Parameter = parameter(LIMIT, default=None, kw_only=True)
     reinstatements: int | None = eqx.field(static=True, default=None, kw_only=True)
-    reinstatement_rates: Parameter = parameter(_RATE, rank=1, default=None, kw_only=True)
+    reinstatement_rates: Parameter = parameter(_MULTIPLE, rank=1, default=None, kw_only=True)
     per_event: bool | None = eqx.field(static=True, default=None, kw_only=True, converter=_flag)
     premium: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
     commission: Parameter = parameter(PROBABILITY, default=None, kw_only=True)
@@ -64,6 +93,12 @@ class Treaty(Checked):
     swing_factor: Parameter = parameter(POSITIVE, default=None, kw_only=True)
     minimum_premium: Parameter = parameter(NONNEGATIVE, default=None, kw_only=True)
     maximum_premium: Parameter = parameter(LIMIT, default=None, kw_only=True)
+    corridor: Parameter = parameter(_MULTIPLE, rank=1, default=None, kw_only=True)
+    corridor_share: Parameter = parameter(PROBABILITY, default=None, kw_only=True)
+    profit_commission: Parameter = parameter(PROBABILITY, default=None, kw_only=True)
+    expense_allowance: Parameter = parameter(PROBABILITY, default=None, kw_only=True)
+    brokerage: Parameter = parameter(PROBABILITY, default=None, kw_only=True)
+    name: str | None = eqx.field(static=True, default=None, kw_only=True, converter=_name)
 
     def _check_shapes(self) -> None:
         premiums.check_shapes(self)
@@ -113,7 +148,11 @@ class Treaty(Checked):
     @property
     def _has_annual_terms(self) -> bool:
         limited = self.reinstatements is not None or _binds(self.aggregate_limit, math.inf)
-        return limited or _binds(self.aggregate_deductible, 0)
+        return limited or _binds(self.aggregate_deductible, 0) or self.corridor is not None
+
+    def _is_one_layer(self, side: Side) -> bool:
+        """Whether all that this side does to the yearly sum is to take `_annual_layer` of it."""
+        return self.corridor is None and not (side == "result" and premiums.vary(self))
 
     def _is_annual(self, side: Side) -> bool:
         """Whether this side of the treaty depends on the year's sum, and not claim by claim."""
@@ -121,15 +160,12 @@ class Treaty(Checked):
 
     def _bends(self, side: Side) -> tuple[Any, list[tuple[Any, Any]]]:
         """What a side takes of the layer's yearly sum: its first slope, and each change in it."""
-        kept, share = float(side != "ceded"), on_host(self.share)
-        paid = share if side == "ceded" else -share
+        kept, sign = float(side != "ceded"), 1 if side == "ceded" else -1
         if not self._is_annual(side):
-            return kept + paid, []
-        start, cover = map(on_host, self._annual_layer)
-        bends = [(start, paid), (start + cover, -paid)]
-        for low, high, slope in premiums.rises(self) if side == "result" else ():
-            bends += [(start + low, slope), (start + high, -slope)]
-        return kept, bends
+            return kept + sign * on_host(self.share), []
+        account = premiums.account(self)
+        cost = account.cost.bends() if side == "result" else []
+        return kept, account.recovery.times(sign).bends() + cost
 
     @property
     def _claim_layer(self) -> tuple[Any, Any]:
