@@ -1,1 +1,1 @@
-"""Special functions, quadrature and root finding for claim sizes and counts."""
+"""Special functions, roots, quadrature and loops, which know nothing of insurance."""

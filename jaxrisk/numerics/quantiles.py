@@ -2,30 +2,14 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.numerics.elementary import ROUND_OFF
+from jaxrisk.numerics.roots import implicit_root, least_float
 
 Tails = Callable[[Array], tuple[Array, Array]]
-
-_INFINITY_BITS = int(np.float64(np.inf).view(np.int64))
-
-
-def least_float(reached: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-    """The least float from 0 to inf at which a monotone test holds, by bisecting its bits."""
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = high - (high - low) // 2
-        done = reached(jax.lax.bitcast_convert_type(middle, jnp.float64))
-        return jnp.where(done, low, middle), jnp.where(done, middle, high)
-
-    bracket = jnp.full(shape, -1, jnp.int64), jnp.full(shape, _INFINITY_BITS, jnp.int64)
-    return jax.lax.bitcast_convert_type(jax.lax.fori_loop(0, 63, halve, bracket)[1], jnp.float64)
 
 
 def forgiving(p: Array, q: Array) -> tuple[Array, Array]:
@@ -34,7 +18,7 @@ def forgiving(p: Array, q: Array) -> tuple[Array, Array]:
 
 
 def solve_quantile(tails: Tails, p: Array, q: Array | None = None) -> Array:
-    """The least `x` with `cdf(x) >= p`, elementwise, differentiated implicitly to any order.
+    """The least `x` with `cdf(x) >= p`, elementwise, differentiated implicitly.
 
     `tails(x)` returns the cdf and the survival function. `q` is `1 - p`, if known to more digits.
     Where the cdf has no slope, the derivative is zero.
@@ -47,19 +31,12 @@ def solve_quantile(tails: Tails, p: Array, q: Array | None = None) -> Array:
         below, above = tails(x)
         return jnp.where(lower, below - p, q - above) / size
 
-    def reached(x: Array) -> Array:
+    def too_low(x: Array) -> Array:
         gap = stop_gradient(excess(x))
-        return jnp.where(p > 0, gap >= 0, gap > 0)
+        return ~jnp.where(p > 0, gap >= 0, gap > 0)
 
-    root = least_float(reached, p.shape)
+    root = least_float(too_low, p.shape)
     regular = (root > 1e-140) & (root < jnp.inf)
     unit = jnp.where(regular, root, 1.0)
-
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        slope = linear(jnp.ones_like(y))
-        usable = regular & (slope > 0) & (slope < jnp.inf)
-        return jnp.where(usable, y / jnp.where(usable, slope, 1.0), 0.0)
-
-    # The guess is 1, in a form that `vmap` maps as it does the root's derivative.
-    ratio = jax.lax.custom_root(lambda z: excess(unit * z), 1 + 0 * unit, lambda _, z: z, divide)
+    ratio = implicit_root(lambda z: excess(unit * z), jnp.ones_like(unit))
     return jnp.where(jnp.isnan(p), jnp.nan, jnp.where(regular, unit * ratio, root))

@@ -11,6 +11,7 @@ from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.factor_rule import Rule, normal_rule
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
 from jaxrisk.numerics.elementary import cumulative_hazard, normal_cdf
+from jaxrisk.numerics.roots import bisect, implicit_root
 
 # Keeps the frailty random, and so the gradient right, at independence.
 _LEAST_EXCESS = 1e-9
@@ -35,16 +36,12 @@ def _time_of(excess: Array, target: Array) -> Array:
     """Where `_log_zolotarev` reaches the target."""
     fixed, goal = stop_gradient((excess, target))
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0] * ends[1])
-        past = _log_zolotarev(fixed, middle) > goal
-        return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
-
-    t = jax.lax.fori_loop(0, 48, halve, (0 * goal + _SHORTEST, 0 * goal + _LONGEST))[1]
+    ends = (jnp.full_like(goal, np.log(end)) for end in (_SHORTEST, _LONGEST))
+    t = jnp.exp(bisect(lambda log: _log_zolotarev(fixed, jnp.exp(log)) <= goal, *ends, halvings=48))
     slope = jax.jvp(lambda at: _log_zolotarev(fixed, at), (t,), (jnp.ones_like(t),))[1]
     # A narrow peak must carry its cuts with it, or the gradient cancels away.
-    miss = _log_zolotarev(excess, t) - target
-    return t - jnp.where(slope > 1e3, (miss - stop_gradient(miss)) / jnp.maximum(slope, 1e3), 0.0)
+    steep = jnp.where(slope > 1e3, slope, 0.0)
+    return implicit_root(lambda at: _log_zolotarev(excess, at) - target, t, steep)
 
 
 def _density(excess: Array, w: Array) -> Array:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.complex_math import expm1
+from jaxrisk.numerics.roots import bisect
 
 MAX_COUNT_TABLE = 1 << 15
 # The most probability that lies beyond each end of `likely_range`.
@@ -37,13 +37,8 @@ def likely_range(log_pgf: LogPgf, tail: Array | float = NEGLIGIBLE) -> tuple[Arr
 def decay_rate(log_pgf: LogPgf) -> Array:
     """The log of the radius of convergence."""
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        inside = jnp.isfinite(_cumulants(log_pgf, middle[None])[0])
-        return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
-
-    low, high = jax.lax.fori_loop(0, 80, halve, (jnp.zeros(()), jnp.full((), 64.0, float)))
-    return jnp.where(high < 64, low, jnp.inf)
+    pole = bisect(lambda t: jnp.isfinite(_cumulants(log_pgf, t[None])[0]), 0.0, 64.0, 80)
+    return jnp.where(pole < 64, jnp.nextafter(pole, 0.0), jnp.inf)
 
 
 def _best_tilts(log_pgf: LogPgf, k: Array, high: Array) -> tuple[Array, Array]:

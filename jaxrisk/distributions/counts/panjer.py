@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.distributions.counts.count import POWERS, Count
 from jaxrisk.numerics.quantiles import forgiving
+from jaxrisk.numerics.roots import bisect
 
 
 class PanjerCount(Count):
@@ -43,15 +43,11 @@ class PanjerCount(Count):
     def _invert(self, p: Array, q: Array) -> Array:
         law, (p, q) = stop_gradient((self, forgiving(p, q)))
 
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.floor((ends[0] + ends[1]) / 2)
-            below, above = law._tails(middle)
-            enough = jnp.where(p <= 0.5, below >= jnp.maximum(p, 1e-300), above <= q)
-            return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
-
-        def apart(ends: tuple[Array, Array]) -> Array:
-            return jnp.any(ends[1] - ends[0] > jnp.maximum(1, 1e-15 * ends[1]))
+        def too_low(x: Array) -> Array:
+            below, above = law._tails(x)
+            return ~jnp.where(p <= 0.5, below >= jnp.maximum(p, 1e-300), above <= q)
 
         # The range holds all but 1e-20 of the mass, and the tail is at worst geometric.
-        count = jax.lax.while_loop(apart, halve, (0 * p - 1, 0 * p + 16 * law._range()[1]))[1]
-        return jnp.where(q > 0, count, law._largest())
+        high = 0 * p + 16 * law._range()[1]
+        halvings = jnp.clip(jnp.log2(jnp.nanmax(high, initial=1.0)) + 3, 0, 64).astype(int)
+        return jnp.where(q > 0, jnp.floor(bisect(too_low, -1.0, high, halvings)), law._largest())

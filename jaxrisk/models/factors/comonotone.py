@@ -14,6 +14,7 @@ from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.models.factors import driver
 from jaxrisk.models.factors.claims import DrivenClaim
 from jaxrisk.numerics.elementary import at_most, log_rising
+from jaxrisk.numerics.roots import find_root
 from jaxrisk.runtime.program import program
 
 
@@ -46,8 +47,11 @@ class Comonotone(DrivenClaim):
 
     @program
     def log_driver(self, log_amount: Array) -> Array:
-        start = jnp.log1p(self.shape)
-        return driver.solve_rising(self.log_amount, log_amount, start, *self._driver_range())
+        start = self._guess_driver(log_amount)
+        return find_root(lambda y: self.log_amount(y) - log_amount, start, *self._driver_range())
+
+    def _guess_driver(self, log_amount: Array) -> Array:
+        return jnp.full_like(log_amount, jnp.log1p(self.shape))
 
     def growth(self) -> tuple[Array, Array]:
         exponent = jnp.where(self.coefficients > 0, self.exponents, 0.0).max()
@@ -87,11 +91,13 @@ class PowerSum(Comonotone):
         )
         return logs + exponents * log
 
-    @program
-    def log_driver(self, log_amount: Array) -> Array:
-        exponents = along_lines(self.exponents, log_amount)
-        offsets = along_lines(log_or_none(self.coefficients), log_amount) - log_amount
-        return _log_root(offsets, exponents)
+    def _guess_driver(self, log_amount: Array) -> Array:
+        """Where the largest line alone has that amount. The log of the sum is convex."""
+        logs = along_lines(log_or_none(self.coefficients), log_amount)
+        return jnp.min((log_amount - logs) / along_lines(self.exponents, log_amount), axis=0)
+
+    def _driver_range(self) -> tuple[float, float]:
+        return -jnp.inf, jnp.inf
 
     @program(static_argnums=1)
     def _around(self, order: float, log: Array) -> tuple[Array, Array]:
@@ -103,30 +109,6 @@ class PowerSum(Comonotone):
 
     def parts_above(self, log: Array) -> Array:
         return self.coefficients * moment_above(self.shape, self.exponents, log)
-
-
-def _log_root(offsets: Array, exponents: Array) -> Array:
-    """The v at which `exp(offsets + exponents * v)` sums to 1 over the first axis.
-
-    The log of the sum is convex, so Newton's method from the right needs no safeguard.
-    """
-
-    def move(v: Array, offsets: Array, exponents: Array) -> Array:
-        terms = jnp.exp(offsets + exponents * v)
-        total = terms.sum(axis=0)
-        return jnp.log(total) * total / jnp.sum(exponents * terms, axis=0)
-
-    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step = move(state[0], *frozen)
-        return state[0] - step, jnp.any(step > 1e-4 + 1e-13 * jnp.abs(state[0]))
-
-    frozen = jax.lax.stop_gradient((offsets, exponents))
-    start = jnp.min(-frozen[0] / frozen[1], axis=0), jnp.array(True)
-    root = jax.lax.while_loop(lambda state: state[1], improve, start)[0]
-    # Two more steps give the derivatives. A custom rule would be lost in a differentiated scan.
-    for _ in range(2):
-        root = root - move(root, offsets, exponents)
-    return root
 
 
 class GivenFactor(Comonotone):

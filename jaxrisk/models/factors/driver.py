@@ -4,7 +4,6 @@ Small shapes put much of their mass below the smallest float, so only logs are f
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +19,11 @@ from jaxrisk.numerics.elementary import (
     exp_remainder,
     stirling_error,
 )
+from jaxrisk.numerics.roots import find_root
 from jaxrisk.numerics.special import gamma_range
 
 # Stands for the log of zero, and leaves gradients finite.
 LOG_ZERO = -1e7
-_MAX_STEPS = 100
 
 
 def _composite_rule(panels: int, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -109,38 +108,6 @@ def log_rise(log_base: Any, log_added: Any, exponent: Any) -> Array:
     return exponent * log_sum + jnp.log(-jnp.expm1(-fall)) + (ratio - held)
 
 
-def solve_rising(
-    function: Callable[[Array], Array], target: Array, start: Any, least: Any, most: Any
-) -> Array:
-    """Where a smooth rising function meets `target`, elementwise, differentiated implicitly.
-
-    Newton's method, which falls back on halving the bracket. Roots are held to `[least, most]`.
-    """
-    least, most = stop_gradient((least, most))
-
-    def search(gap_at: Callable[[Array], Array], first: Array) -> Array:
-        def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            x, low, high, _, count = state
-            gap, slope = jax.jvp(gap_at, (x,), (jnp.ones_like(x),))
-            low, high = jnp.where(gap < 0, x, low), jnp.where(gap > 0, x, high)
-            stride = 8 + 4 * jnp.abs(x)
-            move = jnp.clip(gap / jnp.where(slope > 1e-300, slope, 1e-300), -stride, stride)
-            new = jnp.clip(x - move, least, most)
-            settled = ~(jnp.abs(new - x) > 1e-9 + 1e-13 * jnp.abs(x))
-            wild = ~settled & (jnp.abs(new - x) > 0.75 * (high - low))
-            return jnp.where(wild, (low + high) / 2, new), low, high, settled.all(), count + 1
-
-        endless = jnp.full_like(first, jnp.inf)
-        state = first, -endless, endless, jnp.array(False), 0
-        return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < _MAX_STEPS), improve, state)[0]
-
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        return y / at_least(linear(jnp.ones_like(y)), 1e-30)
-
-    first = stop_gradient(jnp.clip(jnp.broadcast_to(start, target.shape), least, most))
-    return jax.lax.custom_root(lambda x: function(x) - target, first, search, divide)
-
-
 def log_hazard(below: Array, above: Array) -> Array:
     """`log(-log(above))`, from whichever of the two tails holds more digits."""
     small = below < 0.5
@@ -162,5 +129,5 @@ def log_quantile(shapes: Array, weights: Array, hazard: Array) -> Array:
 
     start = jnp.log(jnp.sum(weights * shapes, axis=-1) + 0.3)
     target = at_most(at_least(hazard, HAZARD_RANGE[0]), HAZARD_RANGE[1])
-    target = jnp.broadcast_to(target, jnp.broadcast_shapes(target.shape, start.shape))
-    return solve_rising(hazard_at, target, start, LOG_ZERO, log_reach(shapes.max(axis=-1), 340.0))
+    start, most = jnp.broadcast_arrays(start, target)[0], log_reach(shapes.max(axis=-1), 340.0)
+    return find_root(lambda log: hazard_at(log) - target, start, LOG_ZERO, most)

@@ -12,7 +12,6 @@ from jax.lax import stop_gradient
 from jaxrisk.core.parameters import Condition, replace
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.engine.law import bisect, polish
 from jaxrisk.methods.lattice.read.money_law import (
     CENTRED,
     RINGING,
@@ -21,6 +20,7 @@ from jaxrisk.methods.lattice.read.money_law import (
     one_sided,
     stencil_weights,
 )
+from jaxrisk.numerics.roots import bisect, implicit_root
 
 # Atoms' amounts are recovered from a lattice, to about this relative accuracy.
 _ON_ATOM = 1e-11
@@ -163,9 +163,8 @@ class TabulatedTotal(Severity):
         law, tail = stop_gradient((self, q))
         ends = (end + 0 * tail for end in jnp.log(law.marks[::2]))
         root = jnp.exp(bisect(lambda y: law._sf(jnp.exp(y)) > tail, *ends))
-        found = polish(
-            lambda x: self._sf(x) - q, lambda x: self._read(0, x, slope=True), root, 1e-6 * root
-        )
+        slope = law._read(0, root, slope=True)
+        found = implicit_root(lambda x: self._sf(x) - q, root, slope, 1e-6 * root)
         if len(self.amounts):
             atom = self.amounts[jnp.searchsorted(law.amounts, root * (1 - _ON_ATOM))]
             found = jnp.where(jnp.abs(atom - root) < 2 * _ON_ATOM * root, atom, found)
