@@ -1,9 +1,11 @@
 """The groups of options that several commands share."""
 
 import argparse
+import contextlib
 import math
 from typing import Any
 
+from jaxrisk.files.amounts import read_amount
 from jaxrisk.files.table import TableOptions
 
 
@@ -14,6 +16,17 @@ def positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def amount(text: str) -> float:
+    """A positive amount such as 5e7, 50m or 50,000,000."""
+    try:
+        value = read_amount(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return value
 
 
 def rate(text: str) -> float:
@@ -30,9 +43,25 @@ def chance(text: str) -> float:
 
 
 def count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
-    return int(text)
+    with contextlib.suppress(ValueError):
+        if (value := read_amount(text)) >= 1 and value.is_integer():
+            return int(value)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+
+
+def add_command(
+    commands: Any, name: str, run: str, usage: str, summary: str, *examples: str
+) -> argparse.ArgumentParser:
+    """`run` names its function as `module:function`, so that help need not import it."""
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        usage=f"jaxrisk {name} {usage}[options]",
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog="\n".join(["examples:", *(f"  jaxrisk {name} {x}".rstrip() for x in examples)]),
+    )
+    parser.set_defaults(run=run)
+    return parser
 
 
 def add_model(parser: Any, tables: bool = True) -> None:
@@ -67,7 +96,7 @@ def add_method(parser: Any) -> None:
         metavar="NAME",
         help="Euler (default), Covariance, Haircut, Proportional, Compositional or PercentileLayer",
     )
-    add("--assets", type=positive, metavar="A", help="price a distortion with claims paid up to A")
+    add("--assets", type=amount, metavar="A", help="price a distortion with claims paid up to A")
     add("--rtol", type=positive, default=1e-6, help="the relative error allowed (default 1e-6)")
 
 

@@ -14,17 +14,6 @@ from jaxrisk.runtime import disk
 from jaxrisk.runtime.tiers import task
 from jaxrisk.runtime.waiting import told_to
 
-# Named and not imported, so that help and each command load only what they use.
-_COMMANDS = {
-    "allocate": "valuing:run_allocate",
-    "sensitivities": "valuing:run_sensitivities",
-    "return-periods": "periods:run_return_periods",
-    "batch": "batch:run_batch",
-    "fit": "fitting:run_fit",
-    "check": "checking.command:run_check",
-    "demo": "demo:run_demo",
-}
-
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
@@ -64,7 +53,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         warnings.showwarning = lambda message, *_, **__: say(str(message), "warning")
         if options.quiet:
             warnings.filterwarnings("ignore", "Compiled code will not be kept")
-        command = pkgutil.resolve_name(f"jaxrisk.cli.{_COMMANDS[options.command]}")
+        command = pkgutil.resolve_name(f"jaxrisk.cli.{options.run}")
         # A command is one task however often it values, and shows its own progress.
         with disk.moved_to("off" if options.no_cache else options.cache), told_to():
             # A folder that cannot be used is reported before the work, and not in its midst.

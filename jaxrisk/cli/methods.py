@@ -1,10 +1,12 @@
 """Risk measures and allocation rules, as they are typed on the command line."""
 
 import argparse
+import contextlib
 import decimal
 import re
 from typing import Any
 
+from jaxrisk.files.amounts import read_amount
 from jaxrisk.files.from_document import build
 from jaxrisk.files.kinds import classes, find_kind, holds_function
 from jaxrisk.files.spelling import suggestion
@@ -33,6 +35,9 @@ def _number(flag: str, text: str) -> float:
     try:
         return float(decimal.Decimal(text.removesuffix("%")) / (100 if text.endswith("%") else 1))
     except (ArithmeticError, ValueError):
+        with contextlib.suppress(ValueError):
+            if flag != "--level":
+                return read_amount(text)
         raise ValueError(f"{flag}: {text!r:.40} is not a number such as 0.995 or 99.5%.") from None
 
 

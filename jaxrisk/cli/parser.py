@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from jaxrisk.cli.arguments import (
+    add_command,
     add_method,
     add_model,
     add_results,
@@ -37,20 +38,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(BAD_INPUT, f"error: {message}\nSee `{self.prog} --help`.\n")
 
 
-def _command(commands: Any, name: str, usage: str, summary: str, *examples: str) -> Any:
-    return commands.add_parser(
-        name,
-        help=summary,
-        usage=f"jaxrisk {name} {usage}[options]",
-        description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog="\n".join(["examples:", *(f"  jaxrisk {name} {x}".rstrip() for x in examples)]),
-    )
-
-
 def _allocate(commands: Any) -> None:
-    parser = _command(
+    parser = add_command(
         commands,
         "allocate",
+        "valuing:run_allocate",
         "MODEL ",
         "a model's capital, and each line's part of it",
         "book.toml --report book.html",
@@ -70,9 +62,10 @@ def _allocate(commands: Any) -> None:
 
 
 def _return_periods(commands: Any) -> None:
-    parser = _command(
+    parser = add_command(
         commands,
         "return-periods",
+        "periods:run_return_periods",
         "MODEL ",
         "occurrence and aggregate losses by return period",
         "events.csv --periods 100 250",
@@ -86,9 +79,10 @@ def _return_periods(commands: Any) -> None:
 
 
 def _sensitivities(commands: Any) -> None:
-    parser = _command(
+    parser = add_command(
         commands,
         "sensitivities",
+        "valuing:run_sensitivities",
         "MODEL ",
         "how the capital moves with each parameter",
         "book.toml --top 10",
@@ -104,9 +98,10 @@ def _sensitivities(commands: Any) -> None:
 
 
 def _batch(commands: Any) -> None:
-    parser = _command(
+    parser = add_command(
         commands,
         "batch",
+        "batch:run_batch",
         "MODEL SCENARIOS ",
         "capital for each row of a scenario table",
         "book.toml scenarios.csv --output results.csv",
@@ -126,9 +121,10 @@ def _batch(commands: Any) -> None:
 
 
 def _fit(commands: Any) -> None:
-    parser = _command(
+    parser = add_command(
         commands,
         "fit",
+        "fitting:run_fit",
         "LOSSES ",
         "fit a table of losses, and write a model file for allocate",
         "fires.csv --output fires.toml --report fit.html",
@@ -156,9 +152,10 @@ def _fit(commands: Any) -> None:
 
 
 def _demo(commands: Any) -> None:
-    parser = _command(
+    parser = add_command(
         commands,
         "demo",
+        "demo:run_demo",
         "",
         "value a ten-line book, or write its files to start from",
         "",
@@ -179,9 +176,10 @@ def _demo(commands: Any) -> None:
 
 
 def _check(commands: Any) -> None:
-    parser = _command(
+    parser = add_command(
         commands,
         "check",
+        "checking.command:run_check",
         "",
         "value reference models on a device, and compare them with known answers",
         "",
@@ -200,8 +198,8 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(
         dest="command", title="commands", metavar="COMMAND", prog="jaxrisk"
     )
-    for add_command in (_demo, _allocate, _return_periods, _sensitivities, _batch, _fit, _check):
-        add_command(commands)
+    for add in (_demo, _allocate, _return_periods, _sensitivities, _batch, _fit, _check):
+        add(commands)
     for command in commands.choices.values():
         add_running(command)
     return parser

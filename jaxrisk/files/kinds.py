@@ -18,6 +18,7 @@ from jaxrisk.models.reinsurance.layered_line import LayeredLine
 from jaxrisk.models.reinsurance.simulated import SimulatedView
 
 SCIPY = "scipy.stats."
+VIEWS = ("gross", "ceded", "net", "result")
 # Public methods return these, so they must be saved although they are not exported.
 _RETURNED = (FactorialMomentTransform, MomentTransform, Ramped, LayeredLine, SimulatedView)
 # Names that earlier files gave to classes.
@@ -69,7 +70,14 @@ def _built_in() -> dict[str, Kind]:
                 build = getattr(cls, method)
                 arguments = inspect.signature(build).parameters
                 kinds[f"{name}.{method}"] = Kind(build, arguments, numeric | _STATISTICS)
+    for side in VIEWS:
+        view = functools.partial(_view, side)
+        kinds[f"Reinsured.{side}"] = kinds["Reinsured"]._replace(build=view)
     return kinds
+
+
+def _view(side: str, **arguments: Any) -> Any:
+    return getattr(_CLASSES["Reinsured"](**arguments), side)
 
 
 def relatives(name: str) -> dict[str, Kind]:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxrisk.core.lines import Lines
+from jaxrisk.core.origin import origin_of
 from jaxrisk.core.parameters import Checked
 from jaxrisk.core.uncertainty import uncertainty_of
 from jaxrisk.distributions.sizes.scipy_laws.tabulated import ScipyLaw
@@ -19,6 +20,8 @@ from jaxrisk.files.kinds import SCIPY, classes, find_kind, scipy_families
 def describe(module: Any, place: Place = ()) -> dict[str, Any]:
     if isinstance(module, ScipyLaw):
         return _scipy_table(module, place)
+    if origin := origin_of(module):
+        return describe(origin.cover, place) | {"type": f"Reinsured.{origin.side}"}
     name = type(module).__name__
     if classes().get(name) is not type(module):
         refuse(place, f"{name} is not built into jaxrisk, so a model file cannot name it.")
