@@ -11,7 +11,6 @@ import os
 import re
 import stat
 import sys
-import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,7 @@ import numpy as np
 from jaxrisk.cli.console import say, tell
 from jaxrisk.files.disk import as_path, check_writable, write_text
 from jaxrisk.report.page import has_gaps
-from jaxrisk.report.sheets import Column, Sheet, printable
+from jaxrisk.report.sheets import Sheet, as_text, printable
 
 _FORMATS = {".json": "json", ".csv": "csv"}
 _NEVER_WRITTEN = (".xlsx", ".xls", ".parquet", ".toml", ".tsv", ".html")
@@ -70,24 +69,8 @@ def refuse_to_replace(options: argparse.Namespace, *paths: Path) -> None:
             raise ValueError(f"{path} exists. Choose another name, or give --force to replace it.")
 
 
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    return sum(
-        (unicodedata.east_asian_width(c) in "WF") + (not unicodedata.combining(c)) for c in text
-    )
-
-
 def as_table(sheet: Sheet) -> str:
-    rows = [tuple(printable(column.name) for column in sheet.columns), *sheet.shown_rows()]
-    widths = [max(map(_width, cells)) for cells in zip(*rows, strict=True)]
-
-    def padded(cell: str, width: int, column: Column) -> str:
-        space = " " * (width - _width(cell))
-        return cell + space if column.is_text else space + cell
-
-    lines = ["  ".join(map(padded, row, widths, sheet.columns)).rstrip() for row in rows]
-    return "\n".join([*filter(None, [sheet.title, *lines, printable(sheet.footer)]), ""])
+    return as_text(sheet) + "\n"
 
 
 def _csv_cell(value: Any, may_be_number: bool) -> Any:

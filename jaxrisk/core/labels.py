@@ -141,9 +141,9 @@ class ParameterFinder:
             if len(index) == len(shape) and all(i < n for i, n in zip(index, shape, strict=True)):
                 return setting._replace(index=index)
             raise ValueError(f"There is no {name!r}, as {stem} has shape {shape}.")
-        raise ValueError(f"The model has no parameter {name!r:.200}. {self._advice(name)}")
+        raise ValueError(f"The model has no parameter {name!r:.200}. {self.advice(name)}")
 
-    def _advice(self, name: str) -> str:
+    def advice(self, name: str) -> str:
         """A name that says which line it means is never sent to another line."""
         words = set(re.findall(r"[^.\[\]\"']+", name.casefold()))
         names = list(self._names)[:_MOST_COMPARED]

@@ -19,6 +19,7 @@ from jaxrisk.report.canvas import bars_height
 from jaxrisk.report.law_plots import PLOT_RTOL, usual_thresholds
 from jaxrisk.report.page import MAX_REPORT_ROWS, Section, render, require_packages
 from jaxrisk.report.periods import period_sheet
+from jaxrisk.report.printing import law_sheet
 from jaxrisk.report.programmes import fill_section
 from jaxrisk.report.sampling_error import interval_figures, interval_section
 from jaxrisk.report.sheets import (
@@ -246,6 +247,7 @@ class _Report:
         section.table(moment_sheet(aggregate(self.model, rtol=1e-3, lattice=_CHECK_LATTICE)))
 
     def _model(self, section: Section) -> None:
+        section.table(law_sheet(self.model))
         try:
             if sum(map(np.size, jax.tree.leaves(self.model))) > _MOST_MODEL_NUMBERS:
                 text = lay_out(_shortened(describe_model(self.model)))

@@ -1,6 +1,8 @@
 """Results as rows and columns, which the report and the command line both print."""
 
+import html
 import math
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -50,6 +52,44 @@ class Sheet(NamedTuple):
 
     def part(self, rows: slice) -> "Sheet":
         return self._replace(columns=[c._replace(values=c.values[rows]) for c in self.columns])
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(
+        (unicodedata.east_asian_width(c) in "WF") + (not unicodedata.combining(c)) for c in text
+    )
+
+
+def as_text(sheet: Sheet) -> str:
+    rows = [tuple(printable(column.name) for column in sheet.columns), *sheet.shown_rows()]
+    widths = [max(map(_width, cells)) for cells in zip(*rows, strict=True)]
+
+    def padded(cell: str, width: int, column: Column) -> str:
+        space = " " * (width - _width(cell))
+        return cell + space if column.is_text else space + cell
+
+    lines = ["  ".join(map(padded, row, widths, sheet.columns)).rstrip() for row in rows]
+    return "\n".join(filter(None, [sheet.title, *lines, printable(sheet.footer)]))
+
+
+def as_html(sheet: Sheet) -> str:
+    """A table for a notebook."""
+
+    def row_of(tag: str, cells: Sequence[str]) -> str:
+        sides = ("left" if column.is_text else "right" for column in sheet.columns)
+        pairs = zip(sides, map(html.escape, cells), strict=True)
+        return "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for side, cell in pairs)
+
+    head = row_of("th", [column.name for column in sheet.columns])
+    body = "".join(f"<tr>{row_of('td', row)}</tr>" for row in sheet.shown_rows())
+    # The classes stop notebooks from reading dollar signs in names as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><strong>{html.escape(sheet.title)}</strong>'
+        f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        f"<small>{html.escape(sheet.footer)}</small></div>"
+    )
 
 
 def method_text(measure: Any, rule: Any) -> str:

@@ -10,13 +10,14 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from jaxrisk.cli import output
+from jaxrisk.report.sheets import Column
 
 TEXT = st.text("x5;,\"' =+-@\t\n", max_size=8)
 
 
 def as_csv(*labels):
-    columns = [output.Column(name, [label]) for name, label in zip("ab", labels, strict=False)]
-    return output.as_csv(output.Sheet("", [*columns, output.Column("ok", [True])]))
+    columns = [Column(name, [label]) for name, label in zip("ab", labels, strict=False)]
+    return output.as_csv(output.Sheet("", [*columns, Column("ok", [True])]))
 
 
 @settings(max_examples=1500, deadline=None, derandomize=True, database=None)
