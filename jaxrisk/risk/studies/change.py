@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.labels import parameter_leaves
+from jaxrisk.core.leaves import parameter_leaves
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.reinsurance.results import as_frame
 from jaxrisk.risk.results.allocation import Allocation

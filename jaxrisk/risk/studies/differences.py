@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxrisk.core.labels import parameter_leaves
+from jaxrisk.core.leaves import parameter_leaves
 from jaxrisk.core.parameters import Checked
 from jaxrisk.risk.studies.variables import Subject
 

@@ -13,19 +13,10 @@ from jaxrisk.risk.reinsurance.results import as_frame, as_table
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, describe, warn
+from jaxrisk.risk.studies.named import NamedParameters, Variable
 from jaxrisk.risk.studies.search import Found, require_steps, search
 from jaxrisk.risk.studies.valuing import capital_and_gradient, require_one_measure, value_quietly
-from jaxrisk.risk.studies.variables import (
-    Entry,
-    Subject,
-    Variables,
-    View,
-    allowed_range,
-    entries_named,
-    require_distinct,
-    require_subject,
-    viewed,
-)
+from jaxrisk.risk.studies.variables import Subject, View, require_subject, viewed
 from jaxrisk.runtime.tiers import task
 
 if TYPE_CHECKING:
@@ -84,30 +75,28 @@ class ReverseStress(Result):
         return title, header, rows, f"{footer} {self.note}".rstrip()
 
 
-def _scaled_entries(model: Subject, scales: Mapping[str, float]) -> tuple[list[Entry], np.ndarray]:
+def _scaled(model: Subject, scales: Mapping[str, float]) -> tuple[NamedParameters, np.ndarray]:
     if not isinstance(scales, Mapping) or not scales:
         raise ValueError(
             "scales must be a dict of parameters' labels, each with the size of a typical move, "
             f"such as {{'count.rate': 0.5}}, but is {scales!r:.80}."
         )
-    entries, sizes = [], []
-    for label, scale in scales.items():
-        own = entries_named(model, label)
+    named, sizes = NamedParameters(model, scales), []
+    for name, scale in scales.items():
+        count = sum(variable.given == name for variable in named.variables)
         try:
-            size = np.broadcast_to(np.ravel(np.asarray(scale, float)), len(own))
+            size = np.broadcast_to(np.ravel(np.asarray(scale, float)), count)
         except (TypeError, ValueError):
             size = np.array([np.nan])
         if not np.all((size > 0) & (size < np.inf)):
-            several = f", or {len(own)} of them" * (len(own) > 1)
+            several = f", or {count} of them" * (count > 1)
             raise ValueError(
-                f"The scale of {label} must be a positive number{several}, but is {scale!r:.80}."
+                f"The scale of {name} must be a positive number{several}, but is {scale!r:.80}."
             )
-        entries += own
         sizes.append(size)
-    require_distinct(entries)
-    if endless := [entry.label for entry in entries if np.isinf(entry.value)]:
-        raise ValueError(f"{endless[0]} is infinite, so no finite move changes it.")
-    return entries, np.concatenate(sizes)
+    if (endless := np.isinf(named.values)).any():
+        raise ValueError(f"{named.labels[endless.argmax()]} is infinite, so no move changes it.")
+    return named, np.concatenate(sizes)
 
 
 @task("searching for the stress")
@@ -131,8 +120,8 @@ def reverse_stress(
         model: A model, or a `Reinsured`.
         measure: The risk measure that sets the capital.
         target: The capital to reach, above or below today's.
-        scales: The labels of the parameters that may move, as in `sensitivities`, each with the
-            size of a typical move in the parameter's own units. An array's label frees all of it.
+        scales: The names of the parameters that may move, as in `with_parameters`, each with the
+            size of a typical move in the parameter's own units. An array's name frees all of it.
         view: For a `Reinsured`, which to value: "gross", "ceded", "net" or "result".
         rtol: The relative error allowed in the capital. The default is `allocate`'s.
         max_steps: The most steps that the search may take.
@@ -154,11 +143,11 @@ def reverse_stress(
         np.ndim(target) == 0 and np.asarray(target).dtype.kind in "iuf" and np.isfinite(target)
     ):
         raise ValueError(f"target must be one finite amount of capital, but is {target!r:.80}.")
-    entries, sizes = _scaled_entries(model, scales)
-    variables, values = Variables(model, entries), np.array([entry.value for entry in entries])
+    named, sizes = _scaled(model, scales)
+    values = named.values
 
     def value(vector: np.ndarray) -> tuple[Allocation, np.ndarray]:
-        return capital_and_gradient(lambda x: viewed(variables.at(x), view), vector, measure, rtol)
+        return capital_and_gradient(lambda x: viewed(named.at(x), view), vector, measure, rtol)
 
     start, gradient = value(values)
     if not np.isfinite(today := float(start.total)):
@@ -169,7 +158,7 @@ def reverse_stress(
     units = sizes * abs(target - today) / (slope or np.inf)
 
     def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        if variables.at(vector := values + units * point)._problem():
+        if not named.allows(vector := values + units * point):
             return None
         capital, slopes = value(vector) if point.any() else (start, gradient)
         figures = [point @ point / 2, (float(capital.total) - target) / amount]
@@ -179,11 +168,11 @@ def reverse_stress(
     if abs(target - today) > tolerance * amount:
         found = found._replace(problem="the capital has no slope in these parameters")
         if slope > 0:
-            ranges = [allowed_range(model, *x) for x in zip(entries, _REACH * units, strict=True)]
+            ranges = list(map(Variable.allowed_range, named.variables, _REACH * units))
             bounds = (np.array(ranges) - values[:, None]) / units[:, None]
             found = search(evaluate, found.point, bounds, ["eq"], tolerance / 10, max_steps)
     stressed = values + np.nan_to_num(units) * found.point
-    capital = value_quietly(viewed(nearest := variables.at(stressed), view), measure, rtol)
+    capital = value_quietly(viewed(nearest := named.at(stressed), view), measure, rtol)
     error = max(float(capital.error), abs(float(capital.total) - target) / amount)
     note = capital.note
     if found.problem:
@@ -193,6 +182,6 @@ def reverse_stress(
         ).rstrip()
     if not (ok := not found.problem and error <= tolerance):
         warn(note or f"The estimated error is {error:.1e}, above rtol={tolerance:g}.")
-    moves, labels = (stressed - values) / sizes, tuple(entry.label for entry in entries)
+    moves, labels = (stressed - values) / sizes, named.labels
     *arrays, error, ok = jax.device_put((values, stressed, moves, np.float64(error), ok))
     return ReverseStress(*arrays, nearest, capital, error, ok, labels, not found.problem, note)

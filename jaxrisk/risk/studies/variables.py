@@ -1,6 +1,6 @@
 """Some of a model's parameters, as one vector that a search or an integral can move."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.core.labels import Leaf, _find, parameter_leaves
+from jaxrisk.core.leaves import Leaf
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.models.reinsurance.reinsured import Reinsured
@@ -19,8 +19,6 @@ from jaxrisk.runtime.program import program
 Subject: TypeAlias = Model | Reinsured
 View: TypeAlias = Literal["gross", "ceded", "net", "result"]
 _VIEWS = ("gross", "ceded", "net", "result")
-# Stops a little short of an open end, such as a scale of 0, where no model can be valued.
-_HALVINGS = 36
 
 
 def require_subject(subject: Subject, caller: str) -> None:
@@ -50,30 +48,6 @@ class Entry(NamedTuple):
         index = [int(i) for i in np.unravel_index(self.position, shape)]
         return f"{self.leaf.label}{index if shape else ''}"
 
-    @property
-    def value(self) -> float:
-        return float(np.asarray(self.leaf.value).flat[self.position])
-
-    @property
-    def mirror(self) -> int:
-        """Where the same number stands again: across the diagonal of a correlation matrix."""
-        shape = np.shape(self.leaf.value)
-        if len(shape) != 2 or not self.leaf.label.endswith("correlation"):
-            return self.position
-        row, column = divmod(self.position, shape[0])
-        return column * shape[0] + row
-
-
-def entries_named(subject: Subject, label: str) -> list[Entry]:
-    """The entry of that label, or all of an array's. A matrix gives each correlation once."""
-    leaf, index = _find({leaf.label: leaf for leaf in parameter_leaves(subject)}, label)
-    if not leaf.continuous:
-        raise ValueError(f"{label} is a whole number, so it has no gradient to follow.")
-    positions = np.arange(np.size(leaf.value)).reshape(np.shape(leaf.value))[index]
-    entries = [Entry(leaf, int(position)) for position in np.ravel(positions)]
-    mirrored = len(entries) > 1 and any(entry.mirror != entry.position for entry in entries)
-    return [entry for entry in entries if not mirrored or entry.position < entry.mirror]
-
 
 @program
 def _filled(vector: Array, arrays: list[Array], sources: list[Array]) -> list[Array]:
@@ -88,8 +62,6 @@ class Variables:
         self._leaves, self._structure = jax.tree.flatten(subject)
         self._sources = {e.leaf.place: np.full(np.shape(e.leaf.value), -1) for e in entries}
         for source, entry in enumerate(entries):
-            self._sources[entry.leaf.place].flat[entry.mirror] = source
-        for source, entry in enumerate(entries):
             self._sources[entry.leaf.place].flat[entry.position] = source
 
     def at(self, vector: ArrayLike) -> Subject:
@@ -101,33 +73,3 @@ class Variables:
             for place, array in zip(self._sources, filled, strict=True):
                 leaves[place] = array
         return jax.tree.unflatten(self._structure, leaves)
-
-
-def require_distinct(entries: Iterable[Entry]) -> None:
-    seen: set[tuple[int, int]] = set()
-    for entry in entries:
-        if (spot := (entry.leaf.place, min(entry.position, entry.mirror))) in seen:
-            raise ValueError(f"{entry.label} is named twice.")
-        seen.add(spot)
-
-
-def allowed_range(subject: Subject, entry: Entry, reach: float) -> tuple[float, float]:
-    """How far down and up the entry's domain goes, looking no further than `reach` either way."""
-    domains = [
-        domain
-        for module in subject._walk()
-        for _, value, domain, _ in module._parameters()
-        if value is entry.leaf.value
-    ]
-
-    def furthest(outside: float) -> float:
-        inside = entry.value
-        for _ in range(_HALVINGS):
-            middle = (inside + outside) / 2
-            if all(domain.holds(np.float64(middle)) for domain in domains):
-                inside = middle
-            else:
-                outside = middle
-        return inside
-
-    return furthest(entry.value - reach), furthest(entry.value + reach)

@@ -4,8 +4,8 @@ from books import close
 from scipy import optimize, stats
 
 import jaxrisk as rk
+from jaxrisk.risk.studies.named import NamedParameters
 from jaxrisk.risk.studies.reverse_stress import reverse_stress
-from jaxrisk.risk.studies.variables import Variables, entries_named
 
 
 @pytest.mark.parametrize("factor", [0.5, 3])
@@ -46,9 +46,17 @@ def test_a_parameter_stops_at_the_end_of_its_range():
 
 def test_a_correlation_moves_with_its_mirror_image():
     model = rk.CopulaPortfolio(rk.GaussianCopula(correlation=np.eye(3)), [rk.Exponential(1)] * 3)
-    entries = entries_named(model, "copula.correlation")
-    moved = Variables(model, entries).at(np.array([0.1, 0.2, 0.3]))
+    moved = NamedParameters(model, ["copula.correlation"]).at(np.array([0.1, 0.2, 0.3]))
     close(moved.copula.correlation, [[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]])
+    moved = NamedParameters(model, ["copula.correlation[2, 0]"]).at(np.array([0.4]))
+    close(moved.copula.correlation, [[1, 0, 0.4], [0, 1, 0], [0.4, 0, 1]])
+
+
+def test_a_laws_mean_and_a_treatys_term_can_be_stressed():
+    line = rk.Compound(rk.Poisson(1), rk.Gamma.from_mean(100, 0.5))
+    cover = rk.Reinsured(line, rk.Treaty(share=0.5))
+    stress = reverse_stress(cover, rk.Mean(), 72, {"severity.mean": 10, "treaties.share": 0.05})
+    close(stress.stressed, [120, 0.4], 1e-4)
 
 
 @pytest.mark.parametrize(
