@@ -132,6 +132,8 @@ from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.rules.percentile_layer import PercentileLayer
 from jaxrisk.risk.rules.rules import Compositional, Covariance, Euler, Haircut, Proportional, Rule
 from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
+from jaxrisk.risk.studies.change import CapitalChange, explain_change
+from jaxrisk.risk.studies.reverse_stress import ReverseStress, reverse_stress
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
 from jaxrisk.risk.top_down import allocate_top_down
 
@@ -151,6 +153,7 @@ __all__ = [
     "BookFit",
     "BoundComparison",
     "Burr",
+    "CapitalChange",
     "CapitalInterval",
     "CapitalSaved",
     "Ceded",
@@ -234,6 +237,7 @@ __all__ = [
     "Reinsured",
     "Retained",
     "ReturnPeriods",
+    "ReverseStress",
     "Rule",
     "Sarmanov",
     "Scaled",
@@ -275,6 +279,7 @@ __all__ = [
     "diversification",
     "enable_x64",
     "event_table",
+    "explain_change",
     "fit_count",
     "fit_losses",
     "fit_mixed_erlang",
@@ -295,6 +300,7 @@ __all__ = [
     "read_scenarios",
     "read_years",
     "return_periods",
+    "reverse_stress",
     "save",
     "sensitivities",
     "tail_moments",
