@@ -1,5 +1,6 @@
 """A model under treaties, seen gross, ceded and net."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.core.model import Model, with_remarks_of
+from jaxrisk.core.origin import with_origin
 from jaxrisk.core.parameters import Checked, Condition, is_traced
 from jaxrisk.distributions.sizes.discrete import Constant
 from jaxrisk.distributions.terms.tower import MAX_LAYERS, layers_apart
@@ -67,6 +69,9 @@ class Reinsured(Checked):
                     f"Reinsured: no line is named {unknown[0]!r}. "
                     f"The names are {', '.join(list(lines)[:20])}."
                 )
+        labels = Counter(label for label, _, _ in self._each())
+        if twice := [label for label, count in labels.items() if count > 1]:
+            raise ValueError(f"Reinsured: two treaties are named {twice[0]!r}.")
 
     def _children(self) -> Iterator[tuple[str, Checked]]:
         yield "model", self.model
@@ -99,7 +104,7 @@ class Reinsured(Checked):
         for line in [None] if None in towers else cession.named_lines(self.model):
             for index, treaty in enumerate(tower := towers.get(line, ())):
                 place = f"[{index}]" if len(tower) > 1 else ""
-                yield f"{'treaty' if line is None else line}{place}", line, treaty
+                yield treaty.name or f"{'treaty' if line is None else line}{place}", line, treaty
 
     def _claims_ceded_to(self, line: str | None, treaty: Treaty) -> Model:
         """A model whose total one treaty pays, or to which its aggregate terms apply."""
@@ -134,12 +139,12 @@ class Reinsured(Checked):
     @property
     def ceded(self) -> Model:
         """What the treaties pay. The lines under one shared treaty's aggregate terms become one."""
-        return self._view("ceded")
+        return with_origin(self._view("ceded"), self, "ceded")
 
     @property
     def net(self) -> Model:
         """What is left, before any premium. The lines under a shared stop loss become one."""
-        return self._view("net")
+        return with_origin(self._view("net"), self, "net")
 
     @property
     def result(self) -> Model:
@@ -154,5 +159,5 @@ class Reinsured(Checked):
             shifts = [own.get(name, 0.0) for name in names] if names else sum(own.values())
             view = Shifted(view, (jnp if is_traced(shifts) else np).asarray(shifts))
         if shared := [cost for name, cost in costs.items() if name not in own]:
-            return Portfolio([view, Portfolio({"premium": Constant(sum(shared))})])
-        return view
+            view = Portfolio([view, Portfolio({"premium": Constant(sum(shared))})])
+        return with_origin(view, self, "result")

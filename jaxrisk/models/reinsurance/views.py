@@ -18,7 +18,7 @@ from jaxrisk.models.compound import Compound
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
-from jaxrisk.models.reinsurance import cession, premiums
+from jaxrisk.models.reinsurance import cession
 from jaxrisk.models.reinsurance.layered_line import LayeredLine, layered_line
 from jaxrisk.models.reinsurance.layers import Layers, Tower
 from jaxrisk.models.reinsurance.simulated import Covered, SimulatedView, parts_for
@@ -53,7 +53,7 @@ def _on_total(model: Model, tower: Tower, side: Side) -> Model:
     if isinstance(model, YearTable):
         amounts, weights = model._outcomes()
         return _on_rows(YearTable(on_host(amounts).sum(axis=1), weights), tower, side)
-    if side == "result" and any(map(premiums.vary, tower)):
+    if not all(treaty._is_one_layer(side) for treaty in tower):
         return Ramped(cession.total_of(model), *Layers.of(tower, side).of_one_claim())
     return _split(cession.total_of(model), tower, side, annual=True)
 
@@ -116,6 +116,8 @@ def _ceded_to_one(model: Model, tower: Tower) -> Model | None:
     inside = cession.on_each_claim(
         model, lambda claim: Layer(claim, attachment=low, limit=width), lambda part: part
     )
+    if not tower[0]._is_one_layer("ceded"):
+        return Ramped(cession.total_of(inside), *(x[0] for x in Layers.of(tower, "ceded").terms))
     return _split(cession.total_of(inside), tower, "ceded", annual=True)
 
 

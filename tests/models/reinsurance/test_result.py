@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from books import close
-from programmes import cost, layer, listed_years, recovery, var_and_tvar
+from programmes import cost, in_layer, layer, listed_years, recovery, var_and_tvar
 from scipy import stats
 
 import jaxrisk as rk
@@ -17,6 +17,8 @@ PRICED = {
     "swing": rk.Treaty(attachment=20, limit=30, premium=5, commission=0.1, **SWING),
     "swung stop loss": rk.Treaty(aggregate_deductible=30, aggregate_limit=40, premium=5, **SWING),
     "sliding layer": layer(20, 30, premium=30, sliding_scale=SCALE, aggregate_deductible=10),
+    "corridor": rk.Treaty(share=0.4, premium=30, corridor=(0.5, 0.8), sliding_scale=SCALE),
+    "profit": layer(20, 30, premium=30, profit_commission=0.25, brokerage=0.1, corridor=(1, 1.5)),
 }
 
 
@@ -42,6 +44,17 @@ def test_each_term_on_a_compound_line(treaty):
     close(
         rk.allocate(rk.Reinsured(line, treaty).result, rk.TVaR(0.9), rtol=1e-5).total, wanted, 1e-5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["corridor", "profit"])
+def test_a_corridor_comes_off_what_is_ceded(name):
+    line, claims = rk.Compound(rk.Poisson(2), rk.Constant(35)), np.arange(40)
+    paid = recovery(PRICED[name], claims * in_layer(PRICED[name], 35)) @ stats.poisson.pmf(
+        claims, 2
+    )
+    cover = rk.Reinsured(line, PRICED[name])
+    close([rk.allocate(x, rk.Mean()).total for x in (cover.ceded, cover.net)], [paid, 70 - paid])
 
 
 @pytest.mark.slow
