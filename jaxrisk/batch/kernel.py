@@ -1,9 +1,7 @@
 """One pass over a block of scenarios: on NumPy while they are few, and else compiled."""
 
 import functools
-import math
 import threading
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,18 +14,15 @@ from jaxrisk.batch.devices import Devices, is_cpu, memory_budget, points_in_flig
 from jaxrisk.batch.job import Job
 from jaxrisk.batch.packing import Packing, joined
 from jaxrisk.engine.question import RangeQuestion
-from jaxrisk.runtime.evaluator import Unsuited
 from jaxrisk.runtime.executables import executable
-from jaxrisk.runtime.routine import Routine, make_room
-from jaxrisk.runtime.tiers import PAUSE
+from jaxrisk.runtime.keys import origin_of
+from jaxrisk.runtime.routine import Routine, make_room, next_use
 
 _EVERYWHERE, _BY_SCENARIO = PartitionSpec(), PartitionSpec("scenarios")
 # An FFT that waits for XLA's thread pool from inside it can deadlock when several run at once.
 _CPU_OPTIONS: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
 # More lanes than this outgrow a core's cache.
 _MOST_CPU_LANES = 16
-# So many batches, each soon after the last, are a loop and not a person's edits.
-_BATCHES_IN_A_LOOP = 4
 _MOST_PASSES = 64
 _PREPARING = threading.RLock()
 
@@ -85,7 +80,7 @@ class _Prepared:
         self.outputs: Packing
         self.routine = Routine(self._flat(self.function), self._specs(lanes), None)
         self.compiled: Any = None
-        self.batches, self.last_used = 0, -math.inf
+        self.last_used = next_use()
 
     def forget(self, compiled: bool) -> None:
         self.compiled = None
@@ -100,8 +95,7 @@ class _Prepared:
         """Whether that is quicker for so many rows. Other devices are there to be used."""
         if self.compiled or self.devices != tuple(jax.devices("cpu")[:1]):
             return False
-        repeated = self.batches >= _BATCHES_IN_A_LOOP
-        return self.routine.suits_numpy(np.ceil(rows / self.lanes), repeated)
+        return self.routine.suits_numpy(np.ceil(rows / self.lanes))
 
     def compile(self) -> tuple[Any, int]:
         """The code and its rows, with fewer lanes if that many would not fit in memory."""
@@ -135,10 +129,10 @@ class Kernel:
         leaves, structure = jax.tree.flatten(job)
         self._leaves = jax.device_get(leaves)
         kind = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        kind += (origin_of(structure).version(),)
         with _PREPARING, jax.transfer_guard("allow"):
             lanes = _first_lanes(job, step, devices)
-            self._own = own = _prepared(kind, shared, Packing.of(rows), step, devices, lanes)
-        own.batches = 1 + own.batches * (time.monotonic() - own.last_used < PAUSE)
+            self._own = _prepared(kind, shared, Packing.of(rows), step, devices, lanes)
 
     def for_rows(self, expected: float | None) -> tuple[Callable[[Any, np.ndarray], Any], int]:
         """A function of the shared numbers and the rows' matrix, and the rows in one block.
@@ -154,15 +148,18 @@ class Kernel:
 
     def _run(self, call: Any, width: int, shared: Any, rows: np.ndarray) -> Any:
         padded = rows[np.minimum(np.arange(-(-len(rows) // width) * width), len(rows) - 1)]
-        try:
-            results = np.concatenate(call(shared, np.split(padded, len(padded) // width)))
-        except Unsuited:
+        if (blocks := call(shared, np.split(padded, len(padded) // width))) is None:
             return self.for_rows(None)[0](shared, rows)
-        self._own.last_used = time.monotonic()
-        return self._own.outputs.split(results[: len(rows)])
+        self._own.last_used = next_use()
+        return self._own.outputs.split(np.concatenate(blocks)[: len(rows)])
 
-    def _evaluate(self, shared: Any, blocks: list[np.ndarray]) -> list[np.ndarray]:
-        return [self._own.routine.on_numpy([*self._leaves, shared, rows])[0] for rows in blocks]
+    def _evaluate(self, shared: Any, blocks: list[np.ndarray]) -> list[np.ndarray] | None:
+        found = []
+        for rows in blocks:
+            if (outputs := self._own.routine.on_numpy([*self._leaves, shared, rows])) is None:
+                return None
+            found += outputs
+        return found
 
     @functools.cached_property
     def _on_devices(self) -> tuple[Any, Any]:

@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -19,7 +20,7 @@ from jaxrisk.core.errors import import_optional
 
 FORMAT = 1
 # Parquet readers skip names that start with an underscore or a dot.
-MANIFEST, _DRAFTS = "_batch.json", ".draft-*"
+MANIFEST, _DRAFTS, _LOCK = "_batch.json", ".draft-*", ".lock"
 # A result of up to this many values is read at once, and no longer needs its folder.
 _READ_AT_ONCE = 1 << 20
 
@@ -37,12 +38,52 @@ def _write(path: Path, data: Any) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
+    except FileNotFoundError:
+        raise ValueError(
+            f"{path.parent} was removed while this run wrote to it, or another run is using it."
+        ) from None
     except OSError as error:
         advice = f"{error.strerror}. Finished chunks are kept, and the same call resumes from them"
         raise OSError(error.errno, advice, str(path)) from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Hold a folder against other runs. The system frees it when the process ends, however."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"output must be a folder, but {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    # Windows cannot lock a folder. Elsewhere that needs no file, and no right to write.
+    on_windows = sys.platform == "win32"
+    handle = os.open(folder / _LOCK, os.O_CREAT | os.O_RDWR) if on_windows else os.open(folder, 0)
+    try:
+        if not _lock(handle):
+            raise ValueError(
+                f"Another run is writing to {folder}. Wait for it to end, or choose another folder."
+            )
+        yield
+    finally:
+        os.close(handle)
+
+
+def _lock(handle: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(handle, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:
+        pass  # Some network disks have no locks. Each chunk still names its run.
+    return True
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
@@ -75,14 +116,14 @@ class Store:
 
     @classmethod
     def start(cls, folder: Path, run: dict[str, Any], **manifest: Any) -> "Store":
-        """A new folder, or one that the same run left, which then keeps its own chunk size."""
+        """A new folder, or one that the same run left, which then keeps its own chunk size.
+
+        The caller holds the folder by `claimed`.
+        """
         _arrow()
-        if folder.exists() and not folder.is_dir():
-            raise ValueError(f"output must be a folder, but {folder} is a file.")
         if not (folder / MANIFEST).exists():
             if other := next(folder.glob("*.parquet"), None):
                 raise ValueError(f"{folder} already holds {other.name}. Choose an empty folder.")
-            folder.mkdir(parents=True, exist_ok=True)
             text = json.dumps({"format": FORMAT, **manifest, "run": run}, indent=1)
             _write(folder / MANIFEST, f"{text}\n".encode())
         store = cls(folder)

@@ -20,7 +20,7 @@ from jaxrisk.batch.memory import Memory
 from jaxrisk.batch.recheck import recheck
 from jaxrisk.batch.result import Batch
 from jaxrisk.batch.scenarios import Columns, Scenarios, as_scenarios
-from jaxrisk.batch.store import Store, as_folder
+from jaxrisk.batch.store import Store, as_folder, claimed
 from jaxrisk.batch.valuer import Outcome, Valuer
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.precision import require_x64
@@ -83,14 +83,13 @@ def value_batch(
     title = " by ".join(map(describe, jax.device_get((measure, rule))))
     size = _chunk_size(chunk_size, table.length, len(layout.columns()), local, output)
     if output is None:
-        store = Memory(layout, title, table.length, size)
-    else:
-        facts = {"title": title, "rows": table.length, "chunk_size": size}
-        folder = as_folder("output", output)
+        return _fill(Memory(layout, title, table.length, size), table, run, rtol, progress)
+    facts = {"title": title, "rows": table.length, "chunk_size": size}
+    with claimed(folder := as_folder("output", output)):
         store = Store.start(folder, fingerprint(job, table), **facts, layout=layout._asdict())
         if not is_conclusive(store.run, job):
             recheck(store, table, run, rtol)
-    return _fill(store, table, run, rtol, progress)
+        return _fill(store, table, run, rtol, progress)
 
 
 def _check_method(measure: Measure, rule: Rule, scenarios: Any) -> None:

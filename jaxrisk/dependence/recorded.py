@@ -5,7 +5,7 @@ that it closes over from `grad` and `vmap`, and would go stale when a global cha
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -44,15 +44,15 @@ class Recorded(eqx.Module):
     def varying(self, result: Any) -> Callable[[Any], bool]:
         """A test of whether a part of `result` may depend on the arguments."""
         jaxpr = self.program.jaxpr
-        felt = set(jaxpr.invars[len(self.program.fixed) + len(self.constants) :])
+        varying = set(jaxpr.invars[len(self.program.fixed) + len(self.constants) :])
 
-        def is_felt(atom: Any) -> bool:
-            return isinstance(atom, Var) and atom in felt
+        def is_varying(atom: Any) -> bool:
+            return isinstance(atom, Var) and atom in varying
 
         for equation in jaxpr.eqns:
-            felt.update(equation.outvars if any(map(is_felt, equation.invars)) else ())
+            varying.update(equation.outvars if any(map(is_varying, equation.invars)) else ())
         pairs = zip(jax.tree.leaves(result), jaxpr.outvars, strict=True)
-        moved = {id(leaf) for leaf, atom in pairs if is_felt(atom)}
+        moved = {id(leaf) for leaf, atom in pairs if is_varying(atom)}
         return lambda part: any(id(leaf) in moved for leaf in jax.tree.leaves(part))
 
     def outline(self) -> Any:
@@ -81,13 +81,45 @@ def hidden_arrays(jaxpr: Jaxpr) -> Iterator[Any]:
                 yield from [item] if is_array else getattr(item, "consts", ())
 
 
-def content(array: Any) -> Any:
-    """An array as something to compare and hash. A traced one is known only by its identity."""
-    if isinstance(array, Tracer):
-        return id(array)
+def plain_array(array: Any) -> np.ndarray:
+    """An array in NumPy, even one of random keys."""
     if jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
         array = jax.random.key_data(array)
-    return np.asarray(jax.device_get(array)).tobytes()
+    return np.asarray(jax.device_get(array))
+
+
+def content(array: Any) -> Any:
+    """An array as something to compare and hash. A traced one is known only by its identity."""
+    return id(array) if isinstance(array, Tracer) else plain_array(array).tobytes()
+
+
+def _text(jaxpr: Jaxpr, arrays: Iterable[Any]) -> tuple[Any, ...]:
+    return str(jaxpr), *map(content, [*arrays, *hidden_arrays(jaxpr)])
+
+
+def _derivative_text(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    """A program's text only names its custom derivative rules, so an edit would go unseen."""
+    rules = {step.primitive.name for step in equations_within(jaxpr)}
+    if not rules & {"custom_jvp_call", "custom_vjp_call"}:
+        return ()
+
+    def pulled_back(*inputs: Any) -> Any:
+        def floats(*inputs: Any) -> list[Any]:
+            results = eval_jaxpr(jaxpr, [], *inputs)
+            return [x for x in results if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+
+        results, pull_back = jax.vjp(floats, *inputs)
+        return pull_back(results)
+
+    avals: list[Any] = [var.aval for var in jaxpr.invars]
+    try:
+        closed = jax.make_jaxpr(pulled_back)(
+            *[jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals]
+        )
+    except Exception:
+        # The rules cannot be read, so the program is like no other.
+        return (object(),)
+    return _text(closed.jaxpr, closed.consts)
 
 
 def record(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recorded:
@@ -113,7 +145,7 @@ def record(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recorded:
     results = list(map(lifted, closed.jaxpr.outvars))
     inputs = [*fixed, *constants, *closed.jaxpr.invars]
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, outvars=results, eqns=equations)
-    text = (str(jaxpr), *map(content, [*fixed.values(), *hidden_arrays(jaxpr)]))
+    text = (*_text(jaxpr, fixed.values()), *_derivative_text(jaxpr))
     name = getattr(function, "__name__", type(function).__name__)
     program = _Program(text, jax.tree.structure(shapes), name, jaxpr, tuple(fixed.values()))
     return Recorded(tuple(constants.values()), program)

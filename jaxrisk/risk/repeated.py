@@ -4,10 +4,7 @@ The engine's stages are separate programs so that models and measures can share 
 lattice, passing from stage to stage takes as long as their arithmetic, and far longer under `grad`.
 """
 
-import contextlib
 import functools
-import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -25,10 +22,9 @@ from jaxrisk.methods.lattice.settings import Preset
 from jaxrisk.methods.solve import first_choice, solve
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Fields, fields_of
+from jaxrisk.runtime.keys import Origin, origin_of
 from jaxrisk.runtime.program import is_for_jax_alone, program, spec_of
-from jaxrisk.runtime.routine import ClosesOverTracer
 from jaxrisk.runtime.staging import is_staging, is_transformed
-from jaxrisk.runtime.tiers import PAUSE
 
 # Well before the stages would be compiled, so that they never are.
 _CALLS_BEFORE_JOINING = 3
@@ -46,7 +42,7 @@ class Habit:
 
     def __init__(self) -> None:
         self.most_error = 0.0
-        self.calls, self.needed, self.last = 0, _CALLS_BEFORE_JOINING, -math.inf
+        self.calls, self.needed = 0, _CALLS_BEFORE_JOINING
         self.whole: Callable[[list[Any]], Fields] | None = None
         self.size = 0
 
@@ -54,18 +50,16 @@ class Habit:
         """The fields that refining would give, if its first lattice is the usual one and serves."""
         if (whole := self.whole) is None:
             return None
-        with contextlib.suppress(ClosesOverTracer):
-            fields = whole(leaves)
-            error = stop_gradient(fields.error) if is_transformed() else fields.error
-            if not isinstance(error, Tracer) and np.asarray(error) <= self.most_error:
-                return fields
+        fields = whole(leaves)
+        error = stop_gradient(fields.error) if is_transformed() else fields.error
+        if not isinstance(error, Tracer) and np.asarray(error) <= self.most_error:
+            return fields
         self._wait_longer()
         return None
 
     def note(self, model: Model, measure: Measure, rtol: float, size: int) -> None:
         """Count a valuation by stages, which ended on `size` points."""
-        self.calls = 1 + self.calls * (time.monotonic() - self.last < PAUSE)
-        self.last = time.monotonic()
+        self.calls += 1
         if self.calls < self.needed:
             return
         if (choice := first_choice(model, measure._question(True), rtol, size)) is None:
@@ -90,19 +84,23 @@ def _habit(*_: Any) -> Habit:
     return Habit()
 
 
-@functools.lru_cache(_MOST_HABITS)
-def _token(*_: Any) -> object:
-    """Stands for a structure, and is quicker to compare."""
-    return object()
+class _Token:
+    """Stands for a structure and its shapes, and is quicker to compare."""
+
+    def __init__(self, structure: Any, *_: Any) -> None:
+        self.origin: Origin = origin_of(structure)
 
 
-def _flattened(module: Any) -> tuple[list[Any], object]:
+_token = functools.lru_cache(_MOST_HABITS)(_Token)
+
+
+def _flattened(module: Any) -> tuple[list[Any], _Token]:
     leaves, structure = jax.tree.flatten(module)
     return leaves, _token(structure, *map(spec_of, leaves))
 
 
 @remembered
-def _flattened_once(module: Any) -> tuple[list[Any], object] | None:
+def _flattened_once(module: Any) -> tuple[list[Any], _Token] | None:
     """None where the result cannot be kept: tracers expire, and NumPy arrays can be changed."""
     leaves = jax.tree.leaves(module)
     if all(isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) for leaf in leaves):
@@ -122,4 +120,5 @@ def habit_of(model: Model, measure: Measure, rtol: float) -> tuple[Habit | None,
         return None, []
     if is_for_jax_alone(leaves := [*leaves, *more]):
         return None, []
-    return _habit(of_model, of_measure, rtol, is_transformed()), leaves
+    versions = of_model.origin.version(), of_measure.origin.version()
+    return _habit(of_model, of_measure, versions, rtol, is_transformed()), leaves

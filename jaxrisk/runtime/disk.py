@@ -21,6 +21,8 @@ import numpy as np
 import platformdirs
 import scipy
 
+from jaxrisk.runtime.staging import is_known_jax
+
 # The first bytes of an entry: the format's name and version. A checksum of the rest follows.
 _FORMAT, _SUFFIX = b"jaxrisk program 1\n", ".program"
 _OFF = ("off", "0", "false", "no")
@@ -43,7 +45,12 @@ def moved_to(choice: str | None) -> Iterator[None]:
 def folder() -> Path | None:
     """Where `JAXRISK_CACHE` puts the cache, if it is on and safe to use."""
     chosen = _choices[-1] or os.environ.get("JAXRISK_CACHE", "")
-    if chosen.casefold() in _OFF:
+    if chosen.casefold() in _OFF or not is_known_jax():
+        return None
+    if not hasattr(os, "getuid"):
+        if chosen:
+            message = "Compiled code is not kept on Windows, where its owner cannot be checked."
+            warnings.warn(message, stacklevel=2)
         return None
     if not chosen:
         return _checked(platformdirs.user_cache_path("jaxrisk", False))
@@ -66,16 +73,30 @@ def _checked(path: Path) -> Path | None:
 
 def _is_private(status: os.stat_result) -> bool:
     """An entry is run as code, so it must come from this user alone."""
-    if not hasattr(os, "getuid"):
-        return True
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _stamps(paths: list[Path]) -> list[tuple[int, int]] | None:
+    try:
+        return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, paths)]
+    except OSError:
+        return None
+
+
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_AS_IMPORTED = _stamps(_SOURCES)
+
+
+def _is_as_imported() -> bool:
+    """After an upgrade or an edit, the code that is running is not the code on disk."""
+    return bool(_AS_IMPORTED) and _stamps(_SOURCES) == _AS_IMPORTED
 
 
 @functools.cache
 def _installation() -> bytes:
     """Everything outside a program's own key that its entry depends on."""
     digest, processor = hashlib.sha256(), platform.processor()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in _SOURCES:
         digest.update(path.read_bytes())
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
@@ -87,7 +108,7 @@ def _installation() -> bytes:
 
 
 def _path(key: str | None) -> Path | None:
-    if key is None or (place := folder()) is None:
+    if key is None or (place := folder()) is None or not _is_as_imported():
         return None
     return place / (hashlib.sha256(_installation() + key.encode()).hexdigest() + _SUFFIX)
 
@@ -107,7 +128,7 @@ def read(key: str | None) -> Any:
                 return None
         os.utime(path)
         return pickle.loads(body)
-    except (OSError, pickle.UnpicklingError, ImportError, AttributeError):
+    except Exception:
         return None
 
 

@@ -7,7 +7,6 @@ on its own.
 
 import math
 import threading
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter, methodcaller
@@ -26,28 +25,42 @@ _IDENTITIES = {"stop_gradient", "copy", "optimization_barrier", "name"}
 _RESHAPES = {"reshape", "squeeze", "transpose", "slice", "rev"}
 # Larger constants are made anew at each run, which keeps a listing small.
 _LARGEST_FOLDED = 64
-_clock = threading.local()
+# Measured: NumPy writes this many elements in the time that it takes to start an operation.
+_ELEMENTS_PER_STEP = 1500
 
 
-class Unsuited(Exception):
+class _Meter(threading.local):
+    work: float = 0.0
+    limit: float = math.inf
+
+
+_meter = _Meter()
+
+
+class NeedsCompiling(Exception):
     """The program must be compiled: it has effects or random keys, or its loops take too long."""
 
 
 class Listing(NamedTuple):
     """Steps `(function, slots read, slot written)` over slots, of which the first are the inputs.
 
-    `work` counts the steps and the elements that they write, with loops of known length unrolled.
-    `length` counts the steps as written, and `largest` is the size of the largest array.
+    `own_work` counts its steps and the elements that they write, and `work` adds what its loops
+    are sure to do. `length` counts the steps as written, and `largest` is the size of the largest
+    array.
     """
 
     slots: list[Any]
     steps: list[tuple[Callable[..., Any], tuple[int, ...], int]]
     outputs: list[int]
-    work: np.ndarray
+    own_work: float
+    work: float
     length: int
     largest: int
 
     def __call__(self, *inputs: Any) -> list[Any]:
+        _meter.work += self.own_work
+        if _meter.work > _meter.limit:
+            raise NeedsCompiling
         slots = self.slots.copy()
         slots[: len(inputs)] = inputs
         for function, reads, written in self.steps:
@@ -55,16 +68,14 @@ class Listing(NamedTuple):
         return [slots[slot] for slot in self.outputs]
 
 
-def evaluate(listing: Listing, inputs: Sequence[Any], seconds: float = math.inf) -> list[Any]:
-    """Raises `Unsuited` if a loop is still running after `seconds`."""
-    _clock.deadline = time.thread_time() + seconds
+def evaluate(
+    listing: Listing, inputs: Sequence[Any], most_work: float = math.inf
+) -> tuple[list[np.ndarray], float]:
+    """The outputs and the work done. Raises `NeedsCompiling` once that passes `most_work`."""
+    _meter.work, _meter.limit = 0.0, most_work
     with np.errstate(all="ignore"):
-        return listing(*[np.asarray(value)[()] for value in inputs])
-
-
-def _check_time() -> None:
-    if time.thread_time() > _clock.deadline:
-        raise Unsuited
+        outputs = listing(*[np.asarray(value)[()] for value in inputs])
+    return [np.asarray(value) for value in outputs], _meter.work
 
 
 def _cond(branches: list[Listing], index: Any, *inputs: Any) -> list[Any]:
@@ -76,7 +87,6 @@ def _while(test: Listing, body: Listing, counts: tuple[int, int], *inputs: Any) 
     state = inputs[sum(counts) :]
     # Under vmap the test is a vector, and members that have finished keep their state.
     while (going := test(*for_test, *state)[0]).any():
-        _check_time()
         after = body(*for_body, *state)
         pairs = zip(after, state, strict=True)
         state = after if going.all() else [np.where(going.T, a.T, b.T).T for a, b in pairs]
@@ -88,7 +98,6 @@ def _scan(body: Listing, layout: Any, order: range, *inputs: Any) -> list[Any]:
     state, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
     results = [np.empty(shape, dtype) for shape, dtype in blanks]
     for index in order:
-        _check_time()
         found = body(*inputs[:fixed], *state, *[row[index] for row in rows])
         state = found[:carried]
         for result, value in zip(results, found[carried:], strict=True):
@@ -100,7 +109,7 @@ def _compiled_alone(equation: Any) -> Callable[..., Any]:
     if equation.effects or any(
         not isinstance(var.aval.dtype, np.dtype) for var in (*equation.invars, *equation.outvars)
     ):
-        raise Unsuited
+        raise NeedsCompiling
     compiled = jax.jit(partial(equation.primitive.bind, **equation.params))
     return lambda *inputs: jax.tree.map(np.asarray, compiled(*inputs))
 
@@ -120,7 +129,7 @@ class _Translation:
 
     def constant(self, given: Any, dtype: Any) -> int:
         if not isinstance(dtype, np.dtype):
-            raise Unsuited
+            raise NeedsCompiling
         value = np.asarray(given, dtype)
         key = (dtype, value.shape, value.tobytes())
         if (number := self.known.get(key)) is None:
@@ -225,7 +234,7 @@ class _Translation:
                 slots.extend([] if reuse else [self.constants.get(value)])
             return slot_of[value]
 
-        results, nested = [slot(value) for value in outputs], np.zeros(2)
+        results, nested = [slot(value) for value in outputs], 0.0
         for function, reads, value, inner in reversed(self.steps):
             if value in slot_of:
                 free.append(slot_of[value])
@@ -235,8 +244,8 @@ class _Translation:
                 for part, times in inner or ():
                     nested += times * part.work
                     length, largest = length + part.length, max(largest, part.largest)
-        work = nested + np.array([count, elements])
-        return Listing(slots, steps[::-1], results, work, length + count, largest)
+        work = count + elements / _ELEMENTS_PER_STEP
+        return Listing(slots, steps[::-1], results, work, work + nested, length + count, largest)
 
 
 def _is_literal(var: Any) -> bool:
@@ -274,7 +283,7 @@ def _control_flow(equation: Any) -> tuple[Any, Any]:
 
 
 def translate(closed: Any) -> Listing:
-    """The listing of a closed jaxpr. Raises `Unsuited` for one that must be compiled."""
+    """The listing of a closed jaxpr. Raises `NeedsCompiling` for one that must be compiled."""
     translation = _Translation()
     inputs = [translation.new(aval.shape) for aval in closed.in_avals]
     with np.errstate(all="ignore"):

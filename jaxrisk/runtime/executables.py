@@ -17,11 +17,11 @@ def kept_executable(key: str | None, devices: Any = None) -> Any:
     """None if there is none that loads."""
     if (entry := disk.read(key and f"compiled {key}")) is None:
         return None
-    from jax.experimental.serialize_executable import deserialize_and_load
-
     try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
         return deserialize_and_load(*entry, execution_devices=devices or jax.devices()[:1])
-    except (RuntimeError, ValueError, TypeError):
+    except Exception:
         return None
 
 
@@ -35,12 +35,12 @@ def executable(lowered: Any, key: str | None, options: Any = None, devices: Any 
         key = hashlib.sha256(repr(whole).encode()).hexdigest()
         if (kept := kept_executable(key, devices)) is not None:
             return kept
-    from jax.experimental.serialize_executable import serialize
-
     compiled = lowered.compile(options)
     try:
+        from jax.experimental.serialize_executable import serialize
+
         entry = serialize(compiled)
-    except (RuntimeError, ValueError, NotImplementedError):
+    except Exception:
         return compiled
     disk.write(f"compiled {key}", entry)
     return compiled

@@ -1,52 +1,60 @@
 """One function at one set of shapes, traced once, then evaluated on NumPy or compiled."""
 
 import contextlib
-import functools
 import gc
+import itertools
+import logging
 import math
 import threading
-import time
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend
 import numpy as np
-from jax.core import Tracer, eval_context
-from jax.extend.core import jaxpr_as_fun
+from jax.core import Tracer
+from jax.tree_util import PyTreeDef
 
 from jaxrisk.runtime import disk, tiers
-from jaxrisk.runtime.dependence import inputs_felt
-from jaxrisk.runtime.evaluator import Listing, Unsuited, evaluate, translate
+from jaxrisk.runtime.evaluator import Listing, NeedsCompiling, evaluate, translate
 from jaxrisk.runtime.executables import executable, kept_executable
+from jaxrisk.runtime.keys import Spec
+from jaxrisk.runtime.sparsity import dependencies
+from jaxrisk.runtime.staging import is_known_jax
 from jaxrisk.runtime.waiting import doing
 
-Spec = tuple[tuple[int, ...], Any]
-
-# Measured seconds: NumPy's for a step and for an element, and XLA's for a program and for a step.
-_RUN_SECONDS, _COMPILE_SECONDS = np.array([1.5e-6, 2e-9]), (0.05, 1e-3)
 # NumPy holds whole every array that XLA would fuse away, so larger ones call for compiling.
 _MOST_ELEMENTS = 1 << 24
-_SLOW = 0.1
+# About a tenth of a second. Less work than this is never worth a line that says so.
+_SLOW_WORK = 50_000
 # The steps that all routines may hold, traced and compiled. Each compiled kernel also takes a few
 # of the process's 65,530 memory maps, and LLVM aborts when they run out.
 MOST_TRACED_STEPS, MOST_COMPILED_STEPS = 150_000, 100_000
 _STEPS_OF_ANY_ROUTINE = 100
+
+# Orders the uses of routines, so that the least recently used can be dropped.
+next_use = itertools.count().__next__
 
 
 class ClosesOverTracer(Exception):
     """The function holds a value of an enclosing transformation, so only JAX can run it."""
 
 
+def note_failure(job: str, error: Exception) -> None:
+    if not isinstance(error, ClosesOverTracer | NeedsCompiling):
+        logging.getLogger("jaxrisk").info("Could not %s, so XLA will.", job, exc_info=error)
+
+
 class Outline(NamedTuple):
     """What is known of a routine without its trace. `listing` is None if it must be compiled.
 
-    Bit i of `felt[j]` is set if output j may have a derivative in input i.
+    Bit i of `dependencies[j]` is set if output j may have a derivative in input i.
     """
 
     structure: Any
     outputs: list[Spec]
-    felt: list[int]
+    dependencies: list[int]
     listing: Listing | None
     length: int
 
@@ -63,18 +71,30 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
+class _kept:
+    """`cached_property` without the lock that, before Python 3.12, all instances share."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, _: Any = None) -> Any:
+        return vars(instance).setdefault(self.function.__name__, self.function(instance))
+
+
 class Routine:
     """`function` maps arrays like `specs` to a pytree. `key` names it on disk, unless None."""
 
-    def __init__(self, function: Any, specs: Sequence[Spec], key: str | None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], specs: Sequence[Spec], key: str | None
+    ) -> None:
         self.function, self.specs, self.key = function, specs, key
-        self.compiled: Any = None
-        self.derived: dict[Any, Routine] = {}
-        self.streak, self.spent, self.last_evaluated = 0, 0.0, -math.inf
-        self.last_used = time.monotonic()
+        self.compiled: Callable[..., list[Any]] | None = None
+        self.derived: dict[Hashable, Routine] = {}
+        self.usage, self.last_used = tiers.Usage(), next_use()
+        self.is_derived = self.has_failed = False
 
-    @functools.cached_property
-    def _traced(self) -> tuple[Any, Any]:
+    @_kept
+    def _traced(self) -> tuple[jax.stages.Traced, PyTreeDef]:
         structures = []
 
         def flat(*inputs: Any) -> list[Any]:
@@ -91,20 +111,22 @@ class Routine:
             raise ClosesOverTracer
         return traced, structures[0]
 
-    @functools.cached_property
+    @_kept
     @_without_collecting()
+    @tiers.task("working")
     def outline(self) -> Outline:
         if (kept := disk.read(self.key)) is not None:
             outline = kept._replace(structure=jax.tree.structure(kept.structure))
         else:
-            closed, structure = self._traced[0].jaxpr, self._traced[1]
+            traced, structure = self._traced
+            closed, listing = traced.jaxpr, None
             try:
                 listing = translate(closed)
-            except Unsuited:
-                listing = None
+            except Exception as error:
+                note_failure("translate a program for NumPy", error)
             outputs = [(aval.shape, aval.dtype) for aval in closed.out_avals]
             length = _STEPS_OF_ANY_ROUTINE + (listing.length if listing else len(closed.eqns))
-            outline = Outline(structure, outputs, inputs_felt(closed), listing, length)
+            outline = Outline(structure, outputs, dependencies(closed), listing, length)
             # A module's structure holds markers that would not survive on disk.
             skeleton = structure.unflatten(range(len(outputs)))
             disk.write(self.key, outline._replace(structure=skeleton))
@@ -113,72 +135,75 @@ class Routine:
 
     def staged(self, *inputs: Any) -> list[Any]:
         """The function as JAX's own operations, for transforming."""
-        return jaxpr_as_fun(self._traced[0].jaxpr)(*inputs)
+        return jax.extend.core.jaxpr_as_fun(self._traced[0].jaxpr)(*inputs)
 
-    def derive(self, how: Any, function: Any, specs: Sequence[Spec]) -> "Routine":
+    def derive(self, how: Hashable, function: Any, specs: Sequence[Spec]) -> "Routine":
         """A transformation of this routine. `how` says which, in plain values."""
         if how not in self.derived:
-            self.derived[how] = Routine(function, specs, self.key and f"{how} of {self.key}")
+            routine = Routine(function, specs, self.key and f"{how} of {self.key}")
+            routine.is_derived = True
+            self.derived.setdefault(how, routine)
         return self.derived[how]
 
-    def compile(self) -> None:
-        if self.compiled is None:
+    def compile(self) -> Any:
+        if (code := self.compiled) is None:
             make_room(self, self.outline.length, compiled=True)
-            with eval_context(), tiers.off_the_clock():
-                kept = kept_executable(self.key)
-                self.compiled = kept or executable(self._traced[0].lower(), self.key)
+            with jax.core.eval_context():
+                code = kept_executable(self.key) or executable(self._traced[0].lower(), self.key)
+            self.compiled = code
+        return code
 
     def __call__(self, *inputs: Any) -> list[Any]:
-        self.last_used = time.monotonic()
-        if (compiled := self.compiled) is None:
-            return self._first_calls(inputs)
-        if self.is_slow:
+        self.last_used = next_use()
+        if (code := self.compiled) is None:
+            return self._uncompiled(inputs)
+        if not (listing := self.outline.listing) or listing.work > _SLOW_WORK:
             doing("computing")
-        return compiled(*inputs)
-
-    @functools.cached_property
-    def is_slow(self) -> bool:
-        return not (listing := self.outline.listing) or float(listing.work @ _RUN_SECONDS) > _SLOW
+        return code(*inputs)
 
     @property
-    def compile_seconds(self) -> float:
-        return _COMPILE_SECONDS[0] + _COMPILE_SECONDS[1] * self.outline.length
+    def compile_work(self) -> float:
+        return tiers.COMPILE_WORK_PER_STEP * self.outline.length
 
-    def _allowance(self) -> float:
-        """Evaluating until that has cost as much as compiling never wastes more than half."""
-        left = self.compile_seconds - self.spent
-        return {"auto": left, "always": 0.0, "never": math.inf}[tiers.policy()]
+    def _most_work(self) -> float:
+        return {"auto": self.compile_work, "always": 0.0, "never": math.inf}[tiers.policy()]
 
-    def suits_numpy(self, calls: float = 1, repeated: bool = False) -> bool:
-        """Whether so many calls are best evaluated. Calls that are `repeated` have no end."""
-        if (repeated and tiers.policy() == "auto") or not (allowance := self._allowance()):
+    def suits_numpy(self, calls: float = 1) -> bool:
+        """Whether so many more calls cost less on NumPy than compiling does."""
+        if not (is_known_jax() and self._most_work()) or self.has_failed:
             return False
         if not (listing := self.outline.listing) or listing.largest > _MOST_ELEMENTS:
             return False
-        return calls * float(listing.work @ _RUN_SECONDS) < allowance
+        return calls * listing.work < self._most_work() and not tiers.has_earned_compiling(self)
 
-    def on_numpy(self, inputs: Sequence[Any]) -> list[Any]:
-        """Raises `Unsuited` if its loops outlast the allowance."""
-        assert self.outline.listing is not None
+    def on_numpy(self, inputs: Sequence[Any]) -> list[np.ndarray] | None:
+        """None if its loops cost more than compiling would, or if the evaluator fails."""
         doing("computing")
-        began = time.thread_time()
-        outputs = evaluate(self.outline.listing, inputs, self._allowance())
-        self.spent += time.thread_time() - began
-        return [np.asarray(value) for value in outputs]
+        outline = self.outline
+        try:
+            outputs, work = evaluate(outline.listing, inputs, self._most_work())
+            if [(x.shape, x.dtype) for x in outputs] != outline.outputs:
+                raise TypeError("The evaluator's results are not of the traced types.")
+        except Exception as error:
+            note_failure("run a program on NumPy", error)
+            return None
+        self.usage.work += work
+        if task := tiers.current_task():
+            task.evaluated[self] = task.evaluated.get(self, 0.0) + work
+            task.transformed |= self.is_derived
+        return outputs
 
     @tiers.task("working")
-    def _first_calls(self, inputs: Sequence[Any]) -> list[Any]:
-        if self.suits_numpy():
-            with contextlib.suppress(Unsuited):
-                before, outputs = self.spent, self.on_numpy(inputs)
-                tiers.note_evaluation(self, self.spent - before)
-                return jax.device_put(outputs)
-        self.compile()
-        return self(*inputs)
+    def _uncompiled(self, inputs: Sequence[Any]) -> list[Any]:
+        if self.suits_numpy() and (outputs := self.on_numpy(inputs)) is not None:
+            return jax.device_put(outputs)
+        code = self.compile()
+        doing("computing")
+        return code(*inputs)
 
     def forget(self, compiled: bool) -> None:
         """Drop the compiled code, or else the trace as well."""
-        self.compiled, self.streak, self.spent = None, 0, 0.0
+        self.compiled, self.usage = None, tiers.Usage()
         for name in () if compiled else ("_traced", "outline"):
             vars(self).pop(name, None)
 

@@ -1,31 +1,64 @@
-"""When to compile. Programs start on NumPy; a task that is repeated has all of its compiled."""
+"""When to compile. It is decided by counted work and never by the clock, so that a script gives
+the same digits each time. The unit of work is one NumPy operation on a small array.
+"""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import threading
-import time
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeVar, cast
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Literal, Protocol, TypeVar, cast
 
 from jaxrisk.runtime import waiting
+from jaxrisk.runtime.staging import is_transformed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Policy = Literal["auto", "always", "never"]
 
-# So many calls, each within so many seconds of the last, are a loop and not a person's edits.
-CALLS_IN_A_LOOP, PAUSE = 8, 2.0
-# A compiled call takes a good part of this many seconds too.
-_TOO_QUICK_TO_GAIN = 3e-4
-# A loop is stopped for so many seconds of compiling. A longer stop must first have been earned, by
-# this share of it spent on NumPy.
-_LONGEST_STOP, _SHARE_EARNED = 15.0, 0.5
+# Measured: XLA compiles an operation in the time that NumPy runs it this often.
+COMPILE_WORK_PER_STEP = 800
+# About a second of compiling. A longer wait must be earned that many times over, up to a limit.
+_SHORT_WAIT, _MOST_TIMES_OVER = 400_000, 8
+# So many tasks, with no more than so many others between any two, are a loop.
+CALLS_IN_A_LOOP, _MOST_BETWEEN = 8, 8
+# A loop of plain calls is compiled ahead of its earnings, if that takes no more than this work.
+_MOST_ADVANCED = 6000 * COMPILE_WORK_PER_STEP
+# A compiled call costs a good part of this much work too.
+_TOO_QUICK_TO_GAIN = 150
+
+
+@dataclasses.dataclass
+class Usage:
+    """A routine's `work` on NumPy so far, and its `streak` of tasks, which ended at `last_task`."""
+
+    work: float = 0.0
+    streak: int = 0
+    last_task: int = 0
+
+
+class Compilable(Protocol):
+    usage: Usage
+
+    @property
+    def compile_work(self) -> float: ...
+
+    def compile(self) -> None: ...
+
+
+@dataclasses.dataclass
+class Task:
+    """One call by the user: each routine's work on NumPy, and the versions of the user's code."""
+
+    evaluated: dict[Compilable, float] = dataclasses.field(default_factory=dict)
+    versions: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+    transformed: bool = False
 
 
 class _State(threading.local):
-    evaluated: dict[Any, float] | None = None
+    task: Task | None = None
     policy: Policy | None = None
-    compiled_for: float = 0.0
+    tasks_done: int = 0
 
 
 _state = _State()
@@ -48,18 +81,8 @@ def compiling(chosen: Policy) -> Iterator[None]:
         _state.policy = before
 
 
-def _clock() -> float:
-    return time.monotonic() - _state.compiled_for
-
-
-@contextlib.contextmanager
-def off_the_clock() -> Iterator[None]:
-    """Compiling one task of a loop is no pause for the others."""
-    began = time.monotonic()
-    try:
-        yield
-    finally:
-        _state.compiled_for += time.monotonic() - began
+def current_task() -> Task | None:
+    return _state.task
 
 
 def task(name: str) -> Callable[[Function], Function]:
@@ -68,17 +91,17 @@ def task(name: str) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def run(*args: Any, **kwargs: Any) -> Any:
-            if _state.evaluated is not None:
+            if _state.task is not None:
                 return function(*args, **kwargs)
-            _state.evaluated, began = {}, _clock()
+            _state.task = own = Task(transformed=is_transformed())
             waiting.begin(name)
             try:
                 result = function(*args, **kwargs)
-                if _state.evaluated:
-                    _compile_if_repeated(_state.evaluated, began)
+                if own.evaluated:
+                    _compile_if_loop(own)
                 return result
             finally:
-                _state.evaluated = None
+                _state.task = None
                 waiting.end()
 
         return cast(Function, run)
@@ -86,20 +109,27 @@ def task(name: str) -> Callable[[Function], Function]:
     return decorate
 
 
-def note_evaluation(routine: Any, seconds: float) -> None:
-    assert _state.evaluated is not None
-    _state.evaluated[routine] = _state.evaluated.get(routine, 0.0) + seconds
+def has_earned_compiling(routine: Compilable) -> bool:
+    """Whether NumPy has cost as much as compiling would, or several times that for a long wait."""
+    times_over = min(max(routine.compile_work / _SHORT_WAIT, 1), _MOST_TIMES_OVER)
+    return policy() == "auto" and routine.usage.work >= times_over * routine.compile_work
 
 
-def _compile_if_repeated(evaluated: dict[Any, float], began: float) -> None:
-    """Models share some routines, so a task is repeated only if all of its routines are."""
-    for routine in evaluated:
-        routine.streak = routine.streak + 1 if began - routine.last_evaluated < PAUSE else 1
-        routine.last_evaluated = _clock()
-    if policy() != "auto" or any(routine.streak < CALLS_IN_A_LOOP for routine in evaluated):
-        return
-    stop = sum(routine.compile_seconds for routine in evaluated)
-    earned = sum(routine.spent for routine in evaluated) > _SHARE_EARNED * stop
-    if sum(evaluated.values()) > _TOO_QUICK_TO_GAIN and (stop < _LONGEST_STOP or earned):
-        for routine in list(evaluated):
+def _compile_if_loop(done: Task) -> None:
+    """Models share some routines, so a task is repeated only if all of its routines are.
+
+    A loop under `grad` is an optimiser's, and seldom lasts the hundreds of steps that would pay.
+    """
+    _state.tasks_done += 1
+    for usage in (routine.usage for routine in done.evaluated):
+        is_recent = 0 < _state.tasks_done - usage.last_task <= _MOST_BETWEEN + 1
+        usage.streak = 0 if done.transformed else 1 + usage.streak * is_recent
+        usage.last_task = _state.tasks_done
+    if (
+        policy() == "auto"
+        and all(routine.usage.streak >= CALLS_IN_A_LOOP for routine in done.evaluated)
+        and sum(done.evaluated.values()) > _TOO_QUICK_TO_GAIN
+        and sum(routine.compile_work for routine in done.evaluated) <= _MOST_ADVANCED
+    ):
+        for routine in list(done.evaluated):
             routine.compile()

@@ -66,7 +66,7 @@ def _placed(values: Sequence[Any], places: Places, blanks: Sequence[Any]) -> lis
 def _jvp(inputs: Any, tangents: Any, *, routine: Routine, slope_of: Any) -> tuple[Any, Any]:
     moved = tuple(i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero)
     bits = sum(1 << place for place in moved)
-    wanted = tuple(j for j, felt in enumerate(routine.outline.felt) if felt & bits)
+    wanted = tuple(j for j, own in enumerate(routine.outline.dependencies) if own & bits)
     outputs, forward = call(routine, inputs, slope_of), _derivative(routine, moved, wanted, True)
     values = [*inputs, *_picked(tangents, moved)]
     pushed = call(forward, values, (routine, moved, wanted)) if wanted else []

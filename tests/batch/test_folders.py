@@ -290,3 +290,17 @@ def test_dates_of_any_unit_are_stored(tmp_path, unit):
     for result in (run(scenarios), run(scenarios, output=tmp_path), rk.read_batch(tmp_path)):
         np.testing.assert_array_equal(result.to_pandas()["when"], dates.astype("M8[s]"))
         assert result.to_pandas()["hidden"].isna().tolist() == [True, True, False]
+
+
+def test_a_second_run_into_a_folder_in_use_is_refused(tmp_path, monkeypatch):
+    folder, write = tmp_path / "new", store._write
+
+    def interrupted(path, data):
+        with pytest.raises(ValueError, match="Another run is writing to"):
+            run(table(), output=folder)
+        write(path, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "_write", interrupted)
+        first = run(table(), output=folder)
+    assert_same(first, run(table(), output=folder))

@@ -1,3 +1,4 @@
+import importlib
 import os
 import signal
 import threading
@@ -48,6 +49,45 @@ def test_a_worker_with_another_model_is_refused(client):
     here = os.getpid()
     with pytest.raises(ValueError, match="another model on a worker"):
         run(table(), lambda s: build(s | {"mu": 1.0 + (os.getpid() == here)}), client=client)
+
+
+LOADED = """
+import jax, jaxrisk as rk
+LOAD = 1.0
+class Loaded(rk.Count):
+    rate: jax.Array = rk.parameter("nonnegative")
+    def _log_pgf(self, u):
+        return LOAD * self.rate * u
+def build(s):
+    return rk.Compound(Loaded(s["rate"]), rk.Exponential(1))
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_with_old_globals_is_refused(client, tmp_path, monkeypatch):
+    (tmp_path / "loaded_counts.py").write_text(LOADED)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda: __import__("sys").path.append(str(tmp_path)))
+    module = importlib.import_module("loaded_counts")
+
+    def means():
+        return rk.value_batch(module.build, {"rate": [2.0]}, rk.Mean(), client=client).total
+
+    assert means() == pytest.approx([2])
+    module.LOAD = 3.0
+    with pytest.raises(ValueError, match="another model on a worker"):
+        means()
+
+
+@pytest.mark.slow
+def test_workers_in_this_process_follow_its_globals():
+    exec(LOADED, names := {"__name__": "__main__"})
+    here = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with Client(n_workers=1, set_as_default=False, **here) as threads:
+        for load in (1.0, 3.0, 5.0):
+            names["LOAD"] = load
+            found = rk.value_batch(names["build"], {"rate": [2.0]}, rk.Mean(), client=threads)
+            assert found.total == pytest.approx([2 * load])
 
 
 def test_what_cannot_reach_a_worker_is_refused(client):

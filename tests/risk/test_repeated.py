@@ -23,7 +23,6 @@ def joined(monkeypatch):
         return fields
 
     monkeypatch.setattr(repeated.Habit, "answer", spy)
-    monkeypatch.setattr(repeated, "PAUSE", np.inf)
     repeated._habit.cache_clear()
     with compiling("never"):
         yield seen

@@ -99,6 +99,25 @@ def test_a_reader_sees_a_whole_entry_while_others_write(folder):
         assert set(pool.map(write_and_read, range(60))) == {1}
 
 
+def test_an_upgrade_while_running_turns_the_cache_off(folder, tmp_path, monkeypatch):
+    (source := tmp_path / "module.py").write_text("old")
+    monkeypatch.setattr(disk, "_SOURCES", [source])
+    monkeypatch.setattr(disk, "_AS_IMPORTED", disk._stamps([source]))
+    monkeypatch.setattr(disk, "_installation", lambda: b"one")
+    disk.write("before", 1)
+    assert disk.read("before") == 1
+    source.write_text("newer")
+    disk.write("after", 2)
+    assert len(list(folder.iterdir())) == 1 and disk.read("before") is None
+
+
+def test_nothing_is_kept_where_owners_cannot_be_checked(folder, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    with pytest.warns(UserWarning, match="not kept on Windows"):
+        disk.write("key", 1)
+    assert not folder.exists()
+
+
 def test_off_is_off(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

@@ -10,7 +10,7 @@ from model_cases import models
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.runtime.evaluator import Unsuited, evaluate, translate
+from jaxrisk.runtime.evaluator import NeedsCompiling, evaluate, translate
 from jaxrisk.runtime.tiers import compiling
 
 pytestmark = pytest.mark.newest
@@ -54,7 +54,7 @@ OPERATIONS = {
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_operations_mean_what_they_do_in_xla(name):
     function, x = OPERATIONS[name]
-    found = evaluate(translate(jax.make_jaxpr(function)(x)), [x])
+    found = evaluate(translate(jax.make_jaxpr(function)(x)), [x])[0]
     for ours, theirs in zip(found, jax.tree.leaves(jax.jit(function)(x)), strict=True):
         assert np.asarray(ours).dtype == theirs.dtype
         np.testing.assert_allclose(ours, theirs, rtol=1e-13, strict=True)
@@ -62,8 +62,8 @@ def test_operations_mean_what_they_do_in_xla(name):
 
 def test_a_loop_that_runs_too_long_is_left_to_the_compiler():
     listing = translate(jax.make_jaxpr(halving)(1.0))
-    with pytest.raises(Unsuited):
-        evaluate(listing, [np.inf], seconds=0.01)
+    with pytest.raises(NeedsCompiling):
+        evaluate(listing, [np.inf], most_work=1000)
 
 
 def test_a_root_with_constants_of_its_own():
@@ -71,7 +71,7 @@ def test_a_root_with_constants_of_its_own():
 
 
 def test_random_keys_are_left_to_the_compiler():
-    with pytest.raises(Unsuited):
+    with pytest.raises(NeedsCompiling):
         translate(jax.make_jaxpr(lambda seed: jax.random.normal(jax.random.key(seed)))(1))
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def test_edits_compile_nothing_and_trace_little():
         assert programs <= BUDGETS[name][0] and steps <= BUDGETS[name][1], (name, programs, steps)
 
 
-def sines(count, size=50_000):
+def sines(count, size=150_000):
     def function(x):
         for _ in range(count):
             x = jnp.sin(x)
@@ -85,6 +86,29 @@ def test_a_repeated_call_is_compiled(policy, after):
             assert own.compiled is None
             np.testing.assert_allclose(own(x)[0], np.sin(np.sin(1)), rtol=1e-15)
     assert own.compiled is not None
+
+
+def calls_before_compiling(count, size, call=lambda own, x: own(x)):
+    own, x = sines(count, size)
+    with tiers.compiling("auto"):
+        return next(n for n in range(1, 10**4) if call(own, x) and own.compiled is not None)
+
+
+def test_the_clock_has_no_say(monkeypatch):
+    usual = calls_before_compiling(2, 150_000)
+    ticks = iter(range(0, 10**9, 1000))
+    for clock in ("monotonic", "thread_time", "perf_counter", "process_time"):
+        monkeypatch.setattr(time, clock, lambda: next(ticks))
+    assert calls_before_compiling(2, 150_000) == usual == tiers.CALLS_IN_A_LOOP
+
+
+def test_a_loop_under_grad_is_compiled_only_once_that_has_paid():
+    def under_grad(own, x):
+        return jax.grad(tiers.task("valuing")(lambda y: y * own(x)[0][0]))(1.0)
+
+    own, _ = sines(2, 1_500_000)
+    paid = own.compile_work / own.outline.listing.work
+    assert calls_before_compiling(2, 1_500_000, under_grad) == np.ceil(paid) + 1 > 30
 
 
 def test_a_bad_policy_is_named(monkeypatch):
