@@ -83,7 +83,7 @@ def test_a_worker_with_old_globals_is_refused(client, tmp_path, monkeypatch):
 def test_workers_in_this_process_follow_its_globals():
     exec(LOADED, names := {"__name__": "__main__"})
     here = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
-    with Client(n_workers=1, set_as_default=False, **here) as threads:
+    with Client(n_workers=1, protocol="tcp://", set_as_default=False, **here) as threads:
         for load in (1.0, 3.0, 5.0):
             names["LOAD"] = load
             found = rk.value_batch(names["build"], {"rate": [2.0]}, rk.Mean(), client=threads)
