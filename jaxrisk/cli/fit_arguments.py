@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxrisk.cli.arguments import count, positive, rate
+from jaxrisk.cli.tables import add_row_choices
 from jaxrisk.distributions.counts.negative_binomial import NegativeBinomial
 from jaxrisk.distributions.counts.poisson import Poisson
 from jaxrisk.distributions.sizes.burr import Burr
@@ -39,6 +40,7 @@ def add_fitting(parser: Any) -> None:
     add = group("a listing", "A row for each claim. Each line is fitted apart.").add_argument
     add("--amount", metavar="COLUMN", help="the claims' sizes")
     add("--line", metavar="COLUMN", help="the claims' lines")
+    add_row_choices(add)
     _count(group("the annual count", "By default it is fitted to each year's number of claims."))
     _sizes(group("the claim sizes", "By default the tail goes on past the largest claim."))
     add = group(

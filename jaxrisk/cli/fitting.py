@@ -20,6 +20,8 @@ from jaxrisk.cli.output import (
     save,
     save_page,
 )
+from jaxrisk.cli.tables import chosen_rows
+from jaxrisk.files.amounts import read_amount
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import to_text
 from jaxrisk.files.periods import read_yearly
@@ -46,14 +48,13 @@ def run_fit(options: argparse.Namespace) -> int:
     if options.report:
         require_packages()
     losses = _read(options)
-    read = [f"The lines are {listed(losses.amounts)}.", *losses.notes]
-    tell(options, *read)
+    tell(options, losses.description)
     fit = fit_losses(losses, FAMILIES[options.family], **_choices(options, list(losses.amounts)))
-    tell(options, *fit.notes)
+    tell(options, *fit.notes[1:])
     fit = dataclasses.replace(
         fit,
         cautions=tuple(map(with_flags, fit.cautions)),
-        notes=tuple(map(with_flags, (*read, *fit.notes))),
+        notes=tuple(map(with_flags, fit.notes)),
     )
     save(options, target, to_text(fit.model, f"Fitted to {source.name}.\n{fit!r}"))
     emit(_summary(options, fit, target))
@@ -72,7 +73,7 @@ def _pairs(flag: str, given: list[str] | None, amount: str | None) -> dict[str, 
 
 def _number_or_name(text: str) -> float | str:
     try:
-        return float(text)
+        return read_amount(text)
     except ValueError:
         return text
 
@@ -89,6 +90,8 @@ def _read(options: argparse.Namespace) -> LossTable:
         line=options.line,
         censored={} if options.uncensored else censored,
         limits=limits and {line: _number_or_name(source) for line, source in limits.items()},
+        where=chosen_rows(options),
+        combine=options.combine,
         **table_options(options),
     )
 

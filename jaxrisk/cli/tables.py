@@ -1,23 +1,24 @@
 """Event and year loss tables, given in place of a model file."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jaxrisk.cli.arguments import add_table, count, table_options
 from jaxrisk.cli.console import tell, with_flags
 from jaxrisk.core.model import Model, with_remark
-from jaxrisk.core.parameters import replace
+from jaxrisk.files.account import account, warn_of_cautions
 from jaxrisk.files.catastrophe.either import either_of
 from jaxrisk.files.catastrophe.records import Records
 from jaxrisk.files.catastrophe.roles import ROLES
 from jaxrisk.files.columns import naming
 from jaxrisk.files.long_table import read_long_table
-from jaxrisk.files.spelling import listed
 from jaxrisk.files.table import TableOptions
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 _OWN = ("kind", "years", "line", "sample", "no_secondary", "misfits", "roles", "where", "columns")
+_OWN += ("combine",)
 _FIT = "If it lists claims that happened, `jaxrisk fit` makes a model from them."
 
 
@@ -35,6 +36,19 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
+def add_row_choices(add: Callable[..., object]) -> None:
+    add("--where", type=_pair, action="append", metavar="COLUMN=VALUE", help="keep these rows")
+    add("--combine", action="append", metavar="COLUMN", help="add the rows that differ only here")
+
+
+def chosen_rows(options: argparse.Namespace) -> dict[str, list[str]]:
+    """A column that is given twice keeps the rows of both values."""
+    where: dict[str, list[str]] = {}
+    for column, value in options.where or ():
+        where.setdefault(column, []).append(value)
+    return where
+
+
 def add_catastrophe_table(parser: Any) -> None:
     add = parser.add_argument_group("when MODEL is an event or year loss table").add_argument
     add("--years", type=count, metavar="N", help="the years simulated, with the loss-free ones")
@@ -42,7 +56,7 @@ def add_catastrophe_table(parser: Any) -> None:
     add("--sample", type=_sample, metavar="N", help="of Oasis's: -1 (default), a number, or all")
     add("--no-secondary", action="store_true", help="take each event at its mean loss")
     add("--misfits", choices=("refuse", "cap", "drop"), help="events that fit no beta law")
-    add("--where", type=_pair, action="append", metavar="COLUMN=VALUE", help="keep these rows")
+    add_row_choices(add)
     add(
         "--roles",
         type=_pair,
@@ -70,15 +84,18 @@ def read_table_model(options: argparse.Namespace) -> Model | None:
         )
     with naming(path):
         table = read_long_table(path, table_options(options))
-        roles, where = (dict(pairs or ()) for pairs in (options.roles, options.where))
-        records = Records(table, options.columns, options.line, roles, where)
+        roles, where = dict(options.roles or ()), chosen_rows(options)
+        records = Records(table, options.columns, options.line, roles, where, options.combine)
         choices = options.years, options.sample, not options.no_secondary
         try:
-            model = either_of(records, options.kind, *choices, options.misfits or "refuse")
+            model, what = either_of(records, options.kind, *choices, options.misfits or "refuse")
         except ValueError as error:
-            if any(map(records.roles.every, ("rate", "weight"))) or options.kind or options.years:
+            if records.roles.every("rate", "weight") or options.kind or options.years:
                 raise
             raise ValueError(f"{error} {_FIT}") from None
-    columns = listed(table.names[place] for place in records.places)
-    tell(options, f"Read {len(records.kept):,} rows, with losses in {columns}.", *table.notes)
-    return with_remark(replace(model), *map(with_flags, records.remarks))
+    paragraph = with_flags(" ".join(account(table, path, what)))
+    # A table of results prints the model's note, and other forms need the paragraph said apart.
+    if getattr(options, "format", None) == "csv" or getattr(options, "output", None):
+        tell(options, paragraph)
+    warn_of_cautions(table, path)
+    return with_remark(model, " ".join([paragraph, *map(with_flags, table.cautions)]))

@@ -62,6 +62,17 @@ TERM = re.compile(
     r"|franquicia|franchigia|selbstbehalt|selbstbeteiligung|pr[äa]e?mie|premie|prime|prima|premio"
     r"|versicherungssumme|age|latitude|longitude|lat|lon|ratio|probability)"
 )
+# Numbers that describe an event, and are no losses.
+MEASUREMENT = re.compile(
+    r"(?:.*_)?(?:mag|magnitude|depth|latitude|longitude|lat|lon|wind_?speed|pressure|intensity|pga"
+    r"|duration|occupants|residents|fatalities|deaths|injured)"
+)
+
+
+def spaced(name: str) -> str:
+    """A name such as GrossSDLoss or gross_sd_loss as "gross sd loss"."""
+    cut = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name[:200])
+    return " ".join(cut.replace("_", " ").replace("-", " ").casefold().split())
 
 
 def words(name: str) -> str:
@@ -70,8 +81,8 @@ def words(name: str) -> str:
 
 
 def says(vocabulary: re.Pattern[str], name: str) -> bool:
-    spaced = re.sub(r"^ID(?=[a-z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[^\W\d])(?=\d)", r"\g<0> ", name)
-    parts = unicodedata.normalize("NFKD", words(spaced[:200]).replace("_", " "))
+    cut = re.sub(r"^ID(?=[a-z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[^\W\d])(?=\d)", r"\g<0> ", name)
+    parts = unicodedata.normalize("NFKD", words(cut[:200]).replace("_", " "))
     plain = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", parts))
     return vocabulary.search(plain.replace("n°", "no ").replace("\u0131", "i")) is not None
 

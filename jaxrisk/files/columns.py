@@ -24,11 +24,11 @@ def naming(path: FilePath) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def named_columns(table: Table, columns: str | Sequence[str]) -> list[int]:
+def named_columns(table: Table, columns: str | Sequence[str], option: str = "columns") -> list[int]:
     places = [table.find(name) for name in ([columns] if isinstance(columns, str) else columns)]
     if not places or len(set(places)) < len(places):
         raise ValueError(
-            f"columns must name one or more different columns, but is {columns!r:.80}."
+            f"{option} must name one or more different columns, but is {columns!r:.80}."
         )
     return places
 
@@ -43,11 +43,6 @@ def check_names(table: Table, places: Sequence[int]) -> None:
             UnicodeWarning,
             stacklevel=4,
         )
-
-
-def note_unused(table: Table, used: set[int]) -> None:
-    if unused := [name for place, name in enumerate(table.names) if name and place not in used]:
-        table.notes.append(f"Not read as amounts: {listed(unused)}.")
 
 
 def adds_up(parts: np.ndarray, total: np.ndarray, rtol: float = 1e-4) -> bool:

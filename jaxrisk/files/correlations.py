@@ -1,17 +1,21 @@
 """Reading a correlation matrix from a table."""
 
 import os
+import re
 from typing import Any, Unpack
 
 import numpy as np
 
 from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS
 from jaxrisk.dependence.copulas.named_matrix import CorrelationMatrix, as_matrix, labelled
+from jaxrisk.files.account import account, warn_of_cautions
 from jaxrisk.files.columns import naming
 from jaxrisk.files.disk import FilePath
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import folded
 from jaxrisk.files.table import Table, TableOptions
+
+_RANKS = re.compile(r"kendall|spearman|\btau\b|\brank\b", re.IGNORECASE)
 
 
 def _label(cell: Any) -> str:
@@ -27,12 +31,23 @@ def _open(path: FilePath, options: TableOptions) -> Table:
         if options.get("header") is not None or "no row of column names" not in str(error):
             raise
     table = Table(path, {**options, "header": 0})
-    # A first row of data starts on the diagonal, and any names that are numbers count up.
-    first = [reading for cell, *_ in table.columns if (reading := read_number(cell))]
-    starts = first and set(first[0].values.values()) & {1, 100}
-    counts = len(first) > 1 and 2 in first[1].values.values() and 1 in first[0].values.values()
-    header = {**options, "header": table.row_numbers[0]}
-    return table if starts and not counts else Table(path, header)  # pyright: ignore[reportArgumentType]
+    numbers = [[_number(cell) for cell in column] for column in table.columns]
+    first = [column[0] for column in numbers]
+    # A first row of data starts on the diagonal, and has nothing larger. Names do not repeat.
+    known = [x for x in first if x is not None]
+    starts = bool(known) and known[0] in (1, 100) and max(map(abs, known)) == known[0]
+    named = len(set(known)) == len(known) > 1 and len(numbers[0]) == len(known) + 1
+    if starts and not named:
+        return table
+    # Each row may start with its number, and then the diagonal comes second.
+    if len(known) == len(numbers[0]) + 1 and known[1] in (1, 100) and first[0] is not None:
+        return table
+    return Table(path, {**options, "header": table.row_numbers[0]})
+
+
+def _number(cell: object) -> float | None:
+    reading = read_number(cell)
+    return min(reading.values.values(), key=abs) if reading else None
 
 
 def _names_of_rows(table: Table, places: list[int]) -> int | None:
@@ -43,7 +58,11 @@ def _names_of_rows(table: Table, places: list[int]) -> int | None:
         return len({folded(_label(cell)) for cell in table.columns[place]} & header - {""})
 
     spare = max(len(places) - len(table.row_numbers), 0)
-    labels = [p for i, p in enumerate(places[:4]) if table.kinds[p] == "text" or i < spare]
+    labels = [
+        p
+        for i, p in enumerate(places[:4])
+        if table.kinds[p] == "text" or i < spare or p in table.labels
+    ]
     return max(labels, key=matches, default=None)
 
 
@@ -51,11 +70,14 @@ def _matrix(table: Table) -> CorrelationMatrix:
     if len(table.row_numbers) > MAX_FACTORS:
         raise ValueError(f"{len(table.row_numbers):,} rows pass the limit of {MAX_FACTORS:,}.")
     places = [p for p, name in enumerate(table.names) if name or table.kinds[p] != "empty"]
+    # A data frame's index is stored after its columns.
+    places.sort(key=lambda place: place not in table.labels)
     rows = None
     if (labels := _names_of_rows(table, places)) is not None:
+        table.use("names", labels)
         rows = tuple(map(_label, table.texts(labels)))
         named = {folded(name) for name in rows}
-        places = [p for p in places if p > labels]
+        places = places[places.index(labels) + 1 :]
         # A description may stand between the names and the numbers.
         while (
             places
@@ -65,6 +87,7 @@ def _matrix(table: Table) -> CorrelationMatrix:
             places.pop(0)
     if not places:
         raise ValueError("it has no columns of correlations.")
+    table.use("correlations", *places)
     values = np.column_stack([table.numbers(p, table.options.get("blank", np.nan)) for p in places])
     columns = (
         None if table.options.get("header") == 0 else tuple(_label(table.names[p]) for p in places)
@@ -81,9 +104,34 @@ def read_correlation(path: FilePath, **options: Unpack[TableOptions]) -> Correla
 
     The names stand above the columns, before the rows or both. One triangle is enough, and so are
     percentages. A copula checks the matrix, and `nearest_correlation` repairs it.
+
+    Args:
+        path: The file.
+        **options: `sheet`, `header`, `rows`, `delimiter`, `decimal`, `encoding` and `blank`.
+
+    Returns:
+        The matrix, whose `note` says how the file was read.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "matrix.csv"
+        >>> _ = path.write_text(",fire,motor\\nfire,100%\\nmotor,25%,100%")
+        >>> matrix = rk.read_correlation(path)
+        >>> matrix.names, matrix.tolist()
+        (('fire', 'motor'), [[1.0, 0.25], [0.25, 1.0]])
     """
     with naming(path):
-        return _matrix(_open(path, options))
+        matrix = _matrix(table := _open(path, options))
+    corner = [table.names[place] for place, use in table.uses.items() if use == "names"]
+    if text := next(filter(_RANKS.search, [*table.skipped_text, *corner]), None):
+        table.cautions.append(
+            f"The text {text!r:.100} speaks of rank correlations, which are not a copula's own. "
+            "Pass such a matrix to the copula's `from_spearman` or `from_kendall`."
+        )
+    warn_of_cautions(table, path)
+    sentences = account(table, path, f"the correlations of {len(matrix):,} lines")
+    matrix.note = " ".join(filter(None, [*sentences, matrix.note, *table.cautions]))
+    return matrix
 
 
 as_matrix.register(str | os.PathLike, read_correlation)

@@ -3,6 +3,7 @@
 import calendar
 import datetime
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +19,16 @@ _TIME = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", re.IGNORECASE)
 _PART = r"(\d{1,4}|[^\W\d]{3,9})(?:st|nd|rd|th)?"
 _TRIPLE = re.compile(rf"{_PART}(?:[-/ ]|[.,] ?){_PART}(?:[-/ ]|[.,] ?){_PART}")
+_YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
+_PARTS_OF_YEARS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"{_YEAR}[-/ _]?(?P<kind>[qhm])?(?P<part>\d\d?)",
+        rf"(?P<kind>[qh])?(?P<part>\d\d?)[-/ _]{_YEAR}",
+        rf"(?P<part>\d)(?P<kind>[qh]) ?{_YEAR}",
+        rf"(?P<part>[^\W\d]{{3,9}})[-/ ]{_YEAR}",
+    )
+]
 # Spreadsheets count days from here.
 _EPOCH = datetime.date(1899, 12, 30)
 
@@ -58,6 +69,37 @@ def date_of_number(value: float) -> datetime.date | None:
         digits = str(int(value))
         return _date(digits[:4], digits[4:6], digits[6:])
     return _EPOCH + datetime.timedelta(int(value)) if 1e4 <= value < 8e4 else None
+
+
+def _part_of_a_year(cell: object) -> tuple[int, int, str] | None:
+    """The year, the part's number, and "q", "h" or "m" if the cell says what kind of part."""
+    text = str(cell).removesuffix(".0").casefold()[:40]
+    for pattern in _PARTS_OF_YEARS:
+        if found := pattern.fullmatch(text):
+            part, kind = found["part"], found.groupdict().get("kind") or ""
+            number = int(part) if part.isdigit() else _MONTHS.get(part[:3], 0)
+            return int(found["year"]), number, kind or "m" * (len(part) > 1)
+    return None
+
+
+def middles_of_periods(cells: Sequence[object]) -> np.ndarray | None:
+    """The middle day of each cell's quarter or month, if all are like 2019Q1, 20191 or Jan 2019."""
+    parts = {}
+    for cell in dict.fromkeys(cells):
+        if not (part := _part_of_a_year(cell)):
+            return None
+        parts[cell] = part
+    _, numbers, kinds = zip(*parts.values(), strict=True)
+    # Bare numbers are the longest parts that they can be, but one year may have had two quarters.
+    halves = "h" in kinds or (max(numbers) == 2 and len(parts) > 2 and not any(kinds))
+    count = 2 if halves else 4 if "q" in kinds or (max(numbers) <= 4 and "m" not in kinds) else 12
+    if not 1 <= min(numbers) <= max(numbers) <= count:
+        return None
+    days = {
+        cell: datetime.date(year, 1, 1) + datetime.timedelta(int((number - 0.5) * 365 / count))
+        for cell, (year, number, _) in parts.items()
+    }
+    return np.array([days[cell] for cell in cells], dtype="datetime64[D]")
 
 
 def years_covered(dates: np.ndarray) -> float:

@@ -44,7 +44,10 @@ class Block(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """`labels` are the places of a data frame's index. `doubts` are sentences for the user."""
+    """`labels` are the places of a data frame's index. `doubts` are sentences for the user.
+
+    `percentages` are the places of a workbook's columns that show 0.02 as 2%.
+    """
 
     rows: list[Row]
     delimiter: str = ""
@@ -53,6 +56,7 @@ class Grid(NamedTuple):
     merged: Sequence[Block] = ()
     labels: frozenset[int] = frozenset()
     doubts: Sequence[str] = ()
+    percentages: frozenset[int] = frozenset()
 
 
 def letters(place: int) -> str:

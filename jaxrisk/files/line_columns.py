@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk.files.column_names import MARKER, MONEY, SUBJECT, is_identifier, says
+from jaxrisk.files.column_names import (
+    MARKER,
+    MEASUREMENT,
+    MONEY,
+    SUBJECT,
+    is_identifier,
+    says,
+    words,
+)
 from jaxrisk.files.grid import SAMPLE_ROWS
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import listed
@@ -83,6 +91,7 @@ def line_columns(table: Table, terms: set[int]) -> list[int]:
             row = next(row for row, cell in enumerate(table.columns[place]) if cell != "")
             table.refuse(row, place, "but its column has no name. Name it, or give `columns=...`.")
     others = terms | table.labels
+    others |= {place for place in numeric if MEASUREMENT.fullmatch(words(table.names[place]))}
     places = [i for i in numeric if i not in others and not is_identifier(table.names[i])]
     columns = {place: _column(table, place) for place in places}
     if len(list(filter(None, table.names))) > 1:

@@ -11,8 +11,10 @@ _MISSING = (
     | {"#n/a", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
 )
 _INFINITE = frozenset(["inf", "+inf", "infinity", "unlimited", "\u221e"])
-_CODES = "AUD|BRL|CAD|CHF|CNY|CZK|DKK|EUR|GBP|HKD|HUF|INR|JPY|MXN|NOK|NZD|PLN|SEK|SGD|USD|ZAR"
-_CURRENCY = re.compile(rf"(?:US|[ACR])?[$€£¥₹]|{_CODES}|[kK]r\.?|zł|Kč")
+CURRENCY_CODES = (
+    "AUD|BRL|CAD|CHF|CNY|CZK|DKK|EUR|GBP|HKD|HUF|INR|JPY|MXN|NOK|NZD|PLN|SEK|SGD|USD|ZAR"
+)
+_CURRENCY = re.compile(rf"(?:US|[ACR])?[$€£¥₹]|{CURRENCY_CODES}|[kK]r\.?|zł|Kč")
 _SPELLINGS = str.maketrans(
     dict.fromkeys("\xa0\u2009\u202f\u2019'_", " ")
     | {chr(code + 0xFEE0): chr(code) for code in b"0123456789.,+-%"}  # East Asian full width

@@ -52,7 +52,8 @@ class Table:
     """Columns are addressed by position.
 
     `notes` says what was skipped or assumed, and `doubts` are those notes that may change a result.
-    `labels` are the columns that hold a data frame's index.
+    `labels` are the columns that hold a data frame's index. A reader records each column that it
+    reads with `use`, and adds to `cautions` what deserves a warning; `account` puts that in words.
     """
 
     def __init__(self, path: FilePath, options: TableOptions, data: bytes | None = None) -> None:
@@ -65,6 +66,10 @@ class Table:
         self._delimiter, self._is_sheet = grid.delimiter, not grid.has_names
         self.guessed_encoding = grid.guessed_encoding
         header, body = split_header(grid, options.get("header"), self.notes)
+        self.uses, self.cautions = dict[int, str](), list[str]()
+        self._percentages, end = grid.percentages, body[-1].number if body else 0
+        around = (row for row in grid.rows if not header.number <= row.number <= end)
+        self.skipped_text = [" ".join(map(str, row.cells)).strip()[:300] for row in around]
         body = body[: options.get("rows")]
         if not body:
             raise ValueError("there are no rows below the header.")
@@ -119,6 +124,26 @@ class Table:
                 f"columns {first} and {second} are both named {name!r:.80}. Rename one."
             )
         return places[0]
+
+    def use(self, purpose: str, *places: int) -> None:
+        for place in places:
+            self.uses[place] = (
+                f"{self.uses[place]} and {purpose}" if place in self.uses else purpose
+            )
+
+    def is_in_per_cent(self, column: int) -> bool:
+        """Whether the cells have per cent signs of their own, which `numbers` allows for."""
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray) or not any("%" in str(cell) for cell in set(cells)):
+            return column in self._percentages
+        for row, cell in enumerate(cells):
+            if "%" not in str(cell) and re.search("[1-9]", str(cell)):
+                self.refuse(row, column, "but other cells have a per cent sign. Write all alike.")
+        return True
+
+    def keep_rows(self, rows: Sequence[int]) -> None:
+        self.row_numbers = [self.row_numbers[row] for row in rows]
+        self.columns = [[column[row] for row in rows] for column in self.columns]
 
     def drop_last_row(self) -> None:
         self.row_numbers = self.row_numbers[:-1]

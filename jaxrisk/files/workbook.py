@@ -54,11 +54,23 @@ def read_workbook(data: bytes, wanted: Any) -> Grid:
             sheet = _pick_sheet(book.worksheets, wanted)
             marks = _marks(sheet, zero_is_unknown, _ALL_ROWS)
             rows = filled_rows(_values(sheet, marks))
+            percentages = _percentages(sheet)
         finally:
             book.close()
     skipped = settings.get("calcMode") == "manual" and settings.get("calcOnSave") in ("0", "false")
     stale = marks.has_formulas and (skipped or settings.get("calcCompleted") in ("0", "false"))
-    return Grid(rows, merged=marks.merged, doubts=[_STALE] * stale)
+    return Grid(rows, merged=marks.merged, doubts=[_STALE] * stale, percentages=percentages)
+
+
+def _percentages(sheet: Any) -> frozenset[int]:
+    """A sign in quotes or after a backslash is only text, and does not scale what is shown."""
+    return frozenset(
+        place
+        for row in itertools.islice(sheet.iter_rows(), SAMPLE_ROWS)
+        for place, cell in enumerate(row)
+        if isinstance(cell.value, int | float)
+        and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
+    )
 
 
 def _calculation_settings(data: bytes) -> dict[str, str]:

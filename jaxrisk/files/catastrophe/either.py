@@ -1,10 +1,9 @@
 """A catastrophe table whose kind is told by its columns."""
 
-from typing import Any
-
 from jaxrisk.core.model import Model
 from jaxrisk.files.catastrophe.events import events_of
 from jaxrisk.files.catastrophe.records import Records
+from jaxrisk.files.catastrophe.spreads import Misfits
 from jaxrisk.files.catastrophe.years import years_of
 
 
@@ -18,8 +17,13 @@ def _kind(records: Records) -> str:
 
 
 def either_of(
-    records: Records, kind: str | None, years: Any, sample: Any, secondary: bool, misfits: str
-) -> Model:
+    records: Records,
+    kind: str | None,
+    years: object,
+    sample: object,
+    secondary: bool,
+    misfits: Misfits,
+) -> tuple[Model, str]:
     if (kind or _kind(records)) == "events":
         return events_of(records, years, sample, secondary, misfits)
     return years_of(records, years, sample)

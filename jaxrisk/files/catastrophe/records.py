@@ -1,12 +1,14 @@
 """The rows of an event or year loss table: which are kept, and the line and losses of each."""
 
+import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.files.catastrophe.roles import Roles
-from jaxrisk.files.column_names import TOTAL, is_identifier, words
+from jaxrisk.files.account import names_of, unused_columns
+from jaxrisk.files.catastrophe.roles import SPREADS, Roles
+from jaxrisk.files.catastrophe.samples import choose_samples, sample_type_column
+from jaxrisk.files.column_names import MARKER, MEASUREMENT, TOTAL, is_identifier, says, words
 from jaxrisk.files.columns import (
     adds_up,
     check_names,
@@ -15,39 +17,22 @@ from jaxrisk.files.columns import (
     refuse_subtotals,
 )
 from jaxrisk.files.line_columns import line_columns, refuse_doubtful
-from jaxrisk.files.numerals import is_missing
-from jaxrisk.files.spelling import folded, label_key, listed, suggestion
+from jaxrisk.files.selection import Selection, Where, numbered
+from jaxrisk.files.splits import QUANTILE, refuse_overlaps, refuse_splits, refuse_versions
 from jaxrisk.files.table import Table
+from jaxrisk.files.units import letters_of, money_factors, note_stated_unit, share_factor, unit_of
+from jaxrisk.files.views import refuse_views
 from jaxrisk.models.catastrophe.rows import MAX_VALUES
 
-# Oasis's sample of mean losses, and its `SampleType`s for those and for the drawn samples.
-MEAN_SAMPLE, _ANALYTICAL, _SAMPLED = -1, 1, 2
+# Where the user has chosen the losses, other numbers matter only under names such as these.
+_BEARS_ON_LOSSES = re.compile(
+    r"(?:^|_)(?:sd|std|sigma|cv|alpha|beta|share|participation|factor|multiplier|fx)(?:_|$)"
+    r"|s(?:td?)?_?dev|deviation|variance|weight|multiplicity"
+)
 
 
-class Labels(NamedTuple):
-    """A column's different values in the order in which they come, and each row's among them."""
-
-    names: list[str]
-    codes: np.ndarray
-
-
-def numbered(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each different combination of keys, and each row's combination."""
-    joined = np.zeros(len(keys[0]), int)
-    for key in keys:
-        codes = np.unique(key, return_inverse=True)[1]
-        _, first, joined = np.unique(joined * (codes.max() + 1) + codes, True, True)
-    order = np.argsort(first)  # pyright: ignore[reportPossiblyUnboundVariable]
-    return first[order], np.argsort(order)[joined]  # pyright: ignore[reportPossiblyUnboundVariable]
-
-
-def _text(cell: Any) -> str:
-    whole = isinstance(cell, float) and cell.is_integer()
-    return str(int(cell)) if whole else " ".join(str(cell).split())
-
-
-class Records:
-    """`losses[row]` has an entry for each column of amounts. `remarks` go with the model."""
+class Records(Selection):
+    """`losses[row]` has an entry for each column of amounts."""
 
     def __init__(
         self,
@@ -55,49 +40,67 @@ class Records:
         columns: str | Sequence[str] | None = None,
         line: str | None = None,
         roles: Mapping[str, str] | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: Where | None = None,
+        combine: str | Sequence[str] | None = None,
     ) -> None:
-        self.table, self.remarks, self._where = table, list(table.doubts), where or {}
+        super().__init__(table, where, combine)
         self._chosen = [] if columns is None else named_columns(table, columns)
-        self._line = None if line is None else table.find(line)
-        self.roles = Roles(table, roles, self._chosen + [self._line] * (line is not None))  # pyright: ignore
-        if self.roles.every("result") and not self.roles.every("event") and not columns:
+        self._given_line = [] if line is None else [table.find(line)]
+        self.roles = Roles(table, roles, [*self._chosen, *self._given_line, *self.combined])
+        self._refuse_results()
+
+    def _refuse_results(self) -> None:
+        roles, advice = self.roles, "Give the table of events or of periods that they came from."
+        if roles.every("event", "year"):
+            return
+        problem = "lists losses by return period, which are results and not a model."
+        if roles.every("result") and not roles.every("rate"):
+            if not self._chosen:
+                raise ValueError(f"it {problem} {advice}")
+            self.table.cautions.append(f"The table {problem} Each row is read as a year's loss.")
+        averages = {"aal", "averageannualloss", "purepremium", "summaryid"}
+        averaged = averages.intersection(map(letters_of, self.table.names))
+        averaged = averaged or (roles.every("sd") and not roles.every("exposure"))
+        if (averaged or sample_type_column(self.table, roles) is not None) and not roles.every(
+            "rate"
+        ):
             raise ValueError(
-                "it lists losses by return period, which are results and not a model. Give the "
-                "table of events or of periods that they came from."
+                "it has no events and no years, so it lists average losses, which are results and "
+                f"not a model. {advice} If a column does number them, name it with `roles=...`."
             )
 
-    def select(self, sample: Any) -> None:
+    def select(self, sample: object) -> None:
         """Find the amounts, and keep the rows that `where` and `sample` ask for."""
-        table, self._line = self.table, self.roles.one("line") if self._line is None else self._line
-        if not isinstance(self._where, Mapping):
-            raise ValueError(f'where must be like {{"Peril": "wind"}}, but is {self._where!r:.80}.')
-        filters = {table.find(name): value for name, value in self._where.items()}
-        self._used = self.roles.known | {*self._chosen, *filters, self._line}
+        table = self.table
+        self.line = self._given_line[0] if self._given_line else self.roles.one("line")
         self.places = self._chosen or self._loss_columns()
         check_names(table, self.places)
         drop_total_row(table, self.places + self.roles.every("rate"))
         if any(table.kinds[place] != "empty" for place in self._worded()):
             refuse_subtotals(table, self.places)
-        self.kept = np.arange(len(table.row_numbers))
-        for place, value in filters.items():
-            self._keep_equal(place, value)
-        self._require_one_perspective()
-        self.samples, self.sample_count = self._choose_sample(sample)
+        self.keep_chosen()
+        self.samples = choose_samples(self, self.roles, sample)
         self.losses = np.column_stack([self.amounts(place, "a loss") for place in self.places])
         if len(self.places) > 1 and not self._chosen:
             self._settle_lines()
+        table.use("losses", *self.places)
+        self.use("lines", self.line)
+        self.use("events", *self.roles.every("event_key", "model"))
+        self.roles.keep_those_of(self.places[0])
+        refuse_versions(self, self.places, self.line is not None)
         self.lines, self.line_of = self._lines()
-        self._remark_on_unread()
+
+    def use(self, purpose: str, *places: int | None) -> None:
+        self.table.use(purpose, *(place for place in places if place is not None))
 
     def _worded(self) -> list[int]:
         return [p for p, column in enumerate(self.table.columns) if not hasattr(column, "dtype")]
 
     def _loss_columns(self) -> list[int]:
-        named = self.roles.one("loss")
-        if named is not None:
+        if (named := self.roles.one("loss")) is not None:
             return [named]
-        return line_columns(self.table, {place for place in self._used if place is not None})
+        others = {*self.roles.known, *self.filters, *self.combined, *self._given_line}
+        return line_columns(self.table, others | self._quantiles)
 
     def _settle_lines(self) -> None:
         """Of columns that were not named, leave out the total and refuse what may be no loss."""
@@ -105,7 +108,7 @@ class Records:
         totals = [i for i, name in enumerate(names) if TOTAL.fullmatch(words(name))]
         for i in totals or [int(self.losses.sum(axis=0).argmax())] * (len(names) > 2):
             if adds_up(np.delete(self.losses, i, axis=1).T, self.losses[:, i]):
-                self._used.add(self.places.pop(i))
+                self.use("a check of the total", self.places.pop(i))
                 self.losses = np.delete(self.losses, i, axis=1)
                 break
         else:
@@ -115,20 +118,90 @@ class Records:
                     "with `columns=...`."
                 )
         refuse_doubtful(self.table, dict(zip(self.places, self.losses.T, strict=True)))
+        years = self.roles.every("year")
+        refuse_views(
+            self.table,
+            self.places,
+            self.losses,
+            lambda: {self.table.names[p]: self.labels(p, True).codes for p in years},
+        )
 
-    def _remark_on_unread(self) -> None:
+    def in_one_unit(self, *others: int) -> list[float]:
+        """Bring the losses to one unit, and return the factors for other columns of money."""
+        table, count = self.table, len(self.places)
+        factors = money_factors(table, [*self.places, *others], bool(self._chosen) and not others)
+        self.losses = self.losses * factors[:count]
+        unit = unit_of(name := table.names[self.places[0]])
+        if unit.scale and not self._chosen:
+            table.cautions.append(
+                f"The losses in {name!r:.80} are not multiplied by {unit.scale:,.0f}, so treaties "
+                "and other lines must be in the same unit. To confirm that, give `columns=...`."
+            )
+        return factors[count:].tolist()
+
+    def event_keys(self) -> list[np.ndarray]:
+        """What tells apart events that have one number."""
+        return [self.labels(place).codes for place in self.roles.every("event_key", "model")]
+
+    @property
+    def harmless(self) -> set[int]:
+        """The columns that may differ between two comings of one event."""
+        return set(self.roles.every("other", "result", "exposure", "date", *SPREADS))
+
+    def cells(self, groups: np.ndarray) -> np.ndarray:
+        """Rows are one cell if they have the same group, line, and labels in `combine`."""
+        parts = (self.labels(place, True).codes for place in self.combined)
+        return numbered(groups, self.line_of, *parts)[1]
+
+    def check_events(self, events: np.ndarray, harmless: Sequence[int] = ()) -> np.ndarray:
+        """Refuse rows of an event that may not be added, and return each row's cell."""
+        cells = self.cells(events)
+        refuse_splits(self, events, cells, {*self.harmless, *harmless}, self.line is not None)
+        self.check_parts(events)
+        return cells
+
+    def check_parts(self, groups: np.ndarray) -> None:
+        for place in [*self.combined, *([] if self.line is None else [self.line])]:
+            chosen = place in (*self.combined, *self._given_line)
+            refuse_overlaps(self, place, (groups, self.losses.sum(axis=1)), chosen)
+
+    @property
+    def _quantiles(self) -> set[int]:
+        names = map(letters_of, self.table.names)
+        return {place for place, name in enumerate(names) if QUANTILE.fullmatch(name)}
+
+    def close(self) -> None:
+        """Warn of each column of numbers that was not used, and is not known to be harmless."""
+        table, roles = self.table, self.roles
+        note_stated_unit(table)
+        bearing = roles.every("rate", "weight", "spread of another view")
         unread = [
-            name
-            for place, name in enumerate(self.table.names)
-            if place not in {*self._used, *self.places}
-            and self.table.kinds[place] == "number"
-            and not is_identifier(name)
+            place
+            for place in unused_columns(table)
+            if table.kinds[place] == "number"
+            and (place in bearing or (place not in roles.known and self._may_matter(place)))
         ]
-        if unread and not self._chosen:
-            self.remarks.append(f"Not read from the table: {listed(unread)}.")
+        if unread and not self._add_up_to_the_loss(unread):
+            table.cautions.append(
+                f"Not read from the table: {names_of(table, unread)}. If they bear on the losses, "
+                "give them a use with `roles=...` or `columns=...`. Otherwise remove them."
+            )
 
-    def refuse(self, row: Any, place: int, problem: str) -> None:
-        self.table.refuse(int(self.kept[row]), place, problem)
+    def _may_matter(self, place: int) -> bool:
+        name = self.table.names[place]
+        if _BEARS_ON_LOSSES.search(words(name)):
+            return True
+        label = is_identifier(name) or says(MARKER, name) or place in self.table.labels
+        return not (
+            self._chosen or label or place in self._quantiles or MEASUREMENT.fullmatch(words(name))
+        )
+
+    def _add_up_to_the_loss(self, places: list[int]) -> bool:
+        try:
+            parts = np.array([self.numbers(place) for place in places])
+        except ValueError:
+            return False
+        return adds_up(parts, self.losses.sum(axis=1))
 
     def numbers(self, place: int) -> np.ndarray:
         values = self.table.numbers(place)[self.kept]
@@ -143,85 +216,14 @@ class Records:
             self.refuse(negative.argmax(), place, f"but {what} cannot be negative.")
         return values
 
-    def labels(self, place: int) -> Labels:
-        """Labels that differ only in case or spacing are the same."""
-        cells: Any = self.table.columns[place]
-        if isinstance(cells, np.ndarray):
-            first, codes = numbered(cells[self.kept])
-            return Labels([_text(x) for x in cells[self.kept[first]].tolist()], codes)
-        self.table.texts(place)
-        kept, names, known, code_of = [cells[row] for row in self.kept.tolist()], [], {}, {}
-        for cell in dict.fromkeys(kept):
-            if cell == "" or (is_missing(cell) and not str(cell).isalpha()):
-                self.refuse(kept.index(cell), place, "but every row needs one.")
-            code_of[cell] = known.setdefault(label_key(_text(cell)), len(known))
-            names += [_text(cell)] * (len(known) > len(names))
-        return Labels(names, np.array([code_of[cell] for cell in kept]))
-
-    def _keep_equal(self, place: int, value: Any) -> None:
-        names, codes = self.labels(place)
-        wanted = [folded(name) == folded(_text(value)) for name in names]
-        if not any(wanted):
-            raise ValueError(
-                f"no row has {value!r:.80} in {self.table.names[place]!r:.80}. "
-                f"{suggestion(_text(value), names)}"
-            )
-        self.kept = self.kept[np.array(wanted)[codes]]
-
-    def _require_one_perspective(self) -> None:
-        place = self.roles.one("perspective")
-        if place is not None and len(names := self.labels(place).names) > 1:
-            raise ValueError(
-                f"it holds the same losses from the perspectives {listed(names)}. Choose one, as "
-                f'in `where={{"{self.table.names[place]}": "{names[0]}"}}`.'
-            )
-
-    def _sample_column(self) -> tuple[np.ndarray | None, bool]:
-        """Each row's sample, and whether it is a `SampleType`, which stands for them all."""
-        if (place := self.roles.one("sample")) is not None:
-            return self.numbers(place), False
-        for place in self.roles.every("sample_type"):
-            # A plain "type" is Oasis's only beside its "summary_id".
-            named = any(folded(name) in ("summary_id", "summaryid") for name in self.table.names)
-            if named or "sample" in self.table.names[place].casefold():
-                types = self.numbers(place)
-                if not (valid := np.isin(types, (_ANALYTICAL, _SAMPLED))).all():
-                    self.refuse(valid.argmin(), place, "but must be 1 or 2.")
-                return np.where(types == _ANALYTICAL, MEAN_SAMPLE, 1), True
-        return None, False
-
-    def _choose_sample(self, sample: Any) -> tuple[np.ndarray, int]:
-        """Each kept row's sample, and how many equally likely samples there are."""
-        if not (sample in (None, "all") or isinstance(sample, int | np.integer)):
-            raise ValueError(f'sample must be "all" or a sample\'s number, but is {sample!r:.40}.')
-        ids, summarised = self._sample_column()
-        if ids is None:
-            if sample is not None:
-                raise ValueError("it has no column of samples, so `sample=...` has no use.")
-            return np.zeros(len(self.kept)), 1
-        if sample is None:
-            sample = MEAN_SAMPLE if MEAN_SAMPLE in ids else "all"
-            if sample == MEAN_SAMPLE and ids.max() > 0:
-                self.remarks.append(
-                    "The table was read at each event's mean loss, which thins the tail. "
-                    '`sample="all"` reads its samples of secondary uncertainty.'
-                )
-        wanted = ids > 0 if sample == "all" else ids == sample
-        if not wanted.any() or (summarised and sample not in ("all", MEAN_SAMPLE)):
-            there = '-1 and "all"' if summarised else listed(map(_text, np.unique(ids).tolist()))
-            raise ValueError(f"it has no rows for the sample {sample}. The choices are {there}.")
-        self.kept, ids = self.kept[wanted], ids[wanted]
-        # A sample without a loss has no rows, so the highest number counts them.
-        return ids, int(ids.max()) if sample == "all" else 1
-
     def _lines(self) -> tuple[list[str], np.ndarray]:
         """The lines' names, and each row's label in the column of lines."""
         names = [self.table.names[place] for place in self.places]
-        if self._line is None:
+        if self.line is None:
             return names, np.zeros(len(self.kept), int)
-        labels, codes = self.labels(self._line)
-        if self.table.kinds[self._line] == "number":
-            labels = [f"{self.table.names[self._line]} {label}" for label in labels]
+        labels, codes = self.labels(self.line)
+        if self.table.kinds[self.line] == "number":
+            labels = [f"{self.table.names[self.line]} {label}" for label in labels]
         if len(names) > 1:
             labels = [f"{label}.{name}" for label in labels for name in names]
         return labels, codes
@@ -238,7 +240,7 @@ class Records:
         return sums.reshape(count, -1)
 
     def shared(self, groups: np.ndarray, place: int, what: str, owner: str) -> np.ndarray:
-        """Each group's value of a column, which all its rows must have."""
+        """Each group's rate or weight, as a plain number. All its rows must have the same."""
         values, first = self.amounts(place, what), numbered(groups)[0]
         if (differs := ~np.isclose(values, values[first][groups], 1e-6, 0)).any():
             earlier = first[groups[differs.argmax()]]
@@ -248,10 +250,10 @@ class Records:
                 f"but row {self.table.row_numbers[self.kept[earlier]]} gives the same {owner} "
                 f"{what} of {values[earlier]:.12g}.",
             )
-        return values[first]
+        return values[first] * share_factor(self.table, place)
 
 
-def checked_years(years: Any) -> int | None:
+def checked_years(years: object) -> int | None:
     if years is None:
         return None
     if not isinstance(years, int | float | np.number) or not 1 <= years < 1e15 or float(years) % 1:

@@ -7,12 +7,17 @@ import numpy as np
 
 from jaxrisk.core.model import with_remark
 from jaxrisk.core.precision import require_x64
-from jaxrisk.files.catastrophe.records import Records, checked_years, numbered
+from jaxrisk.files.account import account, warn_of_cautions
+from jaxrisk.files.catastrophe.records import Records, checked_years
+from jaxrisk.files.catastrophe.roles import SPREADS
 from jaxrisk.files.columns import naming
 from jaxrisk.files.disk import FilePath
 from jaxrisk.files.long_table import read_long_table
+from jaxrisk.files.selection import Where, label_text, numbered
 from jaxrisk.files.spelling import listed
+from jaxrisk.files.splits import QUANTILE, refuse_copies
 from jaxrisk.files.table import TableOptions
+from jaxrisk.files.units import letters_of
 from jaxrisk.models.catastrophe.year_table import YearTable
 
 # Oasis prints a period's weight to six decimals, so one of 1e-5 or less has a single digit.
@@ -21,6 +26,8 @@ _PRINTED, _ONE_DIGIT = 5e-7, 1e-5
 _PRECISION = 1e-6
 # Simulations are longer than this, and records of real claims shorter.
 _FEW_YEARS = 100
+# So many different years, or events crowded into few, show where the simulation's years end.
+_MANY_YEARS, _CROWDED_EVENTS = 20, 3
 
 
 def read_years(
@@ -31,23 +38,49 @@ def read_years(
     line: str | None = None,
     sample: int | str | None = None,
     roles: Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Where | None = None,
+    combine: str | Sequence[str] | None = None,
     **options: Unpack[TableOptions],
 ) -> YearTable:
     """A year (period) loss table as a model. Its rows may be whole years, or the years' events.
 
-    `years` counts those without a loss too. It may be left out if the file has each year's weight.
-    The other arguments are as in `read_events`.
+    The `note` of the model's results says how the file was read, and what may make it wrong is a
+    `ReadingWarning`.
+
+    Args:
+        path: A CSV, TSV, xlsx or Parquet file.
+        years: How many were simulated, with those that had no loss. It may be left out if the file
+            has each year's weight.
+        columns: The columns of losses, each of which is a line.
+        line: The column that says each row's line.
+        sample: One of Oasis's samples, or "all". By default its mean losses, which are -1.
+        roles: Columns with unusual names, as in `{"year": "Trial"}`.
+        where: For each of some columns, the value or list of values whose rows are kept.
+        combine: Columns that split an event or a year into parts, which are added.
+        **options: `sheet`, `header`, `rows`, `delimiter`, `decimal`, `encoding` and `blank`.
+
+    Returns:
+        The years, with their events if the file has them.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "quake.csv"
+        >>> _ = path.write_text("Year,Event,Loss\\n7,1,100\\n7,2,50\\n640,3,850")
+        >>> round(float(rk.allocate(rk.read_years(path, 1000), rk.Mean()).total), 2)
+        1.0
     """
     require_x64()
     with naming(path):
-        records = Records(read_long_table(path, options), columns, line, roles, where)
-        return years_of(records, years, sample)
+        records = Records(read_long_table(path, options), columns, line, roles, where, combine)
+        model, what = years_of(records, years, sample)
+    warn_of_cautions(table := records.table, path)
+    return with_remark(model, " ".join([*account(table, path, what), *table.cautions]))
 
 
-def years_of(records: Records, years: Any, sample: Any) -> YearTable:
+def years_of(records: Records, years: object, sample: object) -> tuple[YearTable, str]:
+    """The model, and what the table was read as."""
     years, place = checked_years(years), records.roles.one("year")
-    if place is None and (records.roles.every("rate") or records.roles.every("event")):
+    if place is None and records.roles.every("rate", "event"):
         raise ValueError(
             'it has no column of years. Name it, as in `roles={"year": "Trial"}`. If the rows are '
             "events with yearly rates, read them with read_events."
@@ -55,31 +88,57 @@ def years_of(records: Records, years: Any, sample: Any) -> YearTable:
     if years is None and not records.roles.every("weight"):
         _ask_for_years("it does not say how many years were simulated")
     records.select(sample)
-    if place is None and records.line_of.any():
+    records.in_one_unit()
+    records.use("years", place)
+    records.use("the years' weights", records.roles.one("weight"))
+    if place is None and (records.line_of.any() or records.combined):
         raise ValueError('nothing says which rows are one year. Give `roles={"year": "Trial"}`.')
     labels = np.arange(len(records.kept)) if place is None else _year_labels(records, place)
     period = numbered(labels)[1]
     _require_one_calendar_year(records, period)
+    first, year = numbered(period, records.samples.ids)
+    event = _events(records, year)
     weights, rest = _weights(records, period, labels, years)
-    first, year = numbered(period, records.samples)
-    count, own = records.sample_count, weights[period[first]]
+    what = f"{len(weights) + rest:,.0f} years" if np.all(weights == 1) else "weighted years"
+    what += f", of which {len(weights):,} have rows"
+    count, own = records.samples.count, weights[period[first]]
     # One row of no loss stands for all the years that the file leaves out.
     rest = rest * count + weights @ (count - np.bincount(period[first]))
     own = np.append(own, [rest] * bool(rest > 0))
-    _remark_on_spread(records)
-    if years is not None and years < _FEW_YEARS:
-        records.remarks.append(
+    _remark_on_partial_losses(records)
+    if years is not None:
+        _remark_on_the_years(records, years, labels, year if event is None else event)
+    records.close()
+    names = records.lines if len(records.lines) > 1 else None
+    if event is None:
+        losses = np.pad(records.by_line(year, records.losses), ((0, int(rest > 0)), (0, 0)))
+        return YearTable(losses, own, names=names), what
+    losses = records.by_line(event, records.losses)
+    return YearTable(losses, own, names=names, year=year[numbered(event)[0]]), what
+
+
+def _remark_on_the_years(
+    records: Records, years: int, labels: np.ndarray, event: np.ndarray
+) -> None:
+    table, place = records.table, records.roles.one("year")
+    if years < _FEW_YEARS:
+        table.notes.append(
             f"The table has only {years} years, and knows no loss beyond its worst. Claims that "
             "happened call for a fit."
         )
-    names = records.lines if len(records.lines) > 1 else None
-    if (event := _events(records, year)) is None:
-        losses = np.pad(records.by_line(year, records.losses), ((0, int(rest > 0)), (0, 0)))
-        table = YearTable(losses, own, names=names)
-    else:
-        losses = records.by_line(event, records.losses)
-        table = YearTable(losses, own, names=names, year=year[numbered(event)[0]])
-    return with_remark(table, *records.remarks)
+    if place is None or table.kinds[place] != "number" or records.roles.every("weight"):
+        return
+    span, filled = int(np.ptp(table.numbers(place))) + 1, len(np.unique(labels))
+    events = (event.max() + 1) / records.samples.count
+    crowded = events >= max(_CROWDED_EVENTS, 2 * filled) and 20 * span <= years
+    # Years with a loss fall anywhere, so these many would not all miss half of the range.
+    if crowded or (filled >= _MANY_YEARS and 2 * span <= years):
+        where = "one year" if span == 1 else f"{span:,} successive years"
+        table.cautions.append(
+            f"All the losses lie in {where} of {years:,}. Either `years=...` is too large, or "
+            f"{table.names[place]!r:.80} does not number the simulated years, as in OpenQuake's "
+            "tables of several event sets. Then read the rows as events, with read_events."
+        )
 
 
 def _ask_for_years(reason: str) -> NoReturn:
@@ -167,19 +226,25 @@ def _rest_of(weights: np.ndarray, years: int | None) -> float:
 
 def _events(records: Records, year: np.ndarray) -> np.ndarray | None:
     """Each row's event, which joins its lines; or None if the rows are whole years."""
+    table = records.table
     if (place := records.roles.one("event")) is None:
-        if len(numbered(year, records.line_of)[0]) == len(year):
+        cells = records.cells(year)
+        refuse_copies(records, cells, "each year", records.harmless, records.line is not None)
+        records.check_parts(year)
+        if cells.max() + 1 == len(cells):
             return None
-        records.remarks.append("Years have several rows, and each row is read as one event.")
+        table.notes.append("Years have several rows, and each row is read as one event.")
         return np.arange(len(year))
-    dates = (_cells(records, column) for column in records.roles.every("date"))
-    event = numbered(year, records.labels(place).codes, *dates)[1]
-    first, cell = numbered(event, records.line_of)
-    if len(first) == len(cell):
+    records.use("events", place, *(dates := records.roles.every("date")))
+    keys = [*records.event_keys(), *(_cells(records, column) for column in dates)]
+    event = numbered(year, records.labels(place).codes, *keys)[1]
+    cell = records.check_events(event)
+    if not (repeats := len(cell) - cell.max() - 1):
         return event
-    records.remarks.append(
-        f"{len(cell) - len(first):,} rows repeat an event within its year, and are read as its "
-        "coming again. If they are its losses in other lines, name that column with `line=...`."
+    # A catalogue seldom brings an event twice in a year, but a file joined to itself always does.
+    (table.cautions if 2 * repeats >= len(cell) else table.notes).append(
+        f"{repeats:,} rows repeat an event within its year, and are read as its coming again. If "
+        "they are its losses in other lines, name that column with `line=...`."
     )
     order = np.argsort(cell, kind="stable")
     turn = np.empty(len(cell), int)
@@ -192,11 +257,21 @@ def _cells(records: Records, place: int) -> np.ndarray:
     return np.asarray(cells, None if isinstance(cells, np.ndarray) else str)[records.kept]
 
 
-def _remark_on_spread(records: Records) -> None:
-    for role in ("sd", "sd_independent", "sd_correlated"):
-        if any(records.numbers(place).any() for place in records.roles.every(role)):
-            records.remarks.append(
-                "The table's standard deviations are not used, which thins the tail. A table of "
-                "sampled losses keeps their spread."
+def _remark_on_partial_losses(records: Records) -> None:
+    """Means, quantiles and largest events all have a thinner tail than the years' losses."""
+    table = records.table
+    if any(records.numbers(place).any() for place in records.roles.every(*SPREADS)):
+        table.notes.append(
+            "The table's standard deviations are not used, which thins the tail. A table of "
+            "sampled losses keeps their spread."
+        )
+    for place, name in enumerate(table.names):
+        quantile = QUANTILE.fullmatch(letters_of(name))
+        label = label_text(table.columns[place][records.kept[0]])
+        largest = label.casefold() in ("occ", "oep", "occurrence")
+        if (quantile or largest) and len(records.labels(place, True).names) == 1:
+            kind = "one quantile of each loss" if quantile else "each year's largest event"
+            table.cautions.append(
+                f"The rows are {kind}, by {label!r:.40} in {name!r:.80}, but are read as all the "
+                "year's losses."
             )
-            return

@@ -37,6 +37,12 @@ class Source(Protocol):
     @property
     def dated(self) -> bool: ...
 
+    @property
+    def cautions(self) -> tuple[str, ...]: ...
+
+    @property
+    def description(self) -> str: ...
+
     def _period(self, date: str | None, date_order: str | None) -> Period: ...
 
     def _parts(self) -> dict[str, tuple[Losses, np.ndarray]]: ...
@@ -63,7 +69,7 @@ def fit_losses(losses: Source, family: Any = None, **options: Any) -> BookFit:
     parts = losses._parts()
     apart = [name for name, (own, _) in parts.items() if len(own.names) == 1]
     fit = _Book(losses, parts, read_choices(family, options, apart)).fit()
-    for caution in fit.cautions:
+    for caution in fit.cautions[len(losses.cautions) :]:  # The reader has warned of its own.
         warnings.warn(caution, FitWarning, stacklevel=3)
     return fit
 
@@ -86,7 +92,8 @@ class _Book:
         self, source: Source, parts: dict[str, tuple[Losses, np.ndarray]], choices: Choices
     ) -> None:
         self.rows, self.parts, self.choices = source.rows, parts, choices
-        self.notes, self.cautions = list[str](), list[str]()
+        self.notes, self.cautions = [source.description], list[str]()
+        self.cautions_of_file = source.cautions
         self.period = period = _period(source, choices)
         self.scales = (
             scales_for(period, choices, list(parts)) if period else Scales(0, np.ones(1), {})
@@ -114,7 +121,8 @@ class _Book:
         model, lines = next(iter(models.values())), parts[0].size.losses.names
         if len(parts) > 1 or model.names != lines:
             model = Portfolio(models)
-        return BookFit(model, self.rows, tuple(self.cautions), tuple(self.notes), parts)
+        cautions = (*self.cautions_of_file, *self.cautions)
+        return BookFit(model, self.rows, cautions, tuple(self.notes), parts)
 
     def _remark_on_the_table(self) -> None:
         period, scales = self.period, self.scales
@@ -131,6 +139,7 @@ class _Book:
         if period and self.by_year:
             first, last = period.years[[0, -1]]
             self.notes.append(f"The years are {first} to {last}, by {period.column!r}.")
+            self.cautions += [period.caution] * bool(period.caution)
             sizes = list(scales.exposures.values())
             self.cautions += thin_years(period, np.mean(sizes or [1.0], axis=0))
         if period and self.choices.inflation is not None:

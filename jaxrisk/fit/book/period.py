@@ -20,6 +20,7 @@ class Period(NamedTuple):
     covers: np.ndarray
     places: np.ndarray
     column: str
+    caution: str = ""
 
     @property
     def length(self) -> float:
