@@ -60,6 +60,7 @@ from jaxrisk.distributions.terms.layer import Franchise, Layer
 from jaxrisk.distributions.terms.scaled import Inflated, Scaled, Share
 from jaxrisk.distributions.terms.tower import Ceded, Retained
 from jaxrisk.distributions.terms.truncated import Truncated
+from jaxrisk.files.account import ReadingWarning
 from jaxrisk.files.catastrophe.events import read_events
 from jaxrisk.files.catastrophe.years import read_years
 from jaxrisk.files.correlations import read_correlation
@@ -234,6 +235,7 @@ __all__ = [
     "Programmes",
     "Proportional",
     "ProportionalHazard",
+    "ReadingWarning",
     "Reinsured",
     "Retained",
     "ReturnPeriods",
