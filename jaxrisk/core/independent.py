@@ -56,6 +56,10 @@ class LineFamily(Model, Broadcastable):
         return sum_lines(type(self)._line_log_transform, self, self._line_count, basis)
 
     def _sample(self, key: Array, n: int) -> Array:
+        if not self._batch_shape:
+            return self._line_sample(key, n)[:, None]
         count = self._line_count
         draw = jax.vmap(lambda line, k: line._line_sample(k, n), out_axes=1)
-        return draw(self._broadcast(count), jax.random.split(key, count))
+        return draw(
+            self._broadcast(count), jax.random.split(key, count) if count > 1 else key[None]
+        )
