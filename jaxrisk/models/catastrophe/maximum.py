@@ -27,6 +27,7 @@ from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.conditional import Conditional
 from jaxrisk.models.multi_compound import MultiCompound
+from jaxrisk.models.multiples import ModelMultiple, without_multiples
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
@@ -73,6 +74,7 @@ def _total_of(event: Model) -> Severity:
 
 def as_events(model: Model) -> Model:
     """A model with the same counts, each of whose claims is an event's total."""
+    model = without_multiples(model)
     if isinstance(model, Compound):
         return replace(model, severity=_total_of(model.severity))
     if isinstance(model, MultiCompound):
@@ -99,6 +101,8 @@ def lone_amounts(model: Model) -> Iterator[Model]:
     if isinstance(model, Portfolio):
         for member in model.lines:
             yield from lone_amounts(member)
+    elif isinstance(model, ModelMultiple):
+        yield from lone_amounts(model.severity)
     elif not isinstance(model, _COUNTED):
         yield model
 
