@@ -11,11 +11,14 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.numerics.condense import condensed
 from jaxrisk.numerics.elementary import at_least
 
 MAX_COUNTS, MAX_VALUES = 1024, 1 << 14
 # Nodes reach this normal score, and those of the checks stop short of it.
 _REACH, _CHECKED_REACH = 12.5, 10.5
+# Past this score, one panel of a condensed rule holds the rest of the tail.
+_CONDENSED_REACH = 8.0
 _NEGLIGIBLE, _BESIDE = 1e-60, 1e-12
 # A law with a density is cut at its atoms if it has no more than this many.
 _CUT_ATOMS = 4
@@ -104,3 +107,17 @@ def _by_atoms(law: Severity) -> MixingRule:
 def mixing_rule(law: Severity, size: int) -> MixingRule:
     """The weights fall short of 1 if the law has more than `MAX_COUNTS` likely counts."""
     return _by_quantiles(law, size) if law._pieces() else _by_atoms(law)
+
+
+def condensed_rule(rule: MixingRule, size: int) -> MixingRule:
+    """A rule of about twice the usual length, for a variable that is known at many more nodes.
+
+    Each check is condensed on its own, on panels twice as wide, so it shows both steps' errors.
+    """
+    order, count = jnp.argsort(stop_gradient(rule.nodes)), len(_score_rule(size)[0])
+    scores = 2 * np.sinh(np.linspace(-1, 1, count) * math.asinh(_CONDENSED_REACH / 2))
+    nodes, weights = rule.nodes[order], rule.versions[order].T
+    best = condensed(nodes, weights[0], scores[::2])
+    checks = [condensed(nodes, weights[k], scores[2 * k - 2 :: 4]) for k in (1, 2)]
+    nodes, weights = zip(best, *checks, strict=True)
+    return MixingRule(jnp.concatenate(nodes), jax.scipy.linalg.block_diag(*weights).T)

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import pack
@@ -21,13 +23,21 @@ from jaxrisk.dependence.recorded import Recorded
 from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
 from jaxrisk.distributions.severity import Severity, require_severity
 from jaxrisk.distributions.sizes.tail_mark import TailMark
-from jaxrisk.models.mixing_tails import mixed_tail_indices
+from jaxrisk.models.mixing_tails import far_quantiles, mixed_tail_indices
+from jaxrisk.models.nested_mixing import LoneParameter, lone_place, require_affordable
 from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.runtime.program import program
+
+Drawn = TypeVar("Drawn")
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 _SMALLEST_SIZE = 64
 _DRAWS_AT_ONCE = 4096
 _MOST_LOST = 1e-15
+# Nested rules are sorted together, which on a finer lattice would take gigabytes.
+_FINEST_NESTED = 8192
+# What nested variables reach on the first lattice. The next costs ten times as much.
+_NESTED_RTOL = 1e-4
 
 
 class Conditional(Model):
@@ -90,7 +100,7 @@ class Conditional(Model):
             ),
         )
 
-    def _given(self, theta: Array) -> Model:
+    def _given(self, theta: ArrayLike) -> Model:
         return self.build(theta, **self.parameters)
 
     @property
@@ -120,7 +130,36 @@ class Conditional(Model):
 
     @property
     def _max_size(self) -> int | None:
-        return min(self._inside("_max_size"), default=None)
+        own = [_FINEST_NESTED] * (self._depth > 1)
+        return min([*own, *self._inside("_max_size")], default=None)
+
+    @property
+    def _default_rtol(self) -> float:
+        return max([_NESTED_RTOL * (self._depth > 1), *self._inside("_default_rtol")])
+
+    @property
+    def _depth(self) -> int:
+        """How many variables with a density and no atom are nested directly, from this one on."""
+        inner = self.build.outline()
+        if not _is_smooth(*_outline(self.mixing)):
+            return 0
+        return 1 + (inner._depth if isinstance(inner, Conditional) else 0)
+
+    def _lone_parameter(self) -> LoneParameter | None:
+        place = _lone_place(self)
+        return None if place is None else LoneParameter(self, self._depth, place)
+
+    def _mixture(self, size: int) -> tuple[Callable[[Array], Model], rules.MixingRule]:
+        """The model at a node, and the nodes."""
+        if (lone := self._lone_parameter()) is not None:
+            return lone.builder(), self._lone_rule(size)
+        if self._depth > 1:
+            require_affordable(self, self._depth)
+        return self._given, self._rule(size)
+
+    @program(static_argnums=1)
+    def _lone_rule(self, size: int) -> rules.MixingRule | None:
+        return (lone := self._lone_parameter()) and lone.rule(size)
 
     @program(static_argnums=1)
     def _rule(self, size: int) -> rules.MixingRule:
@@ -139,7 +178,9 @@ class Conditional(Model):
         if not self.mixing._pieces():
             return []
         frozen = stop_gradient(self)
-        return [TailMark(mixed_tail_indices(frozen._given, frozen.mixing))]
+        if (lone := frozen._lone_parameter()) is not None:
+            return [TailMark(mixed_tail_indices(lone.builder(), lone.far_paths()))]
+        return [TailMark(mixed_tail_indices(frozen._given, far_quantiles(frozen.mixing)))]
 
     def _claim_sizes(self) -> Iterator[Any]:
         return iter(_all_claim_sizes(self))
@@ -156,27 +197,48 @@ class Conditional(Model):
     def _log_transform(self, basis: Basis) -> Array:
         columns = basis.column_count
         block = max(block_length(self._line_count * max(columns, 4 * basis.size)), 4)
-        terms = jax.vmap(lambda theta: pack(self._given(theta))._log_transform(basis))
-        nodes, versions = self._rule(basis.size)
+        given, (nodes, versions) = self._mixture(basis.size)
+        terms = jax.vmap(lambda node: pack(given(node))._log_transform(basis))
         log = log_mixture(terms, nodes, versions, (columns,), block, basis.pick)
         return log + sum(mark._log_transform(basis) for mark in self._tail_marks())
 
-    def _sample(self, key: Array, n: int) -> Array:
+    def _draw_given(self, key: Array, n: int, draw: Callable[[Model, Array], Drawn]) -> Drawn:
+        """`draw(model, key)` for each of `n` values of the mixing variable, on a new first axis."""
         mixing_key, key = jax.random.split(key)
         inputs = self.mixing._line_sample(mixing_key, n), jax.random.split(key, n)
         return jax.lax.map(
-            lambda one: self._given(one[0])._sample(one[1], 1)[0], inputs, batch_size=_DRAWS_AT_ONCE
+            lambda one: draw(self._given(one[0]), one[1]), inputs, batch_size=_DRAWS_AT_ONCE
         )
 
+    def _sample(self, key: Array, n: int) -> Array:
+        return self._draw_given(key, n, lambda model, own: model._sample(own, 1)[0])
 
-def _outline(law: Severity) -> tuple[Any, tuple[Any, ...]]:
-    leaves, structure = jax.tree.flatten(law)
+
+def _outline(model: Model) -> tuple[PyTreeDef, Shapes]:
+    leaves, structure = jax.tree.flatten(model)
     return structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
 
 
 @functools.lru_cache(maxsize=256)
-def _rule_checks(structure: Any, shapes: tuple[Any, ...]) -> int:
+def _rule_checks(structure: PyTreeDef, shapes: Shapes) -> int:
     return rules.rule_checks(jax.tree.unflatten(structure, shapes))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_smooth(structure: PyTreeDef, shapes: Shapes) -> bool:
+    law = jax.tree.unflatten(structure, shapes)
+    return rules.is_continuous(law) and not rules.atom_count(law)
+
+
+def _lone_place(model: Conditional) -> int | None:
+    return _lone_place_of(*_outline(model)) if model._depth > 1 else None
+
+
+@functools.lru_cache(maxsize=64)
+def _lone_place_of(structure: PyTreeDef, shapes: Shapes) -> int | None:
+    model, found = structure.unflatten(shapes), []
+    jax.eval_shape(lambda traced: found.append(lone_place(traced, traced._depth)), model)
+    return found[0]
 
 
 @program
@@ -195,10 +257,12 @@ def _audit(model: Conditional) -> tuple[Array, Array, Array]:
 def _all_claim_sizes(model: Conditional) -> list[Any]:
     """The claim sizes at the nodes, each family as one law with vector parameters."""
 
-    def listed(theta: Array) -> list[Any]:
-        claims = pack(model._given(theta))._claim_sizes()
+    given, rule = model._mixture(_SMALLEST_SIZE)
+
+    def listed(node: Array) -> list[Any]:
+        claims = pack(given(node))._claim_sizes()
         return [claim._broadcast(claim._line_count) for claim in claims]
 
-    stacks = jax.vmap(listed)(model._rule(_SMALLEST_SIZE).nodes)
+    stacks = jax.vmap(listed)(rule.nodes)
     flat = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), stacks)
     return flat + model._tail_marks()

@@ -79,16 +79,20 @@ def _line_moments(model: Model) -> Array:
     return jnp.stack([mean, variance + mean**2])
 
 
-def mixed_tail_indices(build: Callable[[Array], Model], mixing: Severity) -> Array:
+def far_quantiles(mixing: Severity) -> Array:
+    """A row of ever further quantiles for each end of the law."""
+    levels = jnp.array([_LEVELS, 1 - _LEVELS])
+    return jnp.maximum(mixing._invert(levels, levels[::-1]), 1e-300)
+
+
+def mixed_tail_indices(build: Callable[[Array], Model], paths: Array) -> Array:
     """For each line, the order from which mixing makes its moments infinite.
 
-    A conditional moment of order r that grows steadily as `level^-g`, towards either end of the
-    mixing law, gives the index `r / g`. Growth that is slowing is not a power law, and gives inf.
+    A conditional moment of order r that grows steadily as `level^-g`, along a row of
+    `far_quantiles`, gives the index `r / g`. Slowing growth is no power law, and gives inf.
     """
-    levels = jnp.array([_LEVELS, 1 - _LEVELS])
-    nodes = mixing._invert(levels, levels[::-1]).ravel()
-    moments = jax.vmap(lambda node: _line_moments(build(node)))(jnp.maximum(nodes, 1e-300))
-    logs = jnp.log(moments).reshape(2, len(_LEVELS), 2, -1)
+    moments = jax.vmap(lambda node: _line_moments(build(node)))(paths.ravel())
+    logs = jnp.log(moments).reshape(*paths.shape, 2, -1)
     earlier, later = (jnp.diff(logs, axis=1) / np.log(_LEVELS[0] / _LEVELS[1])).swapaxes(0, 1)
     growth = jnp.where((later > 1e-3) & (later > 0.97 * earlier), later, 0.0)
     # A moment too large for floats to follow is far past the border.
