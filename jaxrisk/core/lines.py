@@ -16,7 +16,7 @@ from jaxrisk.core.margin import margins_of
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import MAX_LINES, Lifted, Margins, Model, default_names
 from jaxrisk.core.parameters import Checked, is_traced, replace
-from jaxrisk.runtime.hints import sum_rows
+from jaxrisk.runtime.hints import computed_once, sum_rows
 from jaxrisk.runtime.program import program
 
 # Lines are transformed in blocks of about this many values, which bounds memory.
@@ -285,8 +285,12 @@ def _stack(rows: list[list[Any]]) -> list[Any]:
     return _stack_traced(columns) if is_traced(rows) else list(map(np.array, columns))
 
 
-# Under `grad` alone, one compiled call is far quicker than an operation for each leaf.
-_stack_traced = program(lambda columns: list(map(jnp.stack, columns)))
+@program
+def _stack_traced(columns: list[tuple[Any, ...]]) -> list[Array]:
+    """Under `grad` alone, one call is far quicker than an operation for each leaf."""
+    stacks = map(jnp.stack, columns)
+    # Otherwise XLA compiles the end of the reverse pass again for each line's slope.
+    return [computed_once(x) if x.dtype == float else x for x in stacks]
 
 
 def pack(model: Any) -> Any:

@@ -1,18 +1,16 @@
-"""A share of the slow tests: as many as fit in a time, in an order that a seed fixes."""
+"""A share of the slow tests: as many as fit in a time, in an order that a seed fixes.
+
+A test that has begun is never skipped: it runs to its end, or fails at the usual timeout.
+"""
 
 import collections
 import math
-import os
 import random
-import signal
-import threading
 import time
 
 import pytest
 
 _DEADLINE = pytest.StashKey[float]()
-# Seconds: enough for most slow tests that begin just before the deadline.
-_GRACE = 60
 
 
 def shuffled(names, seed):
@@ -43,21 +41,3 @@ def pytest_runtest_setup(item):
         deadline = item.config.stash.setdefault(_DEADLINE, time.monotonic() + seconds)
         if time.monotonic() > deadline:
             pytest.skip("left for a run with another seed")
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call(item):
-    """A test that is still running well past the deadline is left too, so the time is bounded."""
-    deadline = item.config.stash.get(_DEADLINE, None)
-    if deadline is None or threading.current_thread() is not threading.main_thread():
-        return (yield)
-    # The alarm signal is pytest-timeout's.
-    signal.signal(signal.SIGUSR1, lambda *_: pytest.skip("too long for the time that was left"))
-    timer = threading.Timer(
-        deadline + _GRACE - time.monotonic(), os.kill, [os.getpid(), signal.SIGUSR1]
-    )
-    timer.start()
-    try:
-        return (yield)
-    finally:
-        timer.cancel()

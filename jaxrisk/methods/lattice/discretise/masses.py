@@ -62,7 +62,8 @@ def _exact_totals(claim: Any, end: Array, order: int) -> tuple[Any, ...]:
     """Every stage of a valuation needs these, so they are traced once for all."""
     parts = [claim._moments(r, end) for r in range(1, order + 1)]
     tail = claim._tail_index(), claim._decay_rate()
-    return claim._sf(end), claim._sf(jnp.zeros(())), parts, tail
+    lost, positive = claim._sf(jnp.stack([end, 0.0]))
+    return lost, positive, parts, tail
 
 
 def claim_masses(claim: Any, grid: Grid, order: int) -> list[Masses]:
