@@ -13,11 +13,11 @@ import numpy as np
 from jaxrisk.batch.job import Job, Values, claim_sizes_of
 from jaxrisk.batch.scenarios import Columns
 from jaxrisk.core.model import Model
+from jaxrisk.methods.lattice.method import is_one_lattice
 from jaxrisk.methods.lattice.placement.limits import MANY_LINES
 from jaxrisk.methods.lattice.placement.placement import Placement, locate
 from jaxrisk.methods.lattice.placement.region import Region
 from jaxrisk.methods.lattice.settings import Preset
-from jaxrisk.methods.solve import is_one_lattice
 from jaxrisk.risk.rules.rules import Euler
 
 # What a claim's transform takes from the region.

@@ -95,6 +95,38 @@ class Model(Checked):
         """Whether `_outcomes` lists all that can happen, so that no lattice is needed."""
         return False
 
+    @property
+    def _is_simulated(self) -> bool:
+        """Whether the model has no transform, so that its years must be drawn."""
+        return False
+
+    @property
+    def _lacks_factors(self) -> bool:
+        """Whether its lines are joined in a way that no quadrature over a few factors can hold."""
+        return False
+
+    @property
+    def _may_be_loans(self) -> bool:
+        """Whether a factor copula joins its lines, and each has the form of a loan."""
+        return False
+
+    @property
+    def _is_approximate(self) -> bool:
+        """Whether sampling, or a quadrature over shared factors, may limit the accuracy."""
+        return self._is_simulated or self._checks > 0
+
+    def _under_matrix(self) -> "Model | None":
+        """The same law as units under one Gaussian or t copula, if it can be put so."""
+        return None
+
+    def _independent(self) -> "Model":
+        """The same lines without the copulas that join them; the model itself if it has none."""
+        return self
+
+    def _transform_problem(self, pairs: bool) -> str | None:
+        """Why `_log_transform` cannot serve. With `pairs`, it must give the lines' covariances."""
+        return None
+
     def _outcomes(self) -> Outcomes:
         raise TypeError(f"A {type(self).__name__} has no list of outcomes.")
 
@@ -138,6 +170,12 @@ class Model(Checked):
                 f"{MAX_SAMPLE_VALUES:,} values. Draw them in parts, with different keys."
             )
         return _draw(self, key, int(n)).reshape(int(n), *self._sample_shape)
+
+
+@remembered
+def is_simulated(model: Model) -> bool:
+    """Whether any part of the model is."""
+    return any(isinstance(part, Model) and part._is_simulated for part in model._walk())
 
 
 @remembered

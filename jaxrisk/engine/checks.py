@@ -1,4 +1,4 @@
-"""The error of an answer from checks of several causes, for the routes that have no pilot."""
+"""The error of an answer from checks of several causes, for the methods that have no pilot."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ from jaxrisk.engine.moments import Moments, Rows
 from jaxrisk.engine.question import Answer, Cells, DirectQuestion, Question, RangeQuestion
 
 
-class Checked(NamedTuple):
+class Checks(NamedTuple):
     """An estimate, and `spreads[kind, question]`: what each kind of check added to its error."""
 
     estimate: Estimate
-    spreads: Array
+    spreads: Array | None = None
 
 
 def checked(
@@ -26,7 +26,7 @@ def checked(
     summary: ExactSummary,
     kinds: Sequence[int],
     causes: Sequence[int],
-) -> Checked:
+) -> Checks:
     """`answers` has the best version first, and then a check of each of `kinds`.
 
     Checks of one kind add as squares, and count under that kind's entry of `causes`.
@@ -42,7 +42,7 @@ def checked(
     estimate = first._replace(errors=first.errors.at[:, QUADRATURE].set(0.0))
     for cause, spread in zip(causes, spreads, strict=True):
         estimate = estimate.plus(cause, spread)
-    return Checked(estimate, spreads)
+    return Checks(estimate, spreads)
 
 
 def bare_summary(valid: Any, meanless: Any, heavy: Any) -> ExactSummary:

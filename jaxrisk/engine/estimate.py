@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.engine.question import Answer, Question
+from jaxrisk.runtime.program import program
 
 CAUSES = (
     "the lattice is too coarse for the detail in the law",
@@ -93,16 +94,18 @@ def lattice_error(changes: Array) -> tuple[Array, Array]:
     return jnp.where(orderly, jnp.abs(first) / 4, unknown_order), orderly
 
 
-def _witnessed_error(changes: Array, at: Array) -> Array:
+def _error_with_quantile(changes: Array, at: Array) -> Array:
     """Until a lattice resolves the law, a tail mean's versions may agree by chance.
 
     Their quantiles `at` then do not, so that error counts too, up to the coarsest one's change.
     """
     moves = jnp.where(at == at[0], 0.0, (at - at[0]) / jnp.abs(at[0]))
     errors, orderly = lattice_error(jnp.concatenate([changes, moves[:, None]], axis=1))
-    witness = jnp.fmin(errors[-1], jnp.abs(changes[2]))
-    witness = jnp.where(orderly[:-1] & orderly[-1] | ~jnp.isfinite(witness), 0.0, witness)
-    return jnp.maximum(errors[:-1], witness)
+    of_quantile = jnp.fmin(errors[-1], jnp.abs(changes[2]))
+    of_quantile = jnp.where(
+        orderly[:-1] & orderly[-1] | ~jnp.isfinite(of_quantile), 0.0, of_quantile
+    )
+    return jnp.maximum(errors[:-1], of_quantile)
 
 
 def version_errors(values: Array, scale: Array, on_lattice: bool = True, at: Any = None) -> Array:
@@ -114,7 +117,9 @@ def version_errors(values: Array, scale: Array, on_lattice: bool = True, at: Any
         return jnp.stack([none, none + _LEAST_ERROR, jnp.sqrt(jnp.sum(changes**2, axis=0))])
     checks = jnp.sqrt(jnp.sum((changes[4:] - changes[2]) ** 2, axis=0))
     coarse = (
-        lattice_error(changes)[0] if at is None else _witnessed_error(changes, stop_gradient(at))
+        lattice_error(changes)[0]
+        if at is None
+        else _error_with_quantile(changes, stop_gradient(at))
     )
     return jnp.stack([coarse, jnp.abs(changes[3]) + _LEAST_ERROR, checks])
 
@@ -161,3 +166,11 @@ def better(first: Estimate, second: Estimate, rtol: Any) -> Estimate:
     return jax.tree.map(
         lambda a, b: jnp.where(keep.reshape(keep.shape + (1,) * (a.ndim - 1)), a, b), first, second
     )
+
+
+@program(static_argnums=2)
+def only_if(holds: Any, estimate: Estimate, cause: int) -> Estimate:
+    """The estimate where `holds`, and otherwise NaN with an infinite error of this cause."""
+    spoilt = jnp.where(holds, 1.0, jnp.nan)
+    estimate = estimate._replace(total=estimate.total * spoilt, parts=estimate.parts * spoilt)
+    return estimate.plus(cause, 0 * spoilt)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import Broadcastable
+from jaxrisk.core.parameters import Broadcastable, Parameter, parameter
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Moments, Rows
 
@@ -143,6 +143,25 @@ class RangeQuestion(Question):
 
     @abc.abstractmethod
     def finish(self, sums: Array) -> Answer: ...
+
+
+class WholeRange(RangeQuestion):
+    """Asks for no figure: only where the law lies, and which lines have moments of this order."""
+
+    order: Parameter = parameter("real", default=1.0)
+
+    @property
+    def layout(self) -> Rows:
+        return Rows()
+
+    def needed_moment(self) -> Any:
+        return self.order
+
+    def integrand(self, cells: Cells) -> Array:
+        raise TypeError("The whole range is tabulated, not integrated.")
+
+    def finish(self, sums: Array) -> Answer:
+        raise TypeError("The whole range is tabulated, not integrated.")
 
 
 class DirectQuestion(Question):

@@ -15,14 +15,17 @@ from jaxrisk.core.lines import Lines, map_lines
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Lifted, Margins, Model
-from jaxrisk.core.parameters import Checked, Condition, replace
+from jaxrisk.core.module import assemble
+from jaxrisk.core.parameters import Checked, Condition, frozen, is_traced, replace
 from jaxrisk.dependence.copulas.comonotone_sum import comonotone_log_transform
 from jaxrisk.dependence.copulas.copula import Copula, FactorCopula, require_copula
-from jaxrisk.dependence.copulas.factor_rule import check_count
+from jaxrisk.dependence.copulas.elliptical import MIN_OWN_VARIANCE, EllipticalCopula, GaussianCopula
+from jaxrisk.dependence.copulas.factor_rule import MAX_QUADRATURE_FACTORS, check_count
 from jaxrisk.dependence.copulas.given_factors import GivenFactors, given_factors
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.group import Group
 from jaxrisk.models.loans import may_be_loans
+from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.runtime.hints import sum_rows
@@ -30,6 +33,8 @@ from jaxrisk.runtime.hints import sum_rows
 MAX_COPULA_LINES, MAX_OBLIGORS = 4096, 250_000
 # Ranks among fewer simulated years than this would weaken the dependence.
 _FEWEST_RANKED = 4096
+# With less variance of its own than this, a line is too sharp a function of the factors.
+_LEAST_OWN_VARIANCE = 1e-2
 
 
 class CopulaPortfolio(Model):
@@ -112,6 +117,10 @@ class CopulaPortfolio(Model):
         return check_count(self._factor_count)
 
     @property
+    def _is_approximate(self) -> bool:
+        return True
+
+    @property
     def _deepens(self) -> bool:
         return isinstance(self.copula, FactorCopula)
 
@@ -119,6 +128,53 @@ class CopulaPortfolio(Model):
     def _max_size(self) -> int | None:
         is_factor = isinstance(self.copula, FactorCopula)
         return self.copula._finest_size(self._unit_count) if is_factor else None  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
+    def _own_variance(self) -> float:
+        """The least that a line keeps given the factors; 1 if it is not known or cannot be small."""
+        copula = frozen(self.copula)
+        if not isinstance(copula, EllipticalCopula) or is_traced(copula):
+            return 1.0
+        return float(copula._least_own_variance())
+
+    @property
+    def _lacks_factors(self) -> bool:
+        inside = any(member._lacks_factors for member in self.lines)
+        if not isinstance(self.copula, FactorCopula):
+            return self._has_groups or inside
+        return isinstance(self.copula, EllipticalCopula) and (
+            self._factor_count > MAX_QUADRATURE_FACTORS
+            or self._own_variance < _LEAST_OWN_VARIANCE
+            or inside
+        )
+
+    def _under_matrix(self) -> "CopulaPortfolio | None":
+        if isinstance(self.copula, EllipticalCopula):
+            return self
+        return None if isinstance(self.copula, FactorCopula) else equicorrelated(self.lines, 1.0)
+
+    def _independent(self) -> Model:
+        return assemble(Portfolio, self.lines)._independent()
+
+    def _transform_problem(self, pairs: bool) -> str | None:
+        if self._has_groups and pairs:
+            return (
+                "The covariances of the lines in a copula's groups are not available, as only "
+                "each group's total is joined. Use Total(group), or the rule Covariance()."
+            )
+        if self._line_count > MAX_COPULA_LINES:
+            return (
+                f"{self._line_count:,} lines pass the limit of {MAX_COPULA_LINES:,} for a copula. "
+                f"Only a loan book may, when it stands alone: each line must lose a fixed amount "
+                f"or nothing, and pairs of lines have no covariances."
+            )
+        if (own := self._own_variance) < MIN_OWN_VARIANCE and not self._problem():
+            return (
+                f"A singular copula cannot be inside this model: a line keeps {max(own, 0):.2g} "
+                f"of its variance given the others, and the limit is {MIN_OWN_VARIANCE:g}. Value "
+                f"it alone or in a Portfolio, or shrink the correlations by 0.1%."
+            )
+        return None
 
     def _with_totals(self) -> "CopulaPortfolio":
         """The same model, with every line a claim size and every group one claim."""
@@ -185,6 +241,12 @@ class CopulaPortfolio(Model):
             else:
                 columns.append(draw(member, levels[places[0]], keys[places[0]]))
         return self.lines.in_user_order(jnp.concatenate(columns)).T[:n]
+
+
+def equicorrelated(lines: Lines, correlation: float) -> CopulaPortfolio:
+    """Independent members at 0, and comonotone ones at 1."""
+    copula = assemble(GaussianCopula, np.array(correlation), None, None)
+    return assemble(CopulaPortfolio, copula, lines)
 
 
 def _unit_names(lines: Lines) -> list[str] | None:

@@ -1,5 +1,6 @@
 """Independent models side by side."""
 
+import operator
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -40,6 +41,16 @@ class Portfolio(Model):
     @property
     def _is_finite(self) -> bool:
         return len(self.lines) == 1 and self.lines[0]._is_finite
+
+    @property
+    def _lacks_factors(self) -> bool:
+        return any(member._lacks_factors for member in self.lines)
+
+    def _independent(self) -> Model:
+        members = tuple(member._independent() for member in self.lines)
+        if all(map(operator.is_, members, self.lines)):
+            return self
+        return replace(self, lines=replace(self.lines, members=members))
 
     def _outcomes(self) -> Outcomes:
         return self.lines[0]._outcomes()

@@ -5,9 +5,8 @@ from typing import Any
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
-from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol
-from jaxrisk.methods.routes import route_remark
-from jaxrisk.methods.solve import Solution
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice
+from jaxrisk.methods.solve import Solution, tolerance_for
 from jaxrisk.models.line_names import members_of
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.repeated import habit_of
@@ -39,14 +38,25 @@ def as_allocation(
 ) -> Allocation:
     """`method` starts with the measure."""
     fields = fields_of(solution.estimate, rtol, not method[0]._batch_shape)
-    return _assembled(model, method, fields, rtol, solution.size, route_remark(model, rtol))
+    return _assembled(model, method, fields, rtol, *solution[1:])
 
 
 def _assembled(
-    model: Model, method: Any, fields: Fields, rtol: float, size: int, route: str = ""
+    model: Model, method: Any, fields: Fields, rtol: float, size: int, by: str, remark: str = ""
 ) -> Allocation:
-    names, remark = model._given_names, f"{_remarks(model)} {route}".strip()
-    return assemble(Allocation, *fields, method, names, rtol, size, remark, members_of(model))
+    names, remark = model._given_names, f"{_remarks(model)} {remark}".strip()
+    return assemble(
+        Allocation,
+        *fields[:-1],
+        by,
+        fields.errors,
+        method,
+        names,
+        rtol,
+        size,
+        remark,
+        members_of(model),
+    )
 
 
 @task("valuing")
@@ -55,22 +65,39 @@ def allocate(
     measure: Measure,
     rule: Rule = EULER,
     *,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     lattice: Lattice | int | None = None,
 ) -> Allocation:
     """The capital that `measure` asks for, and each line's part of it under `rule`.
 
-    The lattice is refined until the estimated relative error is under `rtol`; where that cannot be
-    done, an `AccuracyWarning` says why. Under `jit` and `vmap` its size is fixed, by `rtol` or by
-    `lattice`, and nothing is raised: an invalid model gives NaN with `ok` false.
+    The valuation is refined until its estimated relative error is under `rtol`; where that cannot
+    be done, an `AccuracyWarning` says why. Under `jit` and `vmap` nothing is refined and nothing is
+    raised: an invalid model gives NaN with `ok` false.
+
+    Args:
+        model: One line, a book, or a view of a `Reinsured` such as its `net`.
+        measure: A risk measure such as `TVaR(0.995)`. Vector parameters give a result for each.
+        rule: How the total is split among the lines.
+        rtol: The largest relative error allowed in the total and in each part. By default it suits
+            the method: 1e-6 on a lattice, and 1e-4 to 1e-2 where the model must be sampled.
+        lattice: A number of points or a `Lattice`, to be used as it is.
+
+    Returns:
+        The `total`, its parts `by_line`, and their `error`, `ok`, `note` and `method`.
+
+    Example:
+        >>> book = rk.Portfolio({"motor": rk.Gamma(4, 1), "fire": rk.Gamma(2, 1)})
+        >>> capital = rk.allocate(book, rk.TVaR(0.99))
+        >>> print(f"{capital.total:.3f}", capital.shares.round(3), capital.ok)
+        14.589 [0.667 0.333] True
     """
     require_model(model)
     require_method(measure, rule)
-    rtol = check_rtol(rtol)
+    rtol = tolerance_for(model, rtol)
     usual = lattice is None and type(rule) is Euler
     habit, leaves = habit_of(model, measure, rtol) if usual else (None, [])
     if habit and (fields := habit.answer(leaves)):
-        return _assembled(model, (measure, rule), fields, rtol, habit.size)
+        return _assembled(model, (measure, rule), fields, rtol, habit.size, "lattice")
     solution = rule._allocate(model, measure, rtol, as_lattice(lattice))
     report(solution.estimate.errors, rtol, model, measure, rule)
     if habit:

@@ -17,9 +17,9 @@ from jaxrisk.core.lines import pack
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.methods.lattice.accuracy.refine import gradient_margin
+from jaxrisk.methods.lattice.method import first_choice, gradient_margin
 from jaxrisk.methods.lattice.settings import Preset
-from jaxrisk.methods.solve import first_choice, solve
+from jaxrisk.methods.solve import solve
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Fields, fields_of
 from jaxrisk.runtime.keys import Origin, origin_of

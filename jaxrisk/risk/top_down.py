@@ -141,4 +141,6 @@ def allocate_top_down(
     sums = [_tail_sums(model, max(rtol / 100, 1e-12)) for model in (top_down, bottom_up)]
     estimate = _estimate(measure, v, coupling == "independent", *sums)
     report(estimate.errors, rtol, top_down, bottom_up, measure)
-    return as_allocation(bottom_up, (measure,), Solution(estimate, len(_LEVELS)), rtol)
+    return as_allocation(
+        bottom_up, (measure,), Solution(estimate, len(_LEVELS), "quadrature"), rtol
+    )

@@ -10,10 +10,13 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model, Outcomes
 from jaxrisk.core.module import assemble
+from jaxrisk.engine.checks import Checks
 from jaxrisk.engine.estimate import ROUND_OFF, Estimate, ExactSummary, estimate_error
 from jaxrisk.engine.law import Law
+from jaxrisk.engine.method import Method, Support
 from jaxrisk.engine.moments import Moments, Rows
 from jaxrisk.engine.question import Answer, Cells, PointQuestion, Question, RangeQuestion
+from jaxrisk.engine.task import Task
 from jaxrisk.runtime.program import program
 
 # Totals this close, relatively, are one amount: 0.1 + 0.2 ties with 0.3.
@@ -99,7 +102,7 @@ def _answer(question: Question, law: FiniteLaw) -> Answer:
 
 
 @program
-def value_exactly(model: Model, question: Question) -> Estimate:
+def _value_exactly(model: Model, question: Question) -> Estimate:
     outcomes, lines = model._outcomes(), model._line_count
     if len(outcomes.weights) * question.layout.count(lines) > _MOST_VALUES:
         raise ValueError(
@@ -114,3 +117,19 @@ def value_exactly(model: Model, question: Question) -> Estimate:
     )
     estimate = estimate_error(question, answers, summary, on_lattice=False)
     return estimate.plus(ROUND_OFF, 1e-16 * len(law.amounts))
+
+
+class FiniteSums(Method[tuple[()]]):
+    """Exact sums over the outcomes of a model that lists them all."""
+
+    name = "finite"
+
+    def supports(self, task: Task) -> Support:
+        listed = task.model._is_finite and not isinstance(task.question, DirectQuestion)
+        return Support.YES if listed else Support.NO
+
+    def first_plan(self, task: Task) -> tuple[()]:
+        return ()
+
+    def attempt(self, task: Task, plan: tuple[()]) -> Checks:
+        return Checks(_value_exactly(task.model, task.question))

@@ -27,12 +27,19 @@ _FIXED_TILT = 30.0
 
 
 class LatticeChoice(NamedTuple):
-    """A choice of lattice. `erlang` selects the Erlang lattice, and `unit` forces the step."""
+    """A choice of lattice. `erlang` selects the Erlang lattice, and `unit` forces the step.
+
+    It was placed with this `top` and `safety`, after so many `moves` and `retries`.
+    """
 
     placement: Placement
     resolution: Resolution
     erlang: bool = False
     unit: Any = None
+    top: float = 0.0
+    safety: float = 1.0
+    moves: int = 0
+    retries: int = 0
 
 
 def as_summarised(model: Model, rtol: float) -> Model:

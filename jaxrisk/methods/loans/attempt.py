@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.parameters import frozen
 from jaxrisk.dependence.copulas.copula import Factors
-from jaxrisk.engine.checks import Checked, bare_summary, checked
+from jaxrisk.engine.checks import Checks, bare_summary, checked
 from jaxrisk.engine.estimate import ATOMS, LATTICE, QUADRATURE, ROUND_OFF
 from jaxrisk.engine.question import Answer, PointQuestion, Question
 from jaxrisk.methods.loans.nodes import MAIN, MINOR, Nodes, Obligors, has_own_rule, nodes_for
@@ -60,17 +60,17 @@ class LoanBook(NamedTuple):
     valid: Array
 
 
-class Plan(NamedTuple):
+class LoanPlan(NamedTuple):
     """The lattice's points, the classes that enter exactly, and the levels of the quadrature.
 
-    If `exact`, the lattice's step is the exposures' common unit. `repeats` is False if each of
-    those classes is known to be one loan.
+    If `exact`, the lattice's step is the exposures' common unit; None leaves that to the graph.
+    `repeats` is False if each of those classes is known to be one loan.
     """
 
     size: int
     large: int
     levels: tuple[int, int] = (0, 0)
-    exact: bool = False
+    exact: bool | None = False
     repeats: bool = True
 
 
@@ -137,7 +137,7 @@ def _hidden_stairs(loans: LoanBook, unit: Array, bandwidth: Array) -> Stairs:
 
 
 @program(static_argnums=3)
-def _book(loans: LoanBook, top: Array, unit: Array, plan: Plan) -> Any:
+def _book(loans: LoanBook, top: Array, unit: Array, plan: LoanPlan) -> Any:
     size, large, _, exact, repeats = plan
     obligors, scale, zero = loans.obligors, top, jnp.zeros(())
     first, small = jax.tree.map(lambda x: x[:large], obligors), None
@@ -171,20 +171,20 @@ def _estimate(
     stairs: Array,
     rest: Any,
     kinds: tuple[int, ...],
-) -> Checked:
+) -> Checks:
     classes, valid = rest
     if parts is not None:
         answers = answers._replace(parts=parts.reshape(*answers.total.shape, -1)[..., classes])
     none = np.zeros(len(classes), bool)
     estimate, spreads = checked(question, answers, bare_summary(valid, none, none), kinds, _CAUSES)
     stairs = jnp.broadcast_to(jnp.nan_to_num(stairs), spreads.shape[1:])
-    return Checked(estimate.plus(ATOMS, stairs), jnp.vstack([spreads, stairs]))
+    return Checks(estimate.plus(ATOMS, stairs), jnp.vstack([spreads, stairs]))
 
 
 _as_rows = program(lambda cotangents: cotangents.reshape(-1, cotangents.shape[-1]))
 
 
-def attempt(loans: LoanBook, question: Question, plan: Plan, top: Any, unit: Any) -> Checked:
+def attempt(loans: LoanBook, question: Question, plan: LoanPlan, top: Any, unit: Any) -> Checks:
     book, grid = _book(loans, top, unit, plan._replace(levels=(0, 0)))
     nodes = _blocks(loans, _depth(question), plan.levels, values_a_node(book))
     checks, wider = nodes.weights.shape[-1] - 1, () if plan.exact else WIDER

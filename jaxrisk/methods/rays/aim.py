@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 from jaxrisk.methods.rays.axis import MIDDLE
 from jaxrisk.methods.rays.table import Table
 from jaxrisk.numerics.elementary import normal_cdf
+from jaxrisk.numerics.roots import bisect
 from jaxrisk.runtime.program import program
 
 # The normal scores at which the points gather when the whole range is wanted.
@@ -77,11 +78,8 @@ def _rotation(matrix: Array, slopes: Array, along: Array) -> tuple[Array, Array,
 
 
 def _bisected(short: Any, shape: tuple[int, ...], low: float, high: float) -> Array:
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        below = short(middle := (bracket[0] + bracket[1]) / 2)
-        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
-
-    return jax.lax.fori_loop(0, 9, halve, (jnp.full(shape, low), jnp.full(shape, high)))[0]
+    """The last of 512 steps that is still short."""
+    return bisect(short, jnp.full(shape, low), high, 9) - (high - low) / 512
 
 
 def _crossings(table: Table, directions: Array, amounts: Array) -> Array:

@@ -9,8 +9,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.methods.rays.aim import Aim
-from jaxrisk.methods.rays.points import normals, uniforms
 from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.sampling.outcomes import Sample
+from jaxrisk.numerics.replicates import normals, uniforms
 from jaxrisk.runtime.hints import computed_once
 from jaxrisk.runtime.program import program
 
@@ -32,14 +33,6 @@ class _Effort(NamedTuple):
 
 # With many lines the rays differ far more than a crude rule errs along one.
 _FEW_UNITS, _FOR_FEW, _FOR_MANY = 24, _Effort(5, 7, 7, 14), _Effort(3, 3, 3, 8)
-
-
-class Sample(NamedTuple):
-    """`lines[line, outcome]`, their `total`, and weights that sum to about 1."""
-
-    lines: Array
-    total: Array
-    weights: Array
 
 
 class _Rays(NamedTuple):
@@ -110,9 +103,9 @@ def _nodes_around(crossing: Array, shifts: Array, effort: _Effort) -> tuple[Arra
 
 
 @program
-def sample(table: Table, aim: Aim, first: Array, flip: Array, amount: Array | None) -> Sample:
+def sample(table: Table, aim: Aim, basis: Array, flip: Array, amount: Array | None) -> Sample:
     """The nodes crowd where the total passes `amount`, or are evenly spread if it is None."""
-    rays = _rays(table, aim, uniforms(first, flip))
+    rays = _rays(table, aim, uniforms(basis, flip))
     effort = _FOR_FEW if len(rays.starts) <= _FEW_UNITS else _FOR_MANY
     if amount is None:
         widths = (_HIGHEST - _LOWEST) / effort.even

@@ -12,11 +12,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import Parameter, frozen, is_traced, parameter
+from jaxrisk.core.parameters import frozen, is_traced
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
-from jaxrisk.engine.question import Answer, Cells, Focus, PointQuestion, RangeQuestion
+from jaxrisk.engine.question import Answer, Focus, PointQuestion, WholeRange
 from jaxrisk.methods.finite.value import FiniteLaw
 from jaxrisk.methods.lattice.placement.placement import (
     WINDOWS_BELOW,
@@ -99,25 +99,6 @@ def finite_profile(model: Model, lines: bool) -> tuple[Array, Array]:
     return jnp.repeat(law.amounts, 2)[None], jnp.repeat(law.tails, 2, axis=1)[None, :, 1:-1]
 
 
-class _Whole(RangeQuestion):
-    """Asks only for the median, and which lines have moments of these orders."""
-
-    order: Parameter = parameter("real")
-
-    @property
-    def layout(self) -> Rows:
-        return Rows()
-
-    def needed_moment(self) -> Any:
-        return self.order
-
-    def integrand(self, cells: Cells) -> Array:
-        raise TypeError("The whole range is tabulated, not integrated.")
-
-    def finish(self, sums: Array) -> Answer:
-        raise TypeError("The whole range is tabulated, not integrated.")
-
-
 class _Deepest(PointQuestion):
     """Asks only where the table's lattices may end."""
 
@@ -181,7 +162,7 @@ def _joined(amounts: Array, tails: Array) -> tuple[Array, Array]:
 def lattice_profile(model: Model, lines: bool, size: int, orders: Any) -> tuple[Any, Any, Any]:
     """The amounts, the tails above them and the model's summary, from a few lattices."""
     fixed = frozen(model)
-    whole = locate(fixed, _Whole(orders), TOLERANCE, size)
+    whole = locate(fixed, WholeRange(orders), TOLERANCE, size)
     deepest = locate(fixed, _Deepest(), TOLERANCE, size)
     atoms = may_have_atoms(model) if is_traced(whole) else bool(whole.atoms_matter)
     resolution = Resolution(size, Rows(lines or model._line_count == 1), atoms)

@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.memory import remembered
-from jaxrisk.core.model import Model, Outcomes, default_names
+from jaxrisk.core.model import Model, Outcomes, default_names, is_simulated
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.engine.checks import Checks
 from jaxrisk.engine.estimate import QUADRATURE, UNREACHED, Estimate
+from jaxrisk.engine.method import Method, Support
 from jaxrisk.engine.question import PointQuestion, Question
+from jaxrisk.engine.task import Task, is_concrete
 from jaxrisk.methods.lattice.totals.tabulate import tail_index
 from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.reinsurance.simulated import SimulatedView
@@ -35,11 +37,6 @@ _FINEST_RTOL = 1e-4
 
 def _is_view(node: Any) -> bool:
     return isinstance(node, SimulatedView)
-
-
-@remembered
-def is_simulated(model: Model) -> bool:
-    return any(map(_is_view, model._walk()))
 
 
 @program(static_argnums=3)
@@ -151,3 +148,23 @@ def _in_rounds(draw: Any, valued: Any, rtol: float) -> Estimate:
             break
     assert estimate is not None
     return estimate
+
+
+class Runs(Method[tuple[()]]):
+    name = "simulation"
+
+    def supports(self, task: Task) -> Support:
+        return Support.YES if is_simulated(task.model) else Support.NO
+
+    def default_rtol(self, task: Task) -> float:
+        return 1e-2
+
+    def first_plan(self, task: Task) -> tuple[()]:
+        return ()
+
+    def attempt(self, task: Task, plan: tuple[()]) -> Checks:
+        def value(tabulated: Model, rtol: float) -> Estimate:
+            return task.solve(task.but(model=tabulated, rtol=rtol)).estimate
+
+        known = is_concrete(task.model, task.question)
+        return Checks(value_by_runs(task.model, task.question, task.rtol, value, known))

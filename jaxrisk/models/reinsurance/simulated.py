@@ -103,6 +103,10 @@ class SimulatedView(Model):
         return has_counts(self.model)
 
     @property
+    def _is_simulated(self) -> bool:
+        return True
+
+    @property
     def _remark(self) -> str:
         return "The lines under treaties are simulated, and the error includes that of sampling."
 

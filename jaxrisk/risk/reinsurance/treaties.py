@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.model import Model
+from jaxrisk.core.model import Model, is_simulated
 from jaxrisk.core.parameters import is_traced, known
 from jaxrisk.engine.estimate import INVALID, UNREACHED, Estimate
 from jaxrisk.engine.question import SMALL_PART
 from jaxrisk.methods.lattice.settings import check_rtol
-from jaxrisk.methods.simulation.sampled import is_simulated
 from jaxrisk.methods.solve import is_concrete, solve
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty

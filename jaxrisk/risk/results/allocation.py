@@ -58,13 +58,14 @@ class Allocation(Result):
 
     `error` is the estimated largest relative error of `total` and `by_line`; a line under a
     millionth of the total is judged against that millionth. `ok` says that the inputs were valid
-    and `error <= rtol`.
+    and `error <= rtol`. `method` names the method that gave it, such as "lattice" or "company".
     """
 
     total: Array
     by_line: Array
     error: Array
     ok: Array
+    method: str = eqx.field(static=True)
     _errors: Array
     _method: tuple[Any, ...]
     _names: tuple[str, ...] | None = eqx.field(static=True)
@@ -124,7 +125,7 @@ class Allocation(Result):
         return "case", list(range(count))
 
     def _table(self) -> Table:
-        footer = f"{accuracy(self.error, self.ok)} {self.note}".rstrip()
+        footer = f"{accuracy(self.error, self.ok, self._rtol, self.method)} {self.note}".rstrip()
         title = " by ".join(map(describe, self._method))
         total, parts = np.asarray(self.total), np.asarray(self.by_line)
         if parts.ndim > 1:

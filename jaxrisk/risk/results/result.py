@@ -1,13 +1,17 @@
 """What all results share: a table to print, and the warning when a tolerance is missed."""
 
 import abc
+import contextlib
 import inspect
 import itertools
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from jaxrisk.core.errors import AccuracyWarning
@@ -15,12 +19,17 @@ from jaxrisk.core.model import MAX_LINES, Model
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, is_traced
 from jaxrisk.engine.estimate import CAUSES, INVALID
+from jaxrisk.engine.method import FINE_RTOL
 from jaxrisk.methods.lattice.settings import first_size
 from jaxrisk.methods.lattice.totals.tabulate import tabulate_totals
 from jaxrisk.risk.results.display import html_table, text_table
 
 Table = tuple[str, Sequence[str], Sequence[Sequence[str]], str]
-_PACKAGE = str(Path(__file__).parents[2])
+# A warning skips these, so that it points at the user's line from inside `grad` too.
+_LIBRARIES = tuple(
+    f"{Path(path).parent}{os.sep}"
+    for path in (Path(__file__).parents[1], jax.__file__, eqx.__file__)
+)
 
 
 class Result(Module):
@@ -46,8 +55,11 @@ def describe(module: Checked) -> str:
     return f"{type(module).__name__}({', '.join(arguments)})"
 
 
-def accuracy(error: Any, ok: Any) -> str:
+def accuracy(error: Any, ok: Any, rtol: float = FINE_RTOL, method: str = "") -> str:
+    """The line under a result. It gives the tolerance and the method where they are not the usual."""
     verdict = "ok" if np.asarray(ok).all() else "NOT ok"
+    verdict += f" at rtol={rtol:g}" * (rtol != FINE_RTOL)
+    verdict += f", by the {method} method" * (method not in ("", "lattice"))
     return f"Estimated relative error {float(np.asarray(error).max()):.1e}: {verdict}."
 
 
@@ -71,7 +83,9 @@ def reason_for(errors: Any, rtol: float) -> str:
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(
+        (*_LIBRARIES, contextlib.__file__)
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

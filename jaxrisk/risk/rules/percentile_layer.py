@@ -16,8 +16,8 @@ from jaxrisk.engine.estimate import LATTICE, Estimate
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import Answer, Cells, Focus, PointQuestion, Question, RangeQuestion
+from jaxrisk.engine.select import Settings
 from jaxrisk.methods.finite.value import FiniteLaw
-from jaxrisk.methods.lattice.settings import Lattice
 from jaxrisk.methods.solve import Solution, solve
 from jaxrisk.risk.measures.limited_assets import ON_ASSETS
 from jaxrisk.risk.measures.measure import Measure
@@ -136,11 +136,9 @@ class PercentileLayer(Rule):
     Each layer of capital is shared by the outcomes that reach it, and within them by the lines.
     """
 
-    def _allocate(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Solution:
-        total, size = solve(model, measure._question(False), rtol / 4, lattice)
-        capital = _capital_of(total)
+    def _allocate(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Solution:
+        found = solve(model, measure._question(False), rtol / 4, lattice)
+        capital = _capital_of(found.estimate)
         beyond = solve(model, assemble(_Beyond, capital), rtol / 4, lattice).estimate
         fine, coarse = (
             solve(
@@ -148,4 +146,4 @@ class PercentileLayer(Rule):
             ).estimate
             for merged in (np.ones(capital.shape), np.full(capital.shape, 2.0))
         )
-        return Solution(_joined(total, beyond, fine, coarse), size)
+        return found._replace(estimate=_joined(found.estimate, beyond, fine, coarse))

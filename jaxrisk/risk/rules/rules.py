@@ -10,7 +10,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Parameter, parameter
 from jaxrisk.engine.estimate import INVALID, NO_SHARES, UNREACHED, Estimate
 from jaxrisk.engine.question import SMALL_PART
-from jaxrisk.methods.lattice.settings import Lattice
+from jaxrisk.engine.select import Settings
 from jaxrisk.methods.solve import Solution, solve
 from jaxrisk.numerics.elementary import finite_or
 from jaxrisk.risk.measures.measure import Measure
@@ -26,16 +26,14 @@ class Rule(Checked):
 
     @abc.abstractmethod
     def _allocate(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
+        self, model: Model, measure: Measure, rtol: float, lattice: Settings
     ) -> Solution: ...
 
 
 class Euler(Rule):
     """Each line gets the derivative of the total in that line's scale."""
 
-    def _allocate(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Solution:
+    def _allocate(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Solution:
         return solve(model, measure._question(True), rtol, lattice)
 
 
@@ -66,17 +64,13 @@ def _in_proportion(total: Estimate, keys: Estimate) -> Estimate:
 
 class _InProportion(Rule):
     @abc.abstractmethod
-    def _keys(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Estimate:
+    def _keys(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Estimate:
         """What the parts are in proportion to."""
 
-    def _allocate(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Solution:
-        total, size = solve(model, measure._question(False), rtol / 3, lattice)
+    def _allocate(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Solution:
+        found = solve(model, measure._question(False), rtol / 3, lattice)
         keys = self._keys(model, measure, rtol / 3, lattice)
-        return Solution(_in_proportion(total, keys), size)
+        return found._replace(estimate=_in_proportion(found.estimate, keys))
 
 
 class Haircut(_InProportion):
@@ -84,18 +78,14 @@ class Haircut(_InProportion):
 
     level: Parameter = parameter(LEVEL)
 
-    def _keys(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Estimate:
+    def _keys(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Estimate:
         return stand_alone(model, VaR(self.level), rtol, lattice)
 
 
 class Proportional(_InProportion):
     """In proportion to each line's stand-alone capital under the same measure."""
 
-    def _keys(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Estimate:
+    def _keys(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Estimate:
         return stand_alone(model, measure, rtol, lattice)
 
 
@@ -106,24 +96,20 @@ class Compositional(_InProportion):
     the CTE's weight, and the standard deviation the mean's.
     """
 
-    def _keys(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Estimate:
+    def _keys(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Estimate:
         return solve(model, measure._share_question(), rtol, lattice).estimate
 
 
 class Covariance(Rule):
     """`E[X_k] + Cov(X_k, S) / Var(S) * (total - E[S])` (Hashorva and Ratovomirija 2015, 4.2)."""
 
-    def _allocate(
-        self, model: Model, measure: Measure, rtol: float, lattice: Lattice | None
-    ) -> Solution:
-        total, size = solve(model, measure._question(False), rtol / 3, lattice)
+    def _allocate(self, model: Model, measure: Measure, rtol: float, lattice: Settings) -> Solution:
+        found = solve(model, measure._question(False), rtol / 3, lattice)
         mean, spread = (
             solve(model, moment._question(True), rtol / 10, None).estimate
             for moment in (Mean(), StandardDeviation())
         )
-        return Solution(_by_covariance(total, mean, spread), size)
+        return found._replace(estimate=_by_covariance(found.estimate, mean, spread))
 
 
 @program

@@ -12,17 +12,18 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.engine.estimate import Estimate
 from jaxrisk.engine.question import SMALL_PART
-from jaxrisk.methods.lattice.settings import Lattice
-from jaxrisk.methods.routes import each_loan_alone
-from jaxrisk.methods.solve import is_concrete, solve
+from jaxrisk.engine.select import Settings
+from jaxrisk.methods.loans.alone import each_loan_alone
+from jaxrisk.methods.solve import ENGINE, is_concrete, solve
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.runtime.program import program
 
 
-def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Lattice | None) -> Estimate:
+def stand_alone(model: Model, measure: Measure, rtol: float, lattice: Settings) -> Estimate:
     """The lines' stand-alone capitals as the parts, and their sum as the total."""
     question, model = measure._question(False), pack(model)
-    if (lattice is None or lattice.step is None) and (loans := each_loan_alone(model, question)):
+    task = ENGINE.task(model, question, rtol)
+    if getattr(lattice, "step", None) is None and (loans := each_loan_alone(task)):
         return _summed([loans], np.arange(model._line_count))
     concrete = is_concrete(model, measure)
     groups, found = margins_of(model), []

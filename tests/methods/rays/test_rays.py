@@ -11,7 +11,7 @@ from trust_cases.convolution import Unit, joined, normal_nodes
 from trust_cases.correlation import compound, layer, lognormal, matrix_of, on_points, pareto
 
 import jaxrisk as rk
-from jaxrisk.methods.rays.points import sobol_net
+from jaxrisk.numerics.replicates import sobol_net, uniforms
 from jaxrisk.runtime.tiers import compiling
 
 LOADINGS, MEANS, CVS = (
@@ -218,9 +218,9 @@ def test_a_line_without_a_mean_is_infinite_alone():
 
 
 def test_blocks_of_points_make_up_one_net():
-    first, flips = sobol_net(5, 16, 8)
-    points = np.hstack([first[3] ^ flip[:, None] for flip in flips[3]])
-    assert np.all(np.sort(points >> 23, axis=1) == np.arange(128))
+    basis, flips = sobol_net(5, 16, 8)
+    points = np.hstack([uniforms(basis[3], flip) for flip in flips[3]])
+    assert np.all(np.sort(np.floor(128 * points), axis=1) == np.arange(128))
 
 
 def test_normal_lines_have_a_normal_total():

@@ -1,6 +1,5 @@
 """A tail measure of terms on a total, read from the total's own lattice and not from a table."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.domains import LIMIT, NONNEGATIVE
-from jaxrisk.core.model import Model
+from jaxrisk.core.model import is_simulated
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Parameter, as_float_array, frozen, known, parameter
 from jaxrisk.distributions.terms.piecewise import Segments
@@ -17,10 +16,11 @@ from jaxrisk.distributions.terms.ramps import Ramped
 from jaxrisk.distributions.terms.tower import Ceded, Retained
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
-from jaxrisk.engine.question import Answer, Focus, PointQuestion, Question
+from jaxrisk.engine.question import Answer, Focus, PointQuestion
+from jaxrisk.engine.select import Solver
+from jaxrisk.engine.task import Solution, Task
 from jaxrisk.methods.lattice.attempt import place_lattice
 from jaxrisk.methods.lattice.settings import first_size
-from jaxrisk.methods.routes import is_routed
 from jaxrisk.models.total import Total
 from jaxrisk.numerics.elementary import finite_or
 from jaxrisk.runtime.program import program
@@ -119,26 +119,22 @@ def _segments(terms: Any) -> tuple[Array, ...]:
     return terms._segments()[:3]
 
 
-def through_terms(model: Model, question: Question, rtol: float, solve: Callable[..., Any]) -> Any:
-    """The solution, or None if the model or the question is of another kind, or `rtol` is missed.
-
-    The values must be known.
-    """
+def through_terms(task: Task, solve: Solver) -> Solution | None:
+    """None if the model or the question is of another kind, or if `rtol` is missed."""
+    model, question, rtol = task.model, task.question, task.rtol
     if not (isinstance(model, Ceded | Retained | Ramped) and isinstance(model.severity, Total)):
         return None
+    total = model.severity.model
     suits = isinstance(question, PointQuestion) and question.adds_up and not question.reads_amount
-    if (
-        not suits
-        or question.layout.second != "none"
-        or model._batch_shape
-        or frozen(model)._problem()
-    ):
+    if not (suits and task.refines) or question.layout.second != "none" or model._batch_shape:
         return None
-    total, segments = model.severity.model, _segments(model)
-    lows = known(segments[0])
+    if is_simulated(total) or frozen(model)._problem():
+        return None
+    lows = known((segments := _segments(model))[0])
     top = lows[lows < np.inf].max(initial=0.0)
-    if not (total._is_finite or is_routed(total)):
+    if not (total._is_finite or total._lacks_factors or total._may_be_loans):
         region: Any = known(place_lattice(total, frozen(question), rtol, first_size(rtol)).extent)
         top = top if top > region.low + 0.95 * region.width else 0.0
-    found = solve(total, assemble(_OfTerms, question, *segments, as_float_array(top)), rtol, None)
+    asked = assemble(_OfTerms, question, *segments, as_float_array(top))
+    found = task.solve(task.but(model=total, question=asked))
     return found if (known(found.estimate.errors).sum(axis=1) <= rtol).all() else None

@@ -1,7 +1,7 @@
-"""What the lattices tried so far say of each other's error estimates.
+"""What the attempts made so far say of each other's error estimates.
 
 Until a lattice resolves the law, its versions can agree by chance, and a search for the least
-estimate favours just those lattices.
+estimate favours just those attempts.
 """
 
 from typing import Any

@@ -9,17 +9,15 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.module import assemble
+from jaxrisk.core.module import Module, assemble
 from jaxrisk.core.parameters import replace
-from jaxrisk.engine.checks import Checked, checked
-from jaxrisk.engine.estimate import ATOMS, LATTICE, QUADRATURE, ExactSummary
+from jaxrisk.engine.checks import Checks, checked
+from jaxrisk.engine.estimate import ATOMS, LATTICE, QUADRATURE
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import PointQuestion
-from jaxrisk.methods.rays.aim import Aim
-from jaxrisk.methods.rays.outcomes import Sample, sample
-from jaxrisk.methods.rays.points import REPLICATES, with_replicates
-from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.sampling.outcomes import Outline, Sample
+from jaxrisk.numerics.replicates import REPLICATES, with_replicates
 from jaxrisk.runtime.hints import computed_once
 from jaxrisk.runtime.program import program
 
@@ -30,6 +28,8 @@ CAUSES = (QUADRATURE, LATTICE, LATTICE, QUADRATURE)
 _ON_ATOM = 1e-9
 # The law is read this many bandwidths from the centre, and the kernels reach four times as far.
 _REACH = 8.0
+# An amount with more probability than this above it is not in the tail.
+_BODY = 0.2
 _ABOVE, _BELOW, _ATOM, _NARROW, _WIDE, _SLOPE = range(6)
 
 
@@ -91,31 +91,41 @@ def _rows(outcomes: Sample, features: Array, layout: Rows) -> Array:
     return jnp.concatenate(rows, axis=1)
 
 
-@program(static_argnums=6)
-def sums_near(
-    table: Table, aim: Aim, first: Array, flip: Array, at: Array, bandwidth: Array, layout: Rows
-) -> Array:
-    """Rows above, below and on the amount; their density by two kernels; and its slope."""
-    excess = None
-    if layout.second == "none":
-        table, excess = table.capped(at + 4 * _REACH * bandwidth)
-    outcomes = sample(table, aim, first, flip, at)
-    gap = outcomes.total - at
-    atom = jnp.abs(gap) <= _ON_ATOM * jnp.abs(at)
-    y = jnp.clip(gap / (4 * bandwidth), -_REACH, _REACH)
-    widest = computed_once(jnp.where(atom, 0.0, jnp.exp(-(y**2) / 2)))
-    unit = 1 / (4 * bandwidth * np.sqrt(2 * np.pi))
-    # Richardson's extrapolation of normal kernels, whose bias is then of fourth order.
-    wide, narrow = (8 * widest**4 - widest) * unit / 3, (16 * widest**16 - 2 * widest**4) * unit / 3
-    # A parameter moves probability across the amount, which the indicator's derivative lacks.
-    flux = stop_gradient(narrow) * (gap - stop_gradient(gap))
-    features = [((gap > 0) & ~atom) + flux, ((gap < 0) & ~atom) - flux, atom, narrow, wide]
-    features.append(widest * y * unit / (4 * bandwidth))
-    sums = _rows(outcomes, jnp.stack(features) * outcomes.weights, layout)
-    if excess is None:
-        return sums
-    lines = excess if layout.lines else excess.sum(keepdims=True)
-    return sums.at[_ABOVE, 1:].add(jnp.append(excess.sum(), lines))
+class Kernels(Module):
+    """Sums outcomes near `amount`."""
+
+    amount: Array
+    bandwidth: Array
+    layout: Rows = eqx.field(static=True)
+
+    @property
+    def top(self) -> Array:
+        """No kernel reaches past this."""
+        return self.amount + 4 * _REACH * self.bandwidth
+
+    def sums(self, outcomes: Sample) -> Array:
+        """Rows above, below and on the amount; their density by two kernels; and its slope."""
+        at, bandwidth = self.amount, self.bandwidth
+        gap = outcomes.total - at
+        atom = jnp.abs(gap) <= _ON_ATOM * jnp.abs(at)
+        y = jnp.clip(gap / (4 * bandwidth), -_REACH, _REACH)
+        widest = computed_once(jnp.where(atom, 0.0, jnp.exp(-(y**2) / 2)))
+        unit = 1 / (4 * bandwidth * np.sqrt(2 * np.pi))
+        # Richardson's extrapolation of normal kernels, whose bias is then of fourth order.
+        wide, narrow = (
+            (8 * widest**4 - widest) * unit / 3,
+            (16 * widest**16 - 2 * widest**4) * unit / 3,
+        )
+        # A parameter moves probability across the amount, which the indicator's derivative lacks.
+        flux = stop_gradient(narrow) * (gap - stop_gradient(gap))
+        features = [((gap > 0) & ~atom) + flux, ((gap < 0) & ~atom) - flux, atom, narrow, wide]
+        features.append(widest * y * unit / (4 * bandwidth))
+        return _rows(outcomes, jnp.stack(features) * outcomes.weights, self.layout)
+
+    def with_excess(self, sums: Array, excess: Array) -> Array:
+        """`excess` holds the lines' means that were cut off outcomes above `top`."""
+        lines = excess if self.layout.lines else excess.sum(keepdims=True)
+        return sums.at[_ABOVE, 1:].add(jnp.append(excess.sum(), lines))
 
 
 class NearLaw(Law):
@@ -173,15 +183,19 @@ class NearLaw(Law):
         return self._quantile(1 - level)
 
 
-def _laws(sums: Array, table: Table, centre: Centre, bandwidth: Array, layout: Rows) -> NearLaw:
+def _laws(
+    sums: Array, means: Array | None, centre: Centre, bandwidth: Array, layout: Rows
+) -> NearLaw:
     """A law for each of a stack of sums."""
-    means = jnp.nan_to_num(table.above[:, 0])
-    whole = jnp.concatenate(
-        [jnp.array([1.0, means.sum()]), means if layout.lines else means.sum()[None]]
-    )
-    sampled = sums[:, _ABOVE] + sums[:, _BELOW] + sums[:, _ATOM]
-    whole, tails = sampled.at[:, : len(whole)].set(whole), sums[:, _ABOVE]
-    if layout.second == "none":
+    whole, tails = sums[:, _ABOVE] + sums[:, _BELOW] + sums[:, _ATOM], sums[:, _ABOVE]
+    if means is None:
+        # In the body the weights' own error is shared by both sides, and cancels.
+        sums = sums / jnp.where(centre.tail > _BODY, whole[:, :1, None], 1.0)
+        whole, tails = whole / whole[:, :1], sums[:, _ABOVE]
+    else:
+        lines = means if layout.lines else means.sum()[None]
+        whole = whole.at[:, : 2 + len(lines)].set(jnp.append(jnp.array([1.0, means.sum()]), lines))
+    if layout.second == "none" and means is not None:
         # The smaller side has the smaller error.
         tails = jnp.where(centre.tail > 0.5, whole - sums[:, _BELOW] - sums[:, _ATOM], tails)
     one = jnp.ones(len(sums))
@@ -195,11 +209,10 @@ def read_near(
     question: PointQuestion,
     replicates: Array,
     changes: Array,
-    table: Table,
+    outline: Outline,
     centre: Centre,
     bandwidth: Array,
-    summary: ExactSummary,
-) -> tuple[Checked, Array]:
+) -> tuple[Checks, Array]:
     """The answer, and the probability above the centre. `changes` are the other tables' sums."""
     sampled = with_replicates(replicates)
     best = sampled[0]
@@ -207,23 +220,22 @@ def read_near(
     others = jnp.stack([kernel, best.at[_SLOPE].multiply(0.5), best])
     sums = jnp.concatenate([sampled, best + changes, others])
     tail, is_quantile = question.focus().tail, not question.reads_amount
-    if all(table.units.discrete):
-        sums = sums.at[:, _NARROW:].multiply(float(is_quantile))
-    laws = _laws(sums, table, centre, bandwidth, question.layout)
+    sums = sums.at[:, _NARROW:].multiply(jnp.where(outline.is_discrete, float(is_quantile), 1.0))
+    laws = _laws(sums, outline.means, centre, bandwidth, question.layout)
     law = stop_gradient(laws.version(0))
     # A level that sampling cannot place on one atom may belong to the next.
     ends = stop_gradient(
         laws.tails[: REPLICATES + 1, :1] + laws.atom[: REPLICATES + 1, :1] * np.array([1, 0])
     )
-    doubt = jnp.sqrt(jnp.sum((ends - ends[0]) ** 2, axis=0))
-    unsure = is_quantile & (law.atom[0] > 0) & ((ends[0] - tail) * np.array([1, -1]) < doubt)
+    reach = jnp.sqrt(jnp.sum((ends - ends[0]) ** 2, axis=0))
+    unsure = is_quantile & (law.atom[0] > 0) & ((ends[0] - tail) * np.array([1, -1]) < reach)
     nudge = jnp.where(unsure[1], centre.gaps[1], -centre.gaps[0] * unsure[0])
     laws = replace(laws, nudge=laws.nudge.at[-1].set(nudge))
     answers = laws.each_version(lambda one: question.each(lambda own: own.read(one)))
     kinds = [SAMPLING] * REPLICATES + [TABLES] * len(changes) + [KERNEL, CENTRING, CENTRING]
-    estimate, spreads = checked(question, answers, summary, kinds, CAUSES)
+    estimate, spreads = checked(question, answers, outline.summary, kinds, CAUSES)
     missed = jnp.abs(law.outside_atom(tail))
     lost = is_quantile & (missed > 0) & ~(missed < law.span * law.density[0])
     stair = jnp.abs(nudge) / (jnp.abs(centre.amount) + 1e-300) * question.jumps_at_atoms
     estimate = estimate.plus(QUADRATURE, 1.0 * lost).plus(ATOMS, stair)
-    return Checked(estimate, spreads.at[CENTRING].add(lost + stair)), law.tails[0]
+    return Checks(estimate, spreads.at[CENTRING].add(lost + stair)), law.tails[0]

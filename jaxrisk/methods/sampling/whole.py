@@ -9,17 +9,15 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.core.module import assemble
-from jaxrisk.engine.checks import Checked, cells_of, checked, read_cells
+from jaxrisk.core.module import Module, assemble
+from jaxrisk.engine.checks import Checks, cells_of, checked, read_cells
 from jaxrisk.engine.estimate import ExactSummary
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import Answer, PointQuestion, Question
-from jaxrisk.methods.rays.aim import Aim
-from jaxrisk.methods.rays.near import CAUSES, KERNEL, SAMPLING, TABLES
-from jaxrisk.methods.rays.outcomes import Sample, sample
-from jaxrisk.methods.rays.points import REPLICATES, with_replicates
-from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.sampling.near import CAUSES, KERNEL, SAMPLING, TABLES
+from jaxrisk.methods.sampling.outcomes import Sample
+from jaxrisk.numerics.replicates import REPLICATES, with_replicates
 from jaxrisk.runtime.program import program
 
 # A density is read across this many bins on each side.
@@ -42,49 +40,57 @@ class Bins(NamedTuple):
 
 
 @program
-def bins_for(outcomes: Sample, table: Table) -> Bins:
+def bins_for(outcomes: Sample, ends: Array) -> Bins:
     """Fine bins near the median of the outcomes that are not zero, and wide ones in the tails."""
     order = jnp.argsort(outcomes.total)
     totals = outcomes.total[order]
     below = jnp.cumsum(outcomes.weights[order] * (totals != 0))
     lower, middle = totals[jnp.searchsorted(below, below[-1] * np.array([0.1, 0.5]))]
-    low, high = table.amounts[:, 0].sum(), table.amounts[:, -1].sum()
     scale = jnp.maximum((middle - lower) / 2, 1e-6 * jnp.abs(middle) + 1e-100)
-    low, high = jnp.arcsinh((jnp.array([low, high]) - middle) / scale) + np.array([-1e-3, 1e-3])
+    low, high = jnp.arcsinh((ends - middle) / scale) + np.array([-1e-3, 1e-3])
     return stop_gradient(Bins(middle, scale, low, high))
 
 
-@program(static_argnums=(5, 6))
-def histogram(
-    table: Table, aim: Aim, first: Array, flip: Array, bins: Bins, count: int, lines: bool
-) -> Array:
-    """Rows of probability, total and lines, on `count` nodes and then for a total of zero.
+class Histogram(Module):
+    """Sums outcomes on `count` nodes, with a row for each line if `lines`."""
 
-    An outcome is shared between the nodes on its two sides, which gives it a derivative.
-    """
-    outcomes = sample(table, aim, first, flip, None)
-    total = outcomes.total
-    place = jnp.clip(bins.place(total), 0.0, 1.0) * (count - 1)
-    node = jnp.minimum(jnp.floor(stop_gradient(place)), count - 2)
-    share = jnp.where(total == 0, 0.0, place - node)
-    index = jnp.where(total == 0, count, node).astype(np.int32)
-    rows = jnp.vstack([jnp.ones_like(total), outcomes.lines if lines else total]).T
-    weights = jnp.stack([1 - share, share], axis=1) * outcomes.weights[:, None]
-    both = (
-        jnp.zeros((count + 1, 2, rows.shape[1])).at[index].add(weights[..., None] * rows[:, None])
-    )
-    masses = (both[:, 0] + jnp.pad(both[: count - 1, 1], ((1, 1), (0, 0)))).T
-    return jnp.vstack([masses[0], masses[1:].sum(axis=0), masses[1:]])
+    bins: Bins
+    count: int = eqx.field(static=True)
+    lines: bool = eqx.field(static=True)
+
+    def sums(self, outcomes: Sample) -> Array:
+        """Rows of probability, total and lines, on the nodes and then for a total of zero.
+
+        An outcome is shared between the nodes on its two sides, which gives it a derivative.
+        """
+        bins, count, lines = self.bins, self.count, self.lines
+        total = outcomes.total
+        place = jnp.clip(bins.place(total), 0.0, 1.0) * (count - 1)
+        node = jnp.minimum(jnp.floor(stop_gradient(place)), count - 2)
+        share = jnp.where(total == 0, 0.0, place - node)
+        index = jnp.where(total == 0, count, node).astype(np.int32)
+        rows = jnp.vstack([jnp.ones_like(total), outcomes.lines if lines else total]).T
+        weights = jnp.stack([1 - share, share], axis=1) * outcomes.weights[:, None]
+        both = (
+            jnp.zeros((count + 1, 2, rows.shape[1]))
+            .at[index]
+            .add(weights[..., None] * rows[:, None])
+        )
+        masses = (both[:, 0] + jnp.pad(both[: count - 1, 1], ((1, 1), (0, 0)))).T
+        return jnp.vstack([masses[0], masses[1:].sum(axis=0), masses[1:]])
 
 
 def versions_of(replicates: Array, changes: Array) -> Array:
-    """Masses that sum to 1: the best, the replicates', the other tables', and in coarser bins."""
+    """Masses that sum to 1: the best, the replicates', the other tables', and two of the bins."""
     sampled = with_replicates(replicates)
     best = sampled[0]
     # Spreading each node over its neighbours adds three times the variance that the bins did.
     nodes = jnp.pad(best[:, :-1], ((0, 0), (1, 1)), mode="edge")
     coarse = best.at[:, :-1].set((nodes[:, :-2] + 2 * nodes[:, 1:-1] + nodes[:, 2:]) / 4)
-    masses = jnp.concatenate([sampled, best + changes, coarse[None]])
+    # An atom is spread evenly about its place, so only moving it shows that it was blurred.
+    spikes = 2 * (best - coarse)[:, 1:-2]
+    moved = best.at[:, 2:-1].add(spikes).at[:, 1:-2].add(-spikes)
+    masses = jnp.concatenate([sampled, best + changes, moved[None], coarse[None]])
     return masses / masses[:, :1].sum(axis=-1, keepdims=True)
 
 
@@ -163,7 +169,7 @@ class BinnedLaw(Law):
 @program
 def read_whole(
     question: Question, replicates: Array, changes: Array, bins: Bins, summary: ExactSummary
-) -> Checked:
+) -> Checks:
     def read(masses: Array) -> Answer:
         if isinstance(question, PointQuestion):
             law = BinnedLaw.of(masses, bins, question.layout)
@@ -172,7 +178,7 @@ def read_whole(
         cells = cells_of(masses, amounts, amounts == 0)
         return question.each(lambda one: read_cells(one, cells))
 
-    kinds = [SAMPLING] * REPLICATES + [TABLES] * len(changes) + [KERNEL]
+    kinds = [SAMPLING] * REPLICATES + [TABLES] * len(changes) + [KERNEL] * 2
     answers = jax.vmap(read)(versions_of(replicates, changes))
     return checked(question, answers, summary, kinds, CAUSES)
 
@@ -181,7 +187,7 @@ def read_whole(
 def binned_profile(replicates: Array, changes: Array, bins: Bins) -> tuple[Array, Array]:
     """The law as the amounts and tails of a profile, with the coarser bins as its first check."""
     masses = versions_of(replicates, changes)
-    masses = masses[np.array([0, len(masses) - 1, *range(1, len(masses) - 1)])]
+    masses = masses[np.array([0, len(masses) - 1, *range(1, len(masses) - 2)])]
     law = jax.vmap(lambda own: BinnedLaw.of(own, bins, Rows()))(masses)
     amounts = jnp.maximum(law.edges, 0.0)
     tails = jnp.concatenate([law.tails[..., :1] + law.zero[..., None], law.tails], axis=-1)

@@ -1,0 +1,28 @@
+"""Simpler tasks that have the same answer, whichever method gives it."""
+
+from jax.lax import stop_gradient
+
+from jaxrisk.engine.estimate import INVALID, only_if
+from jaxrisk.engine.question import DirectQuestion
+from jaxrisk.engine.select import Solver
+from jaxrisk.engine.signed import lifted
+from jaxrisk.engine.task import Solution, Task
+from jaxrisk.runtime.program import program
+
+_is_valid = program(lambda model: stop_gradient(model)._is_valid_loss())
+
+
+def above_floors(task: Task, solve: Solver) -> Solution | None:
+    """Lines that may be below zero are lifted by their floors, which the question adds back."""
+    model, question = lifted(task.model, task.question)
+    return None if model is task.model else solve(task.but(model=model, question=question))
+
+
+def without_dependence(task: Task, solve: Solver) -> Solution | None:
+    """A mean is the same under any copula."""
+    if not (isinstance(task.question, DirectQuestion) and task.question.is_additive):
+        return None
+    if (apart := task.model._independent()) is task.model:
+        return None
+    found = solve(task.but(model=apart))
+    return found._replace(estimate=only_if(_is_valid(task.model), found.estimate, INVALID))

@@ -1,1 +1,0 @@
-"""Step 5: the error estimate, and what to refine next."""
