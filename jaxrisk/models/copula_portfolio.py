@@ -131,7 +131,7 @@ class CopulaPortfolio(Model):
 
     @property
     def _own_variance(self) -> float:
-        """The least that a line keeps given the factors; 1 if it is not known or cannot be small."""
+        """The least that a line keeps given the factors; 1 if not known, or never small."""
         copula = frozen(self.copula)
         if not isinstance(copula, EllipticalCopula) or is_traced(copula):
             return 1.0

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.runtime.hints import computed_once
-
 # With 15 degrees of freedom, 3.5 estimated standard errors are passed 3 times in 1,000.
 REPLICATES, STANDARD_ERRORS = 16, 3.5
 _SEED, _BITS = 20220518, 30
 
 
 class Net(NamedTuple):
-    """Whole numbers, as `basis[replicate, dimension, bit]` and `flips[replicate, block, dimension]`.
+    """Whole numbers: `basis[replicate, dimension, bit]` and `flips[replicate, block, dimension]`.
 
     A block's points are its flip, in exclusive or with each subset of the basis.
     """
@@ -27,7 +25,7 @@ class Net(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def sobol_net(dimensions: int, length: int, blocks: int, seed: int = _SEED) -> Net:
-    """`length` and `blocks` are powers of two. One more replicate than is counted serves a pilot."""
+    """`length` and `blocks` are powers of two. A last, spare replicate serves a pilot."""
     from scipy.stats import qmc  # Slow to import, and seldom needed.
 
     random, bases, flips = np.random.default_rng(seed), [], []
@@ -55,7 +53,7 @@ def uniforms(basis: Array, flip: Array) -> Array:
         points = jnp.zeros((len(basis), 1), np.int32)
         for bit in bits:
             points = jnp.concatenate([points, points ^ basis[:, bit, None]], axis=1)
-        return computed_once(points)
+        return points
 
     half = basis.shape[1] // 2
     high, low = spanned(range(half, basis.shape[1])), spanned(range(half)) ^ flip[:, None]

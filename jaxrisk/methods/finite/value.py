@@ -15,7 +15,14 @@ from jaxrisk.engine.estimate import ROUND_OFF, Estimate, ExactSummary, estimate_
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.method import Method, Support
 from jaxrisk.engine.moments import Moments, Rows
-from jaxrisk.engine.question import Answer, Cells, PointQuestion, Question, RangeQuestion
+from jaxrisk.engine.question import (
+    Answer,
+    Cells,
+    DirectQuestion,
+    PointQuestion,
+    Question,
+    RangeQuestion,
+)
 from jaxrisk.engine.task import Task
 from jaxrisk.runtime.program import program
 

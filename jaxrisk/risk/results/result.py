@@ -56,7 +56,7 @@ def describe(module: Checked) -> str:
 
 
 def accuracy(error: Any, ok: Any, rtol: float = FINE_RTOL, method: str = "") -> str:
-    """The line under a result. It gives the tolerance and the method where they are not the usual."""
+    """The line under a result. It names an unusual tolerance or method."""
     verdict = "ok" if np.asarray(ok).all() else "NOT ok"
     verdict += f" at rtol={rtol:g}" * (rtol != FINE_RTOL)
     verdict += f", by the {method} method" * (method not in ("", "lattice"))
