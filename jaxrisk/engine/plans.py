@@ -34,7 +34,8 @@ class Plans(NamedTuple):
 class Recorder:
     """Notes the plans of all the tasks that a valuation solves. Of like tasks, the largest."""
 
-    def __init__(self) -> None:
+    def __init__(self, margin: float = 1.0) -> None:
+        self.margin = margin
         self._choices: dict[Hashable, Choice] = {}
 
     def note(self, structure: Hashable, choice: Choice) -> None:

@@ -2,14 +2,22 @@
 
 from jax.lax import stop_gradient
 
+from jaxrisk.core.lines import pack
 from jaxrisk.engine.estimate import INVALID, only_if
 from jaxrisk.engine.question import DirectQuestion
 from jaxrisk.engine.select import Solver
 from jaxrisk.engine.signed import lifted
 from jaxrisk.engine.task import Solution, Task
+from jaxrisk.models.multiples import without_multiples
 from jaxrisk.runtime.program import program
 
 _is_valid = program(lambda model: stop_gradient(model)._is_valid_loss())
+
+
+def without_wrappers(task: Task, solve: Solver) -> Solution | None:
+    """A whole model's factor or inflation is moved into its own amounts."""
+    plain = without_multiples(task.model)
+    return None if plain is task.model else solve(task.but(model=pack(plain)))
 
 
 def above_floors(task: Task, solve: Solver) -> Solution | None:

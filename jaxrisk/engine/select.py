@@ -38,7 +38,7 @@ class Engine(NamedTuple):
     def solve(self, model: Model, question: Question, rtol: float, settings: Settings) -> Solution:
         if not isinstance(settings, Plans | Recorder):
             return self._solve(self.task(model, question, rtol, settings))
-        task = self.task(model, question, rtol)
+        task = self.task(model, question, rtol).but(margin=getattr(settings, "margin", 1.0))
         planned = functools.partial(
             self._planned, settings, structure_of(task.model, question, rtol)
         )

@@ -54,6 +54,8 @@ class Task:
     solve: Callable[["Task"], Solution]
     lead: int | None = None
     sisters: int = 1
+    # How many times under `rtol` a plan must be, if it is to serve other models.
+    margin: float = 1.0
     _kept: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
     _siblings: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
 

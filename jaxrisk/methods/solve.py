@@ -4,7 +4,7 @@ from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.engine.method import FINE_RTOL
 from jaxrisk.engine.question import Question, WholeRange
-from jaxrisk.engine.rewrites import above_floors, without_dependence
+from jaxrisk.engine.rewrites import above_floors, without_dependence, without_wrappers
 from jaxrisk.engine.select import Engine, Settings
 from jaxrisk.engine.task import Solution, is_concrete
 from jaxrisk.methods.finite.value import FiniteSums
@@ -15,12 +15,13 @@ from jaxrisk.methods.lattice.totals.through import through_terms
 from jaxrisk.methods.loans.value import LoanCumulants
 from jaxrisk.methods.rays.value import Rays
 from jaxrisk.methods.simulation.sampled import Runs
+from jaxrisk.models.multiples import without_multiples
 from jaxrisk.runtime.tiers import task
 
 __all__ = ["ENGINE", "Solution", "is_concrete", "solve", "tolerance_for"]
 
 ENGINE = Engine(
-    rewrites=[above_floors, without_dependence, through_terms],
+    rewrites=[without_wrappers, above_floors, without_dependence, through_terms],
     methods=[
         Runs(),
         TextbookLattice(),
@@ -45,7 +46,7 @@ def _default_rtol(model: Model) -> float:
     # Most models have a transform in closed form, and a repeated call must not wait to learn that.
     if not any(isinstance(part, Model) and part._is_approximate for part in model._walk()):
         return FINE_RTOL
-    return ENGINE.default_rtol(model, WholeRange())
+    return ENGINE.default_rtol(without_multiples(model), WholeRange())
 
 
 def tolerance_for(model: Model, rtol: float | None) -> float:

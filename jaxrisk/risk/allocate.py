@@ -86,7 +86,7 @@ def allocate(
         The `total`, its parts `by_line`, and their `error`, `ok`, `note` and `method`.
 
     Example:
-        >>> book = rk.Portfolio({"motor": rk.Gamma(4, 1), "fire": rk.Gamma(2, 1)})
+        >>> book = rk.Portfolio({"motor": rk.Gamma(4, scale=1), "fire": rk.Gamma(2, scale=1)})
         >>> capital = rk.allocate(book, rk.TVaR(0.99))
         >>> print(f"{capital.total:.3f}", capital.shares.round(3), capital.ok)
         14.589 [0.667 0.333] True

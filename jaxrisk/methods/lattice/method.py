@@ -147,7 +147,8 @@ class MoneyLattice(_OnLattice):
 
     def default_rtol(self, task: Task) -> float:
         sampled = check_count(task.model) >= checks_of_factors(MAX_QUADRATURE_FACTORS + 1)
-        return _SAMPLED_RTOL if sampled else FINE_RTOL
+        own = (getattr(part, "_default_rtol", 0.0) for part in _parts(task.model))
+        return max(_SAMPLED_RTOL if sampled else FINE_RTOL, *own)
 
     def sharing(self, task: Task) -> Sharing:
         return Sharing.NEIGHBOURS if isinstance(task.question, PointQuestion) else Sharing.ALL

@@ -14,6 +14,7 @@ from jaxrisk.core.parameters import Checked, Condition, is_traced
 from jaxrisk.distributions.sizes.discrete import Constant
 from jaxrisk.distributions.terms.tower import MAX_LAYERS, layers_apart
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
+from jaxrisk.models.multiples import without_multiples
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.reinsurance import cession, premiums
 from jaxrisk.models.reinsurance.layers import Tower
@@ -40,6 +41,10 @@ class Reinsured(Checked):
 
     _takes_signed: ClassVar[bool] = True
 
+    @property
+    def _plain(self) -> Model:
+        return without_multiples(self.model)
+
     def _towers(self) -> dict[str | None, Tower]:
         """By line, or under None for the whole model."""
         given = self.treaties if isinstance(self.treaties, dict) else {None: self.treaties}
@@ -63,7 +68,7 @@ class Reinsured(Checked):
                     "what the others leave, write Reinsured(Reinsured(model, a).net, b)."
                 )
         if isinstance(self.treaties, dict):
-            lines = cession.named_lines(self.model)
+            lines = cession.named_lines(self._plain)
             if unknown := [name for name in self.treaties if name not in lines]:
                 raise ValueError(
                     f"Reinsured: no line is named {unknown[0]!r}. "
@@ -80,7 +85,7 @@ class Reinsured(Checked):
 
     def _conditions(self) -> Iterator[Condition]:
         for name, tower in self._towers().items():
-            covered = self.model if name is None else cession.named_lines(self.model)[name]
+            covered = self._plain if name is None else cession.named_lines(self._plain)[name]
             if (floor := covered._floor()) is not None:
                 yield Condition(
                     floor >= 0,
@@ -101,7 +106,7 @@ class Reinsured(Checked):
     def _each(self) -> Iterator[tuple[str, str | None, Treaty]]:
         """Each treaty, with a label and its line. Lines come in the model's order."""
         towers = self._towers()
-        for line in [None] if None in towers else cession.named_lines(self.model):
+        for line in [None] if None in towers else cession.named_lines(self._plain):
             for index, treaty in enumerate(tower := towers.get(line, ())):
                 place = f"[{index}]" if len(tower) > 1 else ""
                 yield treaty.name or f"{'treaty' if line is None else line}{place}", line, treaty
@@ -112,17 +117,17 @@ class Reinsured(Checked):
             treaty = Treaty(
                 attachment=treaty.attachment, limit=treaty.limit, per_event=treaty.per_event
             )
-        if line is not None and not isinstance(self.model, Portfolio | CopulaPortfolio):
-            return by_line(self.model, {line: (treaty,)}, "ceded")
-        model = self.model if line is None else cession.named_lines(self.model)[line]
+        if line is not None and not isinstance(self._plain, Portfolio | CopulaPortfolio):
+            return by_line(self._plain, {line: (treaty,)}, "ceded")
+        model = self._plain if line is None else cession.named_lines(self._plain)[line]
         is_whole = not treaty._has_claim_terms and not is_traced(treaty) and treaty.share == 1
         return model if is_whole else under(model, (treaty,), "ceded")
 
     def _view(self, side: Side) -> Model:
         towers = self._towers()
         if None in towers:
-            return with_remarks_of(self.model, under(self.model, towers[None], side))
-        return with_remarks_of(self.model, by_line(self.model, towers, side))
+            return with_remarks_of(self._plain, under(self._plain, towers[None], side))
+        return with_remarks_of(self._plain, by_line(self._plain, towers, side))
 
     def _fixed_costs(self) -> dict[str | None, Any]:
         """What each tower that has a premium costs in a year with no recovery."""

@@ -203,10 +203,17 @@ def test_jit_and_batches():
     np.testing.assert_allclose(batch.by_line, [parts, 2 * parts], rtol=1e-3)
 
 
-def test_the_default_tolerance_gives_a_good_answer_and_says_why_it_stopped():
+def test_the_default_tolerance_is_one_that_rays_reach():
+    point, _, level = between_points(law(), 0.995)
+    capital = rk.allocate(book(), rk.TVaR(level))
+    assert capital.method == "rays" and "ok at rtol=0.001, by the rays method" in repr(capital)
+    np.testing.assert_allclose(capital.by_line, law().above(point)[1], rtol=float(capital.error))
+
+
+def test_a_fine_tolerance_gives_a_good_answer_and_says_why_it_stopped():
     point, _, level = between_points(law(), 0.995)
     with pytest.warns(rk.AccuracyWarning):
-        capital = rk.allocate(book(), rk.TVaR(level))
+        capital = rk.allocate(book(), rk.TVaR(level), rtol=1e-6)
     assert capital.error < 1e-4 and "Ask for rtol=1e-3" in capital.note
     np.testing.assert_allclose(capital.by_line, law().above(point)[1], rtol=1e-4)
 
@@ -247,6 +254,7 @@ def test_three_compound_lines_get_only_a_short_try_at_the_default_tolerance():
     point, _, level = between_points(exact, 0.99)
     copula = rk.GaussianCopula(correlation=MATRIX[:3, :3])
     with pytest.warns(rk.AccuracyWarning):
-        capital = rk.allocate(rk.CopulaPortfolio(copula, [x.model for x in lines]), rk.TVaR(level))
+        model = rk.CopulaPortfolio(copula, [x.model for x in lines])
+        capital = rk.allocate(model, rk.TVaR(level), rtol=1e-6)
     assert capital.error < 3e-4 and "Ask for rtol=1e-3" in capital.note
     np.testing.assert_allclose(capital.by_line, exact.above(point)[1], rtol=3e-4)
