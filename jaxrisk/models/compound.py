@@ -4,33 +4,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.independent import LineFamily
+from jaxrisk.core.lines import Lines
 from jaxrisk.core.margin import margins_of
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import replace
 from jaxrisk.distributions.counts.count import Count
-
-# Claims are drawn about this many at a time.
-_DRAWS_AT_ONCE = 1 << 18
-
-
-def sum_claims(claim: Model, counts: Array, key: Array) -> Array:
-    """For each count, the sum of that many draws of `claim`, with shape `(n, lines)`."""
-    n, lines = counts.shape[0], claim._line_count
-    width = max(1, min(_DRAWS_AT_ONCE // lines, 64 * n))
-    ends = jnp.cumsum(counts)
-
-    def add_block(block: Array, sums: Array) -> Array:
-        owner = jnp.searchsorted(ends, block * width + jnp.arange(width), side="right")
-        draws = claim._sample(jax.random.fold_in(key, block), width)
-        return sums.at[owner].add(draws, mode="drop")
-
-    blocks = jnp.ceil(jnp.nan_to_num(ends[-1]) / width).astype(int)
-    return jax.lax.fori_loop(0, blocks, add_block, jnp.zeros((n, lines)))
+from jaxrisk.models.sampling.claims import tally_claims
+from jaxrisk.models.sampling.members import side_by_side, split
+from jaxrisk.models.sampling.request import Request, Tally
+from jaxrisk.models.sampling.years import draw, tally
 
 
 class Compound(LineFamily):
@@ -95,12 +81,16 @@ class Compound(LineFamily):
     def _line_log_transform(self, basis: Basis) -> Array:
         return self.count._log_pgf(self.severity._transform_less_one(basis))
 
-    def _events_sample(self, key: Array, n: int) -> Array:
+    def _tally(self, key: Array, n: int, request: Request) -> Tally:
+        if self._batch_shape:
+            keys = split(key, self._line_count)
+            return side_by_side(Lines(self), keys, request, lambda x, k, own: tally(x, k, n, own))
         count_key, claim_key = jax.random.split(key)
-        return sum_claims(self.severity, self.count._line_sample(count_key, n), claim_key)
+        counts = self.count._line_sample(count_key, n)
+        return tally_claims(self.severity, counts, claim_key, request)
 
     def _line_sample(self, key: Array, n: int) -> Array:
-        return self._events_sample(key, n)[:, 0]
+        return draw(self, key, n)[:, 0]
 
     def _sample(self, key: Array, n: int) -> Array:
-        return super()._sample(key, n) if self._stacks else self._events_sample(key, n)
+        return draw(self, key, n)

@@ -1,5 +1,6 @@
 """Whole lines joined by a copula."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -26,13 +27,14 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.group import Group
 from jaxrisk.models.loans import may_be_loans
 from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.sampling.members import side_by_side, split, unit_count
+from jaxrisk.models.sampling.ranks import FEWEST_RANKED, at_levels, has_quantiles
+from jaxrisk.models.sampling.request import Request, Tally
+from jaxrisk.models.sampling.years import draw, tally
 from jaxrisk.models.total import Total
-from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.runtime.hints import sum_rows
 
 MAX_COPULA_LINES, MAX_OBLIGORS = 4096, 250_000
-# Ranks among fewer simulated years than this would weaken the dependence.
-_FEWEST_RANKED = 4096
 # With less variance of its own than this, a line is too sharp a function of the factors.
 _LEAST_OWN_VARIANCE = 1e-2
 
@@ -84,7 +86,7 @@ class CopulaPortfolio(Model):
     @remembered
     def _unit_count(self) -> int:
         """The copula's variables: one for each line, but one for a whole group."""
-        return sum(member._line_count if member._stacks else 1 for member in self.lines)
+        return sum(map(unit_count, self.lines))
 
     @property
     def _has_groups(self) -> bool:
@@ -221,26 +223,29 @@ class CopulaPortfolio(Model):
         )
         return log + jnp.where(self.copula._has_densities(), 0.0, jnp.nan)
 
+    def _units_share_events(self, request: Request) -> bool:
+        """Whether a cover by event spans units, whose draws are then one event's losses."""
+        units = np.empty(self._line_count, int)
+        for _, index, places in self._unit_groups():
+            units[index] = places
+        pools = (np.array(cut.pools) for cut in request.cuts)
+        return any(np.ptp(units[own == pool]) for own in pools for pool in np.unique(own[own >= 0]))
+
+    def _tally(self, key: Array, n: int, request: Request) -> Tally:
+        if any(cut.is_by_event for cut in request.cuts) and self._units_share_events(request):
+            return tally(self, key, n, dataclasses.replace(request, in_event=True))
+        (level_key, spare_key, key), units = jax.random.split(key, 3), self._unit_count
+        levels = self.copula._sample(level_key, n, units)
+        if n < FEWEST_RANKED and not all(map(has_quantiles, self.lines)):
+            spare = self.copula._sample(spare_key, FEWEST_RANKED - n, units)
+            levels = jnp.concatenate([levels, spare])
+        data = split(key, units), levels.T
+        return side_by_side(
+            self.lines, data, request, lambda unit, row, own: at_levels(unit, *row, n, own)
+        )
+
     def _sample(self, key: Array, n: int) -> Array:
-        """Claim sizes are inverted. Other lines are simulated, and put in the copula's order."""
-        ranked = needs_tabulating(self)
-        count, (level_key, key) = max(n, _FEWEST_RANKED * ranked), jax.random.split(key)
-        levels = self.copula._sample(level_key, count, self._unit_count).T
-        keys, columns = jax.random.split(key, self._unit_count), []
-
-        def draw(unit: Model, u: Array, own_key: Array) -> Array:
-            if isinstance(unit, Severity) and not needs_tabulating(unit):
-                return unit._quantile(jnp.clip(u, 2.0**-60, 1 - 2.0**-53))[None]
-            years = unit._sample(own_key, count)
-            return years[jnp.argsort(years.sum(axis=1))[jnp.argsort(jnp.argsort(u))]].T
-
-        for member, _, places in self._unit_groups():
-            if member._stacks:
-                stack = member._broadcast(len(places))
-                columns.append(jax.vmap(draw)(stack, levels[places], keys[places])[:, 0])
-            else:
-                columns.append(draw(member, levels[places[0]], keys[places[0]]))
-        return self.lines.in_user_order(jnp.concatenate(columns)).T[:n]
+        return draw(self, key, n)
 
 
 def equicorrelated(lines: Lines, correlation: float) -> CopulaPortfolio:

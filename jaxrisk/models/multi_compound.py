@@ -10,7 +10,10 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Model
 from jaxrisk.dependence.joint_counts.joint_count import JointCount
-from jaxrisk.models.compound import sum_claims
+from jaxrisk.models.sampling.claims import tally_claims
+from jaxrisk.models.sampling.members import side_by_side, split
+from jaxrisk.models.sampling.request import Request, Tally
+from jaxrisk.models.sampling.years import draw
 
 
 class _Claims(NamedTuple):
@@ -86,9 +89,12 @@ class MultiCompound(Model):
     def _log_transform(self, basis: Basis) -> Array:
         return self.counts._log_pgf(_Claims(self._claim_lines, basis))
 
-    def _sample(self, key: Array, n: int) -> Array:
+    def _tally(self, key: Array, n: int, request: Request) -> Tally:
         count_key, claim_key = jax.random.split(key)
-        counts = self.counts._sample(count_key, n).T
-        keys = jax.random.split(claim_key, self._line_count)
-        draw = lambda claim, count, k: sum_claims(claim, count, k)[:, 0]  # noqa: E731
-        return self._claim_lines.map(draw, None, counts, keys).T
+        data = self.counts._sample(count_key, n).T, split(claim_key, self._line_count)
+        return side_by_side(
+            self._claim_lines, data, request, lambda claim, row, own: tally_claims(claim, *row, own)
+        )
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return draw(self, key, n)

@@ -5,12 +5,20 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Lifted, Margins, Model, Outcomes
 from jaxrisk.core.parameters import Checked, replace
+from jaxrisk.models.sampling.members import side_by_side, split, unit_count
+from jaxrisk.models.sampling.request import Request, Tally
+from jaxrisk.models.sampling.years import draw, tally
+
+# Past the number of any member, so that no split of a key gives the same one.
+_PREMIUM_STREAM = 1 << 30
 
 
 class Portfolio(Model):
@@ -68,5 +76,19 @@ class Portfolio(Model):
     def _margins(self) -> list[Margins]:
         return self.lines.margins()
 
+    def _member_keys(self, key: Array) -> Array:
+        """The line that `Reinsured.result` adds for a premium leaves the others' keys alone."""
+        *others, last = self.lines
+        if others and self.lines.keys is None and last._given_names == ("premium",):
+            own = jax.random.fold_in(key, _PREMIUM_STREAM)
+            return jnp.concatenate([split(key, len(others)), own[None]])
+        return split(key, len(self.lines))
+
+    def _tally(self, key: Array, n: int, request: Request) -> Tally:
+        keys, counts = self._member_keys(key), list(map(unit_count, self.lines))
+        if max(counts) > 1:
+            keys = jnp.concatenate([split(keys[i], count) for i, count in enumerate(counts)])
+        return side_by_side(self.lines, keys, request, lambda x, k, own: tally(x, k, n, own))
+
     def _sample(self, key: Array, n: int) -> Array:
-        return self.lines.sample(key, n)
+        return draw(self, key, n)

@@ -21,11 +21,14 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Empirical
 from jaxrisk.distributions.terms.ramps import Ramped
 from jaxrisk.distributions.terms.tower import layers_apart
-from jaxrisk.models.compound import Compound, sum_claims
+from jaxrisk.models.compound import Compound
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.reinsurance.descent import Descent
 from jaxrisk.models.reinsurance.layers import Layers, Tower, as_tower
+from jaxrisk.models.reinsurance.sampled_stage import Placed, SampledStage
 from jaxrisk.models.reinsurance.treaty import SIDES, Side, Treaty
+from jaxrisk.models.sampling.request import Request, Tally
+from jaxrisk.models.sampling.years import draw
 from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.numerics.elementary import TINY, finite_or
 from jaxrisk.runtime.program import program
@@ -227,24 +230,9 @@ class LayeredLine(Model):
         descent = Descent(log_pgf, self._claim(), self._layers(), self.max_hits, self.full_hits)
         return descent.log_transform(basis.select(slice(self.position, self.position + 1)))
 
+    def _tally(self, key: Array, n: int, request: Request) -> Tally:
+        towers = [Placed(as_tower(self.treaty), (self.position,))]
+        return SampledStage(towers, self.side, 1.0, self.share).tally(self.line, key, n, request)
+
     def _sample(self, key: Array, n: int) -> Array:
-        (count_key, key), layers, claim = jax.random.split(key), self._layers(), self._claim()
-        keys = jax.random.split(key, self._line_count)
-        if isinstance(self.line, Compound):
-            counts, amounts = self.line.count._line_sample(count_key, n)[None], jnp.zeros((n, 1))
-        else:
-            counts = self.line.counts._sample(count_key, n).T
-            amounts = self.line._claim_lines.map(sum_claims, None, counts, keys)[..., 0].T
-
-        def summed(low: Any, width: Any) -> Array:
-            # One key gives every layer the same claims.
-            ramp = jnp.array([0.0, low, low + width]), jnp.array([0.0, 1.0, 0.0])
-            return sum_claims(
-                assemble(Ramped, claim, *ramp), counts[self.position], keys[self.position]
-            )
-
-        sums = jax.lax.map(
-            lambda ends: summed(*ends),
-            (jnp.append(0.0, layers.low), jnp.append(jnp.inf, layers.width)),
-        )
-        return amounts.at[:, self.position].set(layers.settle(sums[0], sums[1:])[:, 0])
+        return draw(self, key, n)

@@ -16,8 +16,11 @@ from jaxrisk.core.model import Model, Outcomes
 from jaxrisk.core.parameters import Parameter, is_traced, known, parameter
 from jaxrisk.models.reinsurance.cession import has_counts, require_claims
 from jaxrisk.models.reinsurance.layers import Layers, Tower, as_tower
+from jaxrisk.models.reinsurance.sampled_stage import SampledStage, placed
 from jaxrisk.models.reinsurance.simulation import Parts, claims_a_year, simulate
 from jaxrisk.models.reinsurance.treaty import SIDES, Side, Treaty
+from jaxrisk.models.sampling.request import Request, Tally
+from jaxrisk.models.sampling.years import draw
 from jaxrisk.numerics.elementary import finite_or
 from jaxrisk.runtime.program import program
 
@@ -161,9 +164,13 @@ class SimulatedView(Model):
         valid = jnp.where(self._is_valid(), 1.0, jnp.nan)
         return Outcomes(layers.settle(sums[0], inside) * valid + unknown, weights)
 
+    def _tally(self, key: Array, n: int, request: Request) -> Tally:
+        towers = placed(self.treaties, self.lines, self._line_count)
+        stage = SampledStage(towers, self.side, float(self.side != "ceded"), self.share)
+        return stage.tally(self.model, key, n, request)
+
     def _sample(self, key: Array, n: int) -> Array:
-        years = max(1 << (n - 1).bit_length(), 4 * _FEWEST_YEARS)
-        return self._years(key, years, weighted=False, slopes=False).amounts[:n]
+        return draw(self, key, n) * jnp.where(self._is_valid(), 1.0, jnp.nan)
 
 
 @program(static_argnums=(2, 3))
