@@ -1,0 +1,1 @@
+"""Simulated years for export and validation."""
