@@ -133,6 +133,8 @@ from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.rules.percentile_layer import PercentileLayer
 from jaxrisk.risk.rules.rules import Compositional, Covariance, Euler, Haircut, Proportional, Rule
 from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
+from jaxrisk.risk.simulation.results import SimulatedEvents, Simulation
+from jaxrisk.risk.simulation.simulate import simulate, simulate_blocks
 from jaxrisk.risk.studies.change import CapitalChange, explain_change
 from jaxrisk.risk.studies.reverse_stress import ReverseStress, reverse_stress
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
@@ -247,6 +249,8 @@ __all__ = [
     "Severity",
     "Share",
     "Shifted",
+    "SimulatedEvents",
+    "Simulation",
     "SingleParameterPareto",
     "Splice",
     "StandardDeviation",
@@ -305,6 +309,8 @@ __all__ = [
     "reverse_stress",
     "save",
     "sensitivities",
+    "simulate",
+    "simulate_blocks",
     "tail_moments",
     "treaty_means",
     "treaty_premium",
