@@ -26,6 +26,7 @@ from jaxrisk.methods.lattice.placement.summary import exact_cumulants
 from jaxrisk.methods.lattice.settings import MAX_SIZE, Lattice, as_lattice, check_rtol, size_for
 from jaxrisk.methods.lattice.transform.erlang import points_needed, tabulate_erlang
 from jaxrisk.methods.solve import is_concrete, solve
+from jaxrisk.risk.likelihood import Likelihood, likelihood, logs_or_nan
 from jaxrisk.risk.measures.tail import VaR
 from jaxrisk.risk.readings import ConditionalMean, Kind, checked_points
 from jaxrisk.risk.results.display import number
@@ -151,6 +152,44 @@ class Aggregate(TotalLaw):
         points = checked_points("total", total)
         estimate = self._ask(ConditionalMean, points)
         return jnp.asarray(self._checked(estimate, estimate.parts).reshape(*points.shape, -1))
+
+    def log_prob(self, x: ArrayLike, exposure: ArrayLike | None = None) -> Array:
+        """The log of `P(S = x)` at an atom, such as zero, and of the density elsewhere.
+
+        For one compound line it is accurate far into both tails, with a finite gradient, and works
+        under `jit` and `vmap`. There nothing can warn, so a log is NaN if its estimated error
+        passes both `rtol` and 1e-3, or 1e-2 below -100. `likelihood` gives the errors.
+
+        Args:
+            x: Observed totals.
+            exposure: For each, a factor on the expected number of claims. The count must be
+                Poisson, or mixed Poisson as a negative binomial is; its mixing law stays as it is.
+
+        Returns:
+            An array of the shape of `x` and `exposure` together, -inf where S is never found.
+
+        Example:
+            >>> tweedie = rk.aggregate(rk.Compound(rk.Poisson(3), rk.Gamma(2, scale=1)))
+            >>> print(tweedie.log_prob([0, 6, 600], exposure=[0.5, 1, 1]).round(2))
+            [  -1.5    -2.41 -415.1 ]
+        """
+        return logs_or_nan(self.likelihood(x, exposure))
+
+    def likelihood(self, x: ArrayLike, exposure: ArrayLike | None = None) -> Likelihood:
+        """`log_prob`, with the sum of the logs and the error of each.
+
+        Args:
+            x: Observed totals.
+            exposure: As for `log_prob`.
+
+        Returns:
+            A `Likelihood`. Its logs are never made NaN for their error, so look at its `ok`.
+        """
+
+        def read(kind: Kind, points: Array) -> Estimate:
+            return self._ask(lambda at: self._reading(at, kind), points)
+
+        return likelihood(self._model, x, exposure, self._rtol, self._lattice, read)
 
     def _cumulants(self, order: int) -> Array:
         estimate = solve(self._model, _Cumulants(order), self._rtol, None).estimate
