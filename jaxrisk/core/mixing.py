@@ -38,6 +38,29 @@ def fold_blocks(
     return jax.lax.scan(lambda state, part: (recomputed(state, *part), None), start, inputs)[0]
 
 
+def sum_over(term: Any, items: Any, shape: tuple[int, ...], values_each: int) -> Array:
+    """The sum of a complex `term(item)` over the first axis, a block of items at a time."""
+
+    def add(total: Array, block: Any, real: Array) -> Array:
+        return total + jnp.sum(real.reshape(-1, *(1,) * len(shape)) * jax.vmap(term)(block), axis=0)
+
+    count = len(jax.tree.leaves(items)[0])
+    start = jnp.zeros(shape, complex)
+    return fold_blocks(add, start, items, jnp.ones(count), 2 * block_length(values_each))
+
+
+def map_over(function: Any, items: Array | np.ndarray, values_each: int) -> Any:
+    """`vmap` a block at a time. The blocks are equal, so that the function is compiled once."""
+    count = len(items)
+    blocks = -(-count // (2 * block_length(values_each)))
+    if blocks <= 1:
+        return jax.vmap(function)(items)
+    index = np.arange(blocks * -(-count // blocks)).clip(max=count - 1).reshape(blocks, -1)
+    recomputed = jax.checkpoint(jax.vmap(function), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    found = jax.lax.map(recomputed, jnp.asarray(items)[index])
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], found)
+
+
 def log_either(less_one: Array, scaled: Array, log_scale: Any = 0.0) -> Array:
     """The log of a value known both as `1 + less_one` and as `scaled * exp(log_scale)`."""
     near_one = (jnp.abs(less_one) < 0.5) & (jnp.real(log_scale) < 100)

@@ -8,9 +8,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
+from jaxrisk.distributions.moment_quadrature import quantile_moment, thin_moment
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.elementary import at_least, at_most, finite_or, power
-from jaxrisk.numerics.quadrature import quantile_moment, thin_moment
 from jaxrisk.numerics.quantiles import solve_quantile
 from jaxrisk.runtime.program import program
 
@@ -123,12 +123,6 @@ class ContinuousSeverity(Severity):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._extended(x, self._inner_tails(self._inside(x)[1]), 1.0, 0)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _sf(self, x: Array) -> Array:
-        return self._tails(x)[1]
-
     def _pdf(self, x: Array) -> Array:
         inside, safe = self._inside(x)
         edge = jnp.where(x == self._support()[0], self._edge_density(), 0.0)
@@ -143,19 +137,10 @@ class ContinuousSeverity(Severity):
         x = self._inner_invert(jnp.where(end, 0.5, p), jnp.where(end, 0.5, q))
         return jnp.where(end, jnp.where(p <= 0, low, high), at_most(at_least(x, low), high))
 
-    def _quantile(self, p: Array) -> Array:
-        return self._invert(p, 1 - p)
-
     @program(static_argnums=1)
     def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         parts = self._inner_moments(order, self._inside(x)[1])
         return self._extended(x, parts, self._moment(order), order)
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[0]
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[1]
 
     def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array:
         if order not in (1, 2):

@@ -24,22 +24,7 @@ class Derived(Severity):
     """A law whose hooks all follow from `_tails`, `_invert` and `_excess_moment`."""
 
     @abc.abstractmethod
-    def _tails(self, x: Array) -> tuple[Array, Array]: ...
-
-    @abc.abstractmethod
-    def _invert(self, p: Array, q: Array) -> Array: ...
-
-    @abc.abstractmethod
     def _excess_moment(self, order: float, low: Array, high: Array, shift: Array) -> Array: ...
-
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _sf(self, x: Array) -> Array:
-        return self._tails(x)[1]
-
-    def _quantile(self, p: Array) -> Array:
-        return self._invert(p, 1 - p)
 
     def _solved_quantile(self, p: Array, q: Array) -> Array:
         """The quantile by bisection. One that lands on an atom moves as that atom does."""
@@ -70,12 +55,6 @@ class Derived(Severity):
         ends = jnp.where(upper, x, 0.0), jnp.where(upper, jnp.inf, x)
         below, above = computed_once(self._moment_between(order, *ends))
         return below, jnp.where(x == jnp.inf, 0.0, above)
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[0]
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[1]
 
 
 class Restricted(Derived):

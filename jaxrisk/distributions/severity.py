@@ -44,22 +44,19 @@ class Severity(LineFamily):
         """
 
     @abc.abstractmethod
-    def _cdf(self, x: Array) -> Array: ...
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        """`P(X <= x)` and `P(X > x)`, each to full relative accuracy far into its own tail."""
 
     @abc.abstractmethod
-    def _sf(self, x: Array) -> Array:
-        """`P(X > x)`, to full relative accuracy far into the tail."""
+    def _invert(self, p: Array, q: Array) -> Array:
+        """The quantile at `p`, where `q = 1 - p` may hold more digits."""
 
     @abc.abstractmethod
-    def _quantile(self, p: Array) -> Array: ...
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        """`E[X^order; X <= x]` and `E[X^order; X > x]`, for a static positive order.
 
-    @abc.abstractmethod
-    def _moment_below(self, order: float, x: Array) -> Array:
-        """`E[X^order; X <= x]` for a static positive order, even if the full moment is infinite."""
-
-    @abc.abstractmethod
-    def _moment_above(self, order: float, x: Array) -> Array:
-        """`E[X^order; X > x]` to full relative accuracy; inf where it does not exist."""
+        Each has full relative accuracy. The first is finite even where the second is inf.
+        """
 
     @abc.abstractmethod
     def _typical(self) -> Array:
@@ -87,16 +84,20 @@ class Severity(LineFamily):
         """
         return None
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._cdf(x), self._sf(x)
+    def _cdf(self, x: Array) -> Array:
+        return self._tails(x)[0]
 
-    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
-        """`_moment_below` and `_moment_above`, for a family that gets both at once."""
-        return self._moment_below(order, x), self._moment_above(order, x)
+    def _sf(self, x: Array) -> Array:
+        return self._tails(x)[1]
 
-    def _invert(self, p: Array, q: Array) -> Array:
-        """The quantile at `p`, where `q = 1 - p` may hold more digits."""
-        return self._quantile(p)
+    def _quantile(self, p: Array) -> Array:
+        return self._invert(p, 1 - p)
+
+    def _moment_below(self, order: float, x: Array) -> Array:
+        return self._moments(order, x)[0]
+
+    def _moment_above(self, order: float, x: Array) -> Array:
+        return self._moments(order, x)[1]
 
     def _pdf(self, x: Array) -> Array:
         total = jnp.zeros_like(x)

@@ -17,8 +17,7 @@ from jaxrisk.dependence.mixing_rule import MixingRule, condensed_rule
 from jaxrisk.dependence.recorded import record
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.sizes.beta import Beta
-from jaxrisk.distributions.sizes.pert import Pert
+from jaxrisk.distributions.sizes.beta import BetaFamily
 from jaxrisk.models.mixing_tails import far_quantiles
 
 
@@ -89,7 +88,7 @@ def lone_place(model: Mixed, depth: int) -> int | None:
 
 def require_affordable(model: Mixed, depth: int) -> None:
     """Refuse a claim size that would be discretised at too many nodes, for what each costs."""
-    costly = Pert | Beta if depth == 2 else Severity
+    costly = BetaFamily if depth == 2 else Severity
 
     def moved_by(variable: int) -> set[tuple[int, str]]:
         def build(theta: Array) -> Model:

@@ -23,8 +23,7 @@ class Total(Severity):
 
     model: Model
 
-    _pieces = _atoms = _cdf = _sf = _quantile = _needs_engine  # pyright: ignore
-    _moment_below = _moment_above = _typical = _needs_engine  # pyright: ignore
+    _pieces = _atoms = _tails = _invert = _moments = _typical = _needs_engine  # pyright: ignore
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxrisk.runtime.hints import computed_once
 from jaxrisk.runtime.program import program
@@ -14,6 +15,7 @@ from jaxrisk.runtime.program import program
 ROUND_OFF = 2.0**-49
 # The least divisor whose square, which second derivatives need, is still a normal float.
 TINY = 1e-150
+LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_FROM = 10
@@ -98,6 +100,30 @@ def normal_cdf(z: Array) -> Array:
     return computed_once(0.5 * jax.lax.erfc(-z * math.sqrt(0.5)))
 
 
+def normal_tails(z: Array) -> tuple[Array, Array]:
+    """The normal cdf and survival function, for the price of one."""
+    tail = normal_cdf(jnp.where(z < 0, z, -z))
+    return jnp.where(z < 0, tail, 1 - tail), jnp.where(z < 0, 1 - tail, tail)
+
+
+def normal_score(below: Array, above: Array) -> Array:
+    """The inverse of `normal_tails`, from whichever tail holds more digits."""
+    lower = below < above
+    return jnp.where(lower, 1.0, -1.0) * ndtri(jnp.where(lower, below, above))
+
+
+def running_sums(terms: Array) -> tuple[Array, Array]:
+    """The sums of the first k terms and of the rest, for k from 0 to their number."""
+    zero = jnp.zeros(1)
+    before, after = jnp.cumsum(terms), jax.lax.cumsum(terms, reverse=True)
+    return jnp.concatenate([zero, before]), jnp.concatenate([after, zero])
+
+
+def log_or(x: Array, otherwise: float) -> Array:
+    """The log where `x` is positive. A finite stand-in elsewhere keeps gradients finite."""
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), otherwise)
+
+
 def cumulative_hazard(p: Array, q: Array) -> Array:
     """`-log q`, from whichever of `p` and `q = 1 - p` holds more digits."""
     low = p < 0.5
@@ -113,7 +139,7 @@ def hazard_tails(hazard: Array) -> tuple[Array, Array]:
 def past_pole(log_laplace: Array, s: Array, decay_rate: Any) -> Array:
     """A branch of the log that is not finite and real where the transform diverges.
 
-    The Erlang lattice reads the analytic continuation there, so the value itself must survive.
+    Callers may read the analytic continuation there, so the value itself must survive.
     """
     on_axis = jnp.imag(s) == 0
     looks_real = on_axis & (jnp.real(s) < -decay_rate) & (jnp.abs(jnp.imag(log_laplace)) < 1)

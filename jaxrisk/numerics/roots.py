@@ -95,7 +95,7 @@ def implicit_root(
     return jax.lax.scan(step, root + jnp.zeros_like(slope), length=_DERIVATIVES)[0]
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     point: Array
     low: Array
     high: Array
@@ -122,7 +122,7 @@ def find_root(
     start = jnp.clip(start, least, most)
     residual, frozen = _frozen(residual, start)
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _NewtonState) -> _NewtonState:
         x = search.point
         gap, slope = jax.jvp(frozen, (x,), (jnp.ones_like(x),))
         low, high = jnp.where(gap < 0, x, search.low), jnp.where(gap > 0, x, search.high)
@@ -133,9 +133,9 @@ def find_root(
         moving = jnp.abs(new - x) > 1e-9 + 1e-13 * jnp.abs(x)
         strays = moving & (jnp.abs(new - x) > 0.75 * (high - low))
         point = jnp.where(strays, (low + high) / 2, new)
-        return _Search(point, low, high, slope, moving.any(), search.steps + 1)
+        return _NewtonState(point, low, high, slope, moving.any(), search.steps + 1)
 
     endless = jnp.full_like(start, jnp.inf)
-    first = _Search(start, -endless, endless, endless, jnp.array(True), 0)
+    first = _NewtonState(start, -endless, endless, endless, jnp.array(True), 0)
     last = jax.lax.while_loop(lambda s: s.going & (s.steps < _MOST_NEWTON_STEPS), improve, first)
     return implicit_root(residual, last.point, jnp.where(last.slope > 1e-30, last.slope, 0.0))

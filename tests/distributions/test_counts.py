@@ -81,7 +81,7 @@ def described(count):
     return {
         "pmf": count.pmf(AT),
         "tails": count._tails(AT),
-        "moments": count._partial_moments(2, AT),
+        "moments": count._moments(2, AT),
         "quantile": count.quantile(LEVELS),
         "pgf": count.pgf(Z),
         "summary": (count.mean(), count.variance(), count.factorial_moment(2)),

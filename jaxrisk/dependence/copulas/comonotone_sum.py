@@ -19,11 +19,10 @@ from jaxrisk.core.piece import Piece
 from jaxrisk.dependence.copulas.score_table import ROOTS, WEIGHTS, ScoreTable, cubic, score_tables
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.tail_mark import TailMark
-from jaxrisk.numerics.elementary import at_least, at_most, normal_cdf
+from jaxrisk.numerics.elementary import LOG_ROOT_TAU, at_least, at_most, normal_tails
 
 _NEWTON_STEPS = 5
 _ON_ATOM = 1e-13
-_LOG_ROOT_TAU = np.log(2 * np.pi) / 2
 
 
 class ComonotoneSum(Severity):
@@ -67,7 +66,7 @@ class ComonotoneSum(Severity):
         inside, width = (x > start) & (x < stop), jnp.diff(self.table.edges)[index]
         slope = jnp.maximum(cubic(self.curves[:, index], t)[1], 0.05 * (stop - start))
         stretch = jnp.where(inside, width, 1.0) / jnp.where(inside, slope, 1.0)
-        log = jnp.log(stretch) - self.table.score(index, t) ** 2 / 2 - _LOG_ROOT_TAU
+        log = jnp.log(stretch) - self.table.score(index, t) ** 2 / 2 - LOG_ROOT_TAU
         return jnp.where(inside, log, -jnp.inf)
 
     def _pieces(self) -> tuple[Piece, ...]:
@@ -85,21 +84,15 @@ class ComonotoneSum(Severity):
         score = self.table.score(index, t)
         past, before = x * (1 + _ON_ATOM) >= self.stops[-1], x < self.starts[0]
         score = jnp.where(past, 40.0, jnp.where(before, -40.0, score))
-        return normal_cdf(score), normal_cdf(-score)
+        return normal_tails(score)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _sf(self, x: Array) -> Array:
-        return self._tails(x)[1]
-
-    def _quantile(self, p: Array) -> Array:
+    def _invert(self, p: Array, q: Array) -> Array:
         raise TypeError("The engine asks a comonotone sum for no quantile.")
 
     def _partial(self, order: float, index: Array, start: Any, stop: Any) -> Array:
         """`E[S^order]` over part of an interval."""
         t = (start + (stop - start) * ROOTS.reshape(-1, *(1,) * index.ndim)) + 0 * index
-        heights = jnp.exp(-(self.table.score(index, t) ** 2) / 2 - _LOG_ROOT_TAU)
+        heights = jnp.exp(-(self.table.score(index, t) ** 2) / 2 - LOG_ROOT_TAU)
         values = cubic(self.curves[:, index], t)[0] ** int(order) * heights
         return (
             jnp.tensordot(WEIGHTS, values, 1) * (stop - start) * jnp.diff(self.table.edges)[index]
@@ -115,12 +108,6 @@ class ComonotoneSum(Severity):
         lump = mass * means.sum() ** int(order)
         passed = jnp.where(x >= means.sum(), lump, 0.0)
         return below + passed, above + ((lump if order == 1 else mass * square) - passed)
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[0]
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[1]
 
     def _typical(self) -> Array:
         chances = jnp.where(self.stops > 0, self.table.masses(), 0.0)

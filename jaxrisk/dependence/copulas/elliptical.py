@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.mixing import block_length, fold_blocks
@@ -28,7 +27,7 @@ from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
 from jaxrisk.dependence.copulas.named_matrix import Names, as_matrix, order_for
 from jaxrisk.dependence.copulas.ranks import from_ranks
-from jaxrisk.numerics.elementary import normal_cdf
+from jaxrisk.numerics.elementary import normal_cdf, normal_score, normal_tails
 
 # Lines need this much variance of their own to have a density given the factors.
 MIN_OWN_VARIANCE = 1e-4
@@ -39,11 +38,6 @@ _CORRELATION = Domain(
     "between -1 and 1",
     lambda x: f"If that is a percentage, write {x / 100:.12g}." if abs(x) <= 100 else "",
 )
-
-
-def normal_score(below: Array, above: Array) -> Array:
-    lower = below < above
-    return jnp.where(lower, 1, -1) * ndtri(jnp.where(lower, below, above))
 
 
 class EllipticalFactors(Factors):
@@ -61,9 +55,7 @@ class EllipticalFactors(Factors):
         return jnp.exp(log) * (node[1] / (line[1] * np.sqrt(2 * np.pi)))
 
     def tails(self, node: Any, line: Any, score: Any) -> tuple[Array, Array]:
-        noise = self._noise(node, line, score)
-        small = normal_cdf(jnp.where(noise < 0, noise, -noise))
-        return jnp.where(noise < 0, small, 1 - small), jnp.where(noise < 0, 1 - small, small)
+        return normal_tails(self._noise(node, line, score))
 
 
 class _GaussianFactors(EllipticalFactors):

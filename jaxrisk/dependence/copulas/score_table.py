@@ -10,10 +10,9 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.lines import Lines
 from jaxrisk.dependence.copulas.copula import off_the_ends, rise
-from jaxrisk.dependence.copulas.elliptical import normal_score
 from jaxrisk.dependence.copulas.given_factors import BESIDE
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.numerics.elementary import normal_cdf
+from jaxrisk.numerics.elementary import normal_cdf, normal_score
 
 _roots, _weights = np.polynomial.legendre.leggauss(4)
 ROOTS, WEIGHTS = (_roots + 1) / 2, _weights / 2

@@ -11,14 +11,9 @@ from jax import Array
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.copula import Factors
-from jaxrisk.dependence.copulas.elliptical import (
-    EllipticalCopula,
-    EllipticalFactors,
-    normal_score,
-    of_ranks,
-)
+from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, EllipticalFactors, of_ranks
 from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes, normal_rule
-from jaxrisk.numerics.elementary import log_rising
+from jaxrisk.numerics.elementary import log_rising, normal_score
 from jaxrisk.numerics.quantiles import solve_quantile
 from jaxrisk.numerics.special import beta_tails
 

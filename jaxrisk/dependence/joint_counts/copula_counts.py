@@ -18,7 +18,8 @@ from jaxrisk.dependence.copulas.factor_rule import check_count, sampling_remark
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount, lines_of_counts
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
-from jaxrisk.distributions.sizes.discrete import running_sums
+from jaxrisk.numerics.elementary import running_sums
+from jaxrisk.runtime.hints import in_any_member
 from jaxrisk.runtime.program import program
 
 MAX_COPULA_COUNT_LINES = 256
@@ -27,23 +28,12 @@ _FAN = 16
 _STRIP = MAX_COUNT_TABLE // _FAN**2
 
 
-@jax.custom_batching.custom_vmap
-def _largest_in_batch(x: Array) -> Array:
-    """`x`; under `vmap`, its largest value. A branch on it then stays a branch."""
-    return x
-
-
-@_largest_in_batch.def_vmap
-def _largest_of_all(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
-    return _largest_in_batch(x.max(axis=0)), False
-
-
 def _sum_below(stop: Array, term: Callable[[Array], Array], starts: Any, zero: Array) -> Array:
     """The sum of `term(start)` over the starts below `stop`, without the cost of the others."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     def wanted(start: Array) -> Array:
-        return jax.lax.cond(start < stop, term, lambda _: zero, start)
+        return jax.lax.cond(in_any_member(start < stop), term, lambda _: zero, start)
 
     return jax.lax.scan(lambda total, start: (total + wanted(start), None), zero, starts)[0]
 
@@ -144,7 +134,7 @@ class CopulaCounts(JointCount):
         factors, spans = self.copula._factors(lines, basis.size), _spans(self.margins)
         low, below, above = self.margins.map(_tabulate)
         log_z = log1p(claims.stacked())
-        stop = _largest_in_batch(jnp.nan_to_num(spans).max().astype(int) + 1)
+        stop = jnp.nan_to_num(spans).max().astype(int) + 1
         # The first check puts back the mass that was cut off, to show where it would matter.
         cut = basis.pick(jnp.array([0.0, FARTHEST]))
         cut = cut * jnp.exp(spans[:, None] * jnp.where(cut > 0, log_z, 0.0))

@@ -25,7 +25,7 @@ _STAND_ALONE_SIZE = 4096
 _TOLERANCE = 1e-6
 
 
-class Resolution(Protocol):
+class QuadratureColumns(Protocol):
     """The part of a `Basis` that joint counts may use."""
 
     @property
@@ -41,7 +41,7 @@ class ClaimTransforms(Protocol):
     """Each line's claim transform less one, `u`, of shape `(columns,)`."""
 
     @property
-    def basis(self) -> Resolution: ...
+    def basis(self) -> QuadratureColumns: ...
 
     def sum(self, function: Callable[..., Any], *data: Any) -> Any:
         """The sum over lines of `function(u, *that line's data)`, without holding every `u`.

@@ -10,9 +10,8 @@ from jax import Array
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import PROBABILITY, WHOLE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.counts.panjer import PanjerCount
-from jaxrisk.distributions.counts.stirling import TINY, log_binomial
-from jaxrisk.numerics.special import beta_tails
+from jaxrisk.distributions.counts.panjer import NUDGE, PanjerCount
+from jaxrisk.numerics.special import beta_tails, log_beta_kernel
 
 
 class Binomial(PanjerCount):
@@ -25,17 +24,18 @@ class Binomial(PanjerCount):
         return self.n * log1p(self.p * u)
 
     def _probability(self, k: Array) -> Array:
-        n, p, q = self.n, self.p + TINY, self._miss()
-        inner = log_binomial(jnp.maximum(k, 1), jnp.maximum(n - k, 1), p, q)
+        n, p, q = self.n, self.p + NUDGE, self._miss()
+        hits, misses = jnp.maximum(k, 1), jnp.maximum(n - k, 1)
+        inner = log_beta_kernel(hits, misses, p, q) + jnp.log(1 / hits + 1 / misses)
         log = jnp.where(k == 0, n * jnp.log(q), jnp.where(k == n, n * jnp.log(p), inner))
         return jnp.where(k <= n, jnp.exp(log), 0.0)
 
     def _miss(self) -> Array:
-        return 1 - self.p + jnp.where(self.p < 1, 0.0, TINY)
+        return 1 - self.p + jnp.where(self.p < 1, 0.0, NUDGE)
 
     def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
         rest = self.n - order - k
-        above, below = beta_tails(k + 1, jnp.maximum(rest, 1), self.p + TINY, self._miss())
+        above, below = beta_tails(k + 1, jnp.maximum(rest, 1), self.p + NUDGE, self._miss())
         return jnp.where(rest > 0, below, 1.0), jnp.where(rest > 0, above, 0.0)
 
     def _factorial_moment(self, order: int) -> Array:

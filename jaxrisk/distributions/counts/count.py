@@ -19,8 +19,7 @@ from jaxrisk.core.parameters import Condition, on_host
 from jaxrisk.distributions.counts import inversion
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
 from jaxrisk.distributions.severity import Severity, _each_line
-from jaxrisk.distributions.sizes.discrete import running_sums
-from jaxrisk.numerics.elementary import ROUND_OFF, power
+from jaxrisk.numerics.elementary import ROUND_OFF, power, running_sums
 from jaxrisk.numerics.quantiles import forgiving
 
 MAX_FACTORIAL_ORDER = 6
@@ -73,7 +72,7 @@ class Count(Severity):
         held = jnp.clip(jnp.floor(stop_gradient(x)) + 1 - k[0], 0, len(k)).astype(int)
         return below[held] + 0 * mass[0], above[held] + 0 * mass[0]
 
-    def _partial_moments(self, order: float, x: Array) -> tuple[Array, Array]:
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         return self._table_moments(order, x)
 
     def _pieces(self) -> tuple[()]:
@@ -89,26 +88,11 @@ class Count(Severity):
         below, above = self._table_moments(0, x)
         return jnp.where(above == 0, 1.0, below), jnp.where(below == 0, 1.0, above)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _sf(self, x: Array) -> Array:
-        return self._tails(x)[1]
-
     def _invert(self, p: Array, q: Array) -> Array:
         k, mass = stop_gradient(self._table())
         (below, above), (p, q) = running_sums(mass), stop_gradient(forgiving(p, q))
         lower = jnp.searchsorted(below[1:], jnp.maximum(p, 1e-300))
         return k[0] + jnp.where(p <= 0.5, lower, jnp.searchsorted(-above[1:], -q)) + 0 * mass[0]
-
-    def _quantile(self, p: Array) -> Array:
-        return self._invert(p, 1 - p)
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._partial_moments(order, x)[0]
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._partial_moments(order, x)[1]
 
     def _moment(self, order: float) -> Array:
         if order not in POWERS:

@@ -8,7 +8,7 @@ from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.counts.negative_binomial import gamma_mixed
-from jaxrisk.distributions.counts.stirling import TINY
+from jaxrisk.distributions.counts.panjer import NUDGE
 from jaxrisk.numerics.elementary import log1p_ratio
 
 
@@ -25,5 +25,5 @@ class Logarithmic(Count):
 
     def _probability(self, k: Array) -> Array:
         some = jnp.maximum(k, 1)
-        decay = jnp.exp(-(some - 1) * jnp.log1p(1 / (self.beta + TINY)))
+        decay = jnp.exp(-(some - 1) * jnp.log1p(1 / (self.beta + NUDGE)))
         return jnp.where(k == 0, 0.0, decay / (some * (1 + self.beta) * self._norm()))

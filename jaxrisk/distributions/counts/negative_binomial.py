@@ -14,10 +14,9 @@ from jax.typing import ArrayLike
 from jaxrisk.core.complex_math import log1p, reciprocal
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.counts.panjer import PanjerCount
+from jaxrisk.distributions.counts.panjer import NUDGE, PanjerCount
 from jaxrisk.distributions.counts.poisson import draw_poisson
-from jaxrisk.distributions.counts.stirling import TINY, log_binomial
-from jaxrisk.numerics.special import beta_tails
+from jaxrisk.numerics.special import beta_tails, log_beta_kernel
 
 # Keeps the shape finite at the Poisson limit.
 _LEAST_VARIANCE = 1e-24
@@ -56,20 +55,20 @@ class GammaPoisson(PanjerCount):
 
     def _probability(self, k: Array) -> Array:
         r, beta = self._shape_and_scale()
-        some, p = jnp.maximum(k, 1), (beta + TINY) / (1 + beta)
-        log = log_binomial(some, r, p, 1 / (1 + beta)) - jnp.log1p(some / r)
+        some, p = jnp.maximum(k, 1), (beta + NUDGE) / (1 + beta)
+        log = log_beta_kernel(some, r, p, 1 / (1 + beta)) - jnp.log(some)
         return jnp.exp(jnp.where(k == 0, -r * jnp.log1p(beta), log))
 
     def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
         r, beta = self._shape_and_scale()
-        return beta_tails(k + 1, r + order, (beta + TINY) / (1 + beta), 1 / (1 + beta))[::-1]
+        return beta_tails(k + 1, r + order, (beta + NUDGE) / (1 + beta), 1 / (1 + beta))[::-1]
 
     def _factorial_moment(self, order: int) -> Array:
         r, beta = self._shape_and_scale()
         return jnp.asarray(math.prod((r + i) * beta for i in range(order)))
 
     def _decay_rate(self) -> Array:
-        return jnp.log1p(1 / (self._shape_and_scale()[1] + TINY))
+        return jnp.log1p(1 / (self._shape_and_scale()[1] + NUDGE))
 
     def _line_sample(self, key: Array, n: int) -> Array:
         (r, beta), keys = self._shape_and_scale(), jax.random.split(key)

@@ -12,6 +12,9 @@ from jaxrisk.distributions.counts.count import POWERS, Count
 from jaxrisk.numerics.quantiles import forgiving
 from jaxrisk.numerics.roots import bisect
 
+# Added to a parameter that may be 0. It changes no value, and keeps the gradient of a power right.
+NUDGE = 1e-100
+
 
 class PanjerCount(Count):
     """A law whose factorial moment transform, less its order, lies in the same family."""
@@ -29,7 +32,7 @@ class PanjerCount(Count):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._tails_at(x, 0)
 
-    def _partial_moments(self, order: float, x: Array) -> tuple[Array, Array]:
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         if order not in POWERS:
             return self._table_moments(order, x)
         terms = enumerate(POWERS[int(order)], 1)

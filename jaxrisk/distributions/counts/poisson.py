@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.distributions.counts.panjer import PanjerCount
-from jaxrisk.distributions.counts.stirling import TINY, log_poisson
-from jaxrisk.numerics.special import gamma_tails
+from jaxrisk.distributions.counts.panjer import NUDGE, PanjerCount
+from jaxrisk.numerics.special import gamma_tails, log_gamma_kernel
 
 _LARGE_RATE = 10.0
 
 
 def _log_pmf(k: Array, rate: Array) -> Array:
-    return jnp.where(k == 0, -rate, log_poisson(jnp.maximum(k, 1), rate + TINY))
+    some = jnp.maximum(k, 1)
+    return jnp.where(k == 0, -rate, log_gamma_kernel(some, rate + NUDGE) - jnp.log(some))
 
 
 def _draw_by_inversion(key: Array, rate: Array) -> Array:
@@ -68,7 +68,7 @@ class Poisson(PanjerCount):
         return jnp.exp(_log_pmf(k, self.rate))
 
     def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
-        return gamma_tails(k + 1, self.rate + TINY)[::-1]
+        return gamma_tails(k + 1, self.rate + NUDGE)[::-1]
 
     def _factorial_moment(self, order: int) -> Array:
         return self.rate**order

@@ -70,8 +70,8 @@ class _ReplacedZero(Count):
         count = jnp.maximum(self.count._invert(*(jnp.clip(level, 0, 1) for level in inner)), 1.0)
         return jnp.where((low <= self._zero()) & (self._zero() > 0), 0.0, count)
 
-    def _partial_moments(self, order: float, x: Array) -> tuple[Array, Array]:
-        below, above = self.count._partial_moments(order, x)
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        below, above = self.count._moments(order, x)
         return self._scale() * below, self._scale() * above
 
     def _typical(self) -> Array:

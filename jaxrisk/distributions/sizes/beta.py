@@ -1,5 +1,6 @@
 """The beta law."""
 
+import abc
 from typing import Any, Self
 
 import jax
@@ -21,7 +22,65 @@ _ROOM = POSITIVE._replace(
 )
 
 
-class Beta(ContinuousSeverity):
+class BetaFamily(ContinuousSeverity):
+    """A beta law on the whole of `_support`."""
+
+    @abc.abstractmethod
+    def _shapes(self) -> tuple[Array, Array]: ...
+
+    def _width(self) -> Array:
+        low, high = self._support()
+        return high - low
+
+    def _needs_lump(self) -> bool:
+        return False
+
+    def _split(self, x: Array) -> tuple[Array, Array]:
+        low, high = self._support()
+        return (x - low) / self._width(), (high - x) / self._width()
+
+    def _log_density(self, x: Array) -> Array:
+        part, rest = self._split(x)
+        return log_beta_kernel(*self._shapes(), part, rest) - jnp.log(self._width() * part * rest)
+
+    def _edge_density(self) -> Array:
+        a, b = self._shapes()
+        return jnp.where(a == 1, b / self._width(), jnp.where(a < 1, jnp.inf, 0.0))
+
+    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
+        return beta_tails(*self._shapes(), *self._split(x))
+
+    def _variance(self) -> Array:
+        a, b = self._shapes()
+        return (self._width() / (a + b)) ** 2 * a * b / (a + b + 1)
+
+    def _typical(self) -> Array:
+        a, b = self._shapes()
+        return self._support()[0] + self._width() * a / (a + b)
+
+    def _odds_range(self) -> Array:
+        """Bounds on the log odds, which are a difference of the logs of two gamma variables."""
+        (a_low, a_high), (b_low, b_high) = map(gamma_range, self._shapes())
+        return jnp.stack([a_low - b_high, a_high - b_low])
+
+    def _spread(self) -> tuple[Array, Array, Array]:
+        near, far = self._width() * jax.nn.sigmoid(self._odds_range())
+        return near, self._typical() - self._support()[0], far
+
+    def _pieces(self) -> tuple[Piece, ...]:
+        far, near = self._width() * jax.nn.sigmoid(-self._odds_range())
+        low, high = self._support()
+        middle = (low + high) / 2
+        return self._rising_piece(low, middle), falling_piece(self, middle, high, near, far)
+
+    def _decay_rate(self) -> float:
+        return jnp.inf
+
+    def _line_sample(self, key: Array, n: int) -> Array:
+        return self._support()[0] + self._width() * jax.random.beta(key, *self._shapes(), (n,))
+
+
+class Beta(BetaFamily):
     """Density proportional to `x^(a - 1) (scale - x)^(b - 1)` on `(0, scale)`."""
 
     a: Parameter = parameter(POSITIVE)
@@ -39,53 +98,16 @@ class Beta(ContinuousSeverity):
     def _support(self) -> tuple[float, Array]:
         return 0.0, self.scale
 
-    def _split(self, x: Array) -> tuple[Array, Array]:
-        return x / self.scale, (self.scale - x) / self.scale
-
-    def _log_density(self, x: Array) -> Array:
-        part, rest = self._split(x)
-        return log_beta_kernel(self.a, self.b, part, rest) - jnp.log(x * rest)
-
-    def _edge_density(self) -> Array:
-        return jnp.where(self.a == 1, self.b / self.scale, jnp.where(self.a < 1, jnp.inf, 0.0))
-
-    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
-        return beta_tails(self.a, self.b, *self._split(x))
+    def _shapes(self) -> tuple[Array, Array]:
+        return self.a, self.b
 
     def _moment(self, order: float) -> Array:
         ratio = log_rising(self.a, order) - log_rising(self.a + self.b, order)
         return self.scale**order * jnp.exp(ratio)
 
-    def _variance(self) -> Array:
-        size = self.a + self.b
-        return (self.scale / size) ** 2 * self.a * self.b / (size + 1)
-
     def _inner_moments(self, order: float, x: Array) -> tuple[Array, Array]:
         below, above = beta_tails(self.a + order, self.b, *self._split(x))
         return self._moment(order) * below, self._moment(order) * above
 
-    def _typical(self) -> Array:
-        return self.scale * self.a / (self.a + self.b)
-
-    def _odds_range(self) -> Array:
-        """Bounds on the log odds, which are a difference of the logs of two gamma variables."""
-        (a_low, a_high), (b_low, b_high) = gamma_range(self.a), gamma_range(self.b)
-        return jnp.stack([a_low - b_high, a_high - b_low])
-
-    def _spread(self) -> tuple[Array, Array, Array]:
-        near, far = self.scale * jax.nn.sigmoid(self._odds_range())
-        return near, self._typical(), far
-
-    def _pieces(self) -> tuple[Piece, ...]:
-        far, near = self.scale * jax.nn.sigmoid(-self._odds_range())
-        middle = self.scale / 2
-        return self._rising_piece(0.0, middle), falling_piece(self, middle, self.scale, near, far)
-
-    def _decay_rate(self) -> float:
-        return jnp.inf
-
     def _size_biased(self, order: float) -> "Beta":
         return Beta(self.a + order, self.b, self.scale)
-
-    def _line_sample(self, key: Array, n: int) -> Array:
-        return self.scale * jax.random.beta(key, self.a, self.b, (n,))

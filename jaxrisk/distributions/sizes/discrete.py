@@ -23,18 +23,11 @@ from jaxrisk.core.parameters import (
 )
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.numerics.elementary import ROUND_OFF, finite_or, power
+from jaxrisk.numerics.elementary import ROUND_OFF, finite_or, power, running_sums
 from jaxrisk.numerics.quantiles import forgiving
 
 # For this many points, as the engine asks, a pass over the values is quicker than sorting them.
 _FEW_POINTS = 4
-
-
-def running_sums(terms: Array) -> tuple[Array, Array]:
-    """The sums of the first k terms and of the rest, for k from 0 to their number."""
-    zero = jnp.zeros(1)
-    before, after = jnp.cumsum(terms), jax.lax.cumsum(terms, reverse=True)
-    return jnp.concatenate([zero, before]), jnp.concatenate([after, zero])
 
 
 def least_below_zero(amounts: Any, axis: int | None = None) -> Any:
@@ -72,7 +65,7 @@ class _Finite(Severity):
         rank = jnp.argsort(values)
         return values[rank], weights[rank]
 
-    def _parts(self, order: float, x: Array) -> tuple[Array, Array]:
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
         if jnp.size(x) <= _FEW_POINTS:
             values, weights = self._table()
             terms, counted = weights * power(values, order), values <= jnp.asarray(x)[..., None]
@@ -84,14 +77,8 @@ class _Finite(Severity):
         return below[count] / weights.sum(), above[count] / weights.sum()
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        below, above = self._parts(0, x)
+        below, above = self._moments(0, x)
         return jnp.where(above == 0, 1.0, below), jnp.where(below == 0, 1.0, above)
-
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _sf(self, x: Array) -> Array:
-        return self._tails(x)[1]
 
     def _pmf(self, x: Array) -> Array:
         # Differences of the cdf would lose a rare value that lies between common ones.
@@ -112,15 +99,6 @@ class _Finite(Severity):
         from_below = jnp.searchsorted(below[1:], jnp.maximum(p, 1e-300) * below[-1])
         from_above = jnp.searchsorted(-above[1:], -q * above[0])
         return values[jnp.minimum(jnp.where(p <= 0.5, from_below, from_above), values.size - 1)]
-
-    def _quantile(self, p: Array) -> Array:
-        return self._invert(p, 1 - p)
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._parts(order, x)[0]
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._parts(order, x)[1]
 
     def _moment(self, order: float) -> Array:
         values, probs = self._atoms(0)
@@ -203,13 +181,11 @@ class Constant(_Finite):
     def _table(self) -> tuple[Array, Array]:
         return self.value[None], jnp.ones(1)
 
-    def _parts(self, order: float, x: Array) -> tuple[Array, Array]:
-        whole = power(self.value, order)
-        return jnp.where(x >= self.value, whole, 0.0), jnp.where(x >= self.value, 0.0, whole)
-
-    def _moment_above(self, order: float, x: Array) -> Array:
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        whole, reached = power(self.value, order), x >= self.value
         # A value of 0 adds nothing above 0, but its gradient does.
-        return self._parts(order, jnp.where(x == 0, -1.0, x))[1]
+        passed = jnp.where(x == 0, -1.0, x) >= self.value if order else reached
+        return jnp.where(reached, whole, 0.0), jnp.where(passed, 0.0, whole)
 
     def _invert(self, p: Array, q: Array) -> Array:
         return jnp.broadcast_to(self.value, jnp.shape(p))

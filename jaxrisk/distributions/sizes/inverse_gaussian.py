@@ -12,10 +12,9 @@ from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.sizes.matching import mean_and_cv
-from jaxrisk.numerics.elementary import at_least, at_most, normal_cdf, polynomial
+from jaxrisk.numerics.elementary import LOG_ROOT_TAU, at_least, at_most, normal_cdf, polynomial
 from jaxrisk.numerics.quadrature import rule_around_zero
 
-_LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 _MILLS_SERIES = [float(math.prod(range(1, 2 * k, 2))) for k in range(21)]
 
 
@@ -47,7 +46,7 @@ class InverseGaussian(ContinuousSeverity):
         return 2 * jnp.arcsinh(score * self._cv() / 2)
 
     def _log_ratio_density(self, t: Array) -> Array:
-        return -0.5 * (self._score(t) ** 2 + t) - jnp.log(self._cv()) - _LOG_ROOT_TAU
+        return -0.5 * (self._score(t) ** 2 + t) - jnp.log(self._cv()) - LOG_ROOT_TAU
 
     def _log_density(self, x: Array) -> Array:
         return self._log_ratio_density(self._log_ratio(x)) - jnp.log(x)
@@ -61,7 +60,7 @@ class InverseGaussian(ContinuousSeverity):
         scores = jnp.stack([jnp.where(early, -score, score), 2 * jnp.cosh(t / 2) / self._cv()])
         main, mirrored = _mills_ratio(scores)
         factor = at_least(main + jnp.where(early, mirrored, -mirrored), 0.0)
-        tail = jnp.exp(-0.5 * score**2 - _LOG_ROOT_TAU) * factor
+        tail = jnp.exp(-0.5 * score**2 - LOG_ROOT_TAU) * factor
         return jnp.where(early, tail, 1 - tail), jnp.where(early, 1 - tail, tail)
 
     def _moment(self, order: float) -> Array:
@@ -108,5 +107,5 @@ class InverseGaussian(ContinuousSeverity):
 def _mills_ratio(z: Array) -> Array:
     """The normal survival function over its density, for `z` of zero or more."""
     small, large = at_most(z, 10.0), at_least(z, 10.0)
-    direct = normal_cdf(-small) * jnp.exp(0.5 * small**2 + _LOG_ROOT_TAU)
+    direct = normal_cdf(-small) * jnp.exp(0.5 * small**2 + LOG_ROOT_TAU)
     return jnp.where(z < 10, direct, polynomial(_MILLS_SERIES, -(large**-2)) / large)

@@ -15,7 +15,7 @@ from jaxrisk.core.parameters import Parameter, is_traced, on_host, parameter
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.matching import mean_and_cv
-from jaxrisk.numerics.elementary import normal_cdf
+from jaxrisk.numerics.elementary import normal_score, normal_tails
 from jaxrisk.runtime.program import program
 
 _LOG_AMOUNT = Domain(
@@ -59,11 +59,10 @@ class Lognormal(ContinuousSeverity):
         return 0.0
 
     def _inner_tails(self, x: Array) -> tuple[Array, Array]:
-        return _normal_tails(self._score(x))
+        return normal_tails(self._score(x))
 
     def _inner_invert(self, p: Array, q: Array) -> Array:
-        score = jnp.where(p < q, 1.0, -1.0) * ndtri(jnp.where(p < q, p, q))
-        return jnp.exp(self.mu + self.sigma * score)
+        return jnp.exp(self.mu + self.sigma * normal_score(p, q))
 
     def _moment(self, order: float) -> Array:
         return jnp.exp(order * self.mu + 0.5 * (order * self.sigma) ** 2)
@@ -72,7 +71,7 @@ class Lognormal(ContinuousSeverity):
         return self._moment(1) ** 2 * jnp.expm1(self.sigma**2)
 
     def _inner_moments(self, order: float, x: Array) -> tuple[Array, Array]:
-        below, above = _normal_tails(self._score(x) - order * self.sigma)
+        below, above = normal_tails(self._score(x) - order * self.sigma)
         return self._moment(order) * below, self._moment(order) * above
 
     def _typical(self) -> Array:
@@ -93,8 +92,3 @@ class Lognormal(ContinuousSeverity):
 def _matched(mean: Array, cv: Array) -> tuple[Array, Array]:
     spread = jnp.log1p(cv**2)
     return jnp.log(mean) - spread / 2, jnp.sqrt(spread)
-
-
-def _normal_tails(z: Array) -> tuple[Array, Array]:
-    tail = normal_cdf(jnp.where(z < 0, z, -z))
-    return jnp.where(z < 0, tail, 1 - tail), jnp.where(z < 0, 1 - tail, tail)

@@ -18,8 +18,7 @@ from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import Severity, checked_argument
 from jaxrisk.distributions.sizes import erlang_weights
-from jaxrisk.distributions.sizes.discrete import running_sums
-from jaxrisk.numerics.elementary import at_least, at_most, log_rising, past_pole
+from jaxrisk.numerics.elementary import at_least, at_most, log_rising, past_pole, running_sums
 from jaxrisk.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
 
 

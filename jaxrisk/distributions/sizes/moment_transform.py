@@ -73,8 +73,7 @@ class MomentTransform(Derived):
         return atoms and (atoms[0], atoms[1] * self._weight(atoms[0]))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        below = self.severity._moment_below(self.order, x)
-        above = self.severity._moment_above(self.order, x)
+        below, above = self.severity._moments(self.order, x)
         return below / (below + above), above / (below + above)
 
     def _pdf(self, x: Array) -> Array:

@@ -1,6 +1,5 @@
 """The normal law."""
 
-import math
 from typing import Any, ClassVar
 
 import jax
@@ -8,21 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.model import Lifted
 from jaxrisk.core.parameters import Parameter, as_float_array, on_host, parameter, replace
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.numerics.elementary import finite_or, normal_cdf, power
+from jaxrisk.numerics.elementary import (
+    LOG_ROOT_TAU,
+    finite_or,
+    normal_cdf,
+    normal_score,
+    normal_tails,
+    power,
+)
 
 # The lattice leaves out what lies this many deviations below the mean: 1e-19 of the law.
 _REACH = 9.0
 # Scores past this have no mass in a float.
 _LARGEST_SCORE = 40.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 
 
 class Normal(Severity):
@@ -57,7 +61,7 @@ class Normal(Severity):
         return jnp.where(jnp.isinf(x), jnp.sign(x) * _LARGEST_SCORE, score)
 
     def _log_density(self, x: Array) -> Array:
-        return -0.5 * self._score(x) ** 2 - jnp.log(self.sd) - _LOG_ROOT_TAU
+        return -0.5 * self._score(x) ** 2 - jnp.log(self.sd) - LOG_ROOT_TAU
 
     def _pdf(self, x: Array) -> Array:
         return jnp.exp(self._log_density(x))
@@ -72,17 +76,11 @@ class Normal(Severity):
     def _atoms(self, capacity: int) -> None:
         return None
 
-    def _cdf(self, x: Array) -> Array:
-        return normal_cdf(self._score(x))
-
-    def _sf(self, x: Array) -> Array:
-        return normal_cdf(-self._score(x))
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return normal_tails(self._score(x))
 
     def _invert(self, p: Array, q: Array) -> Array:
-        return self.mu + self.sd * jnp.where(p < 0.5, 1.0, -1.0) * ndtri(jnp.where(p < 0.5, p, q))
-
-    def _quantile(self, p: Array) -> Array:
-        return self._invert(p, 1 - p)
+        return self.mu + self.sd * normal_score(p, q)
 
     def _partial(self, order: float, x: Array, side: int) -> Array:
         """The moment above x for a `side` of 1 and below it for -1, by parts."""
@@ -90,7 +88,7 @@ class Normal(Severity):
             raise ValueError(f"A Normal has moments of whole orders only, not {order}.")
         score = self._score(x)
         edge, at = (
-            side * self.sd * jnp.exp(-0.5 * score**2 - _LOG_ROOT_TAU),
+            side * self.sd * jnp.exp(-0.5 * score**2 - LOG_ROOT_TAU),
             self.mu + self.sd * score,
         )
         before, moment = 0.0, normal_cdf(-side * score)
@@ -98,11 +96,8 @@ class Normal(Severity):
             before, moment = moment, self.mu * moment + k * self.sd**2 * before + edge * at**k
         return moment
 
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._partial(order, x, -1)
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._partial(order, x, 1)
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        return self._partial(order, x, -1), self._partial(order, x, 1)
 
     def _moment_between(self, order: float, low: Array, high: Array) -> Array:
         # Partial moments may be negative, so their sizes cannot say which side cancels less.
@@ -119,7 +114,7 @@ class Normal(Severity):
         return jnp.where(thin, heights @ _WEIGHTS, super()._excess_moment(order, low, high, shift))
 
     def _moment(self, order: float) -> Array:
-        return self._moment_above(order, jnp.full((), -jnp.inf))
+        return self._partial(order, jnp.full((), -jnp.inf), 1)
 
     def _variance(self) -> Array:
         return self.sd**2

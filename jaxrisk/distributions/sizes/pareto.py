@@ -11,6 +11,7 @@ from jaxrisk.core.domains import NONNEGATIVE, POSITIVE, REAL, Domain
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import NEGLIGIBLE, ContinuousSeverity
+from jaxrisk.distributions.moment_quadrature import quantile_moment
 from jaxrisk.distributions.sizes.matching import mean_and_cv
 from jaxrisk.distributions.windows import falling_piece
 from jaxrisk.numerics.elementary import (
@@ -21,7 +22,6 @@ from jaxrisk.numerics.elementary import (
     hazard_tails,
     log1p_ratio,
 )
-from jaxrisk.numerics.quadrature import quantile_moment
 
 _ABOVE_ONE = Domain(
     lambda x: (x > 1) & (x < math.inf),

@@ -3,20 +3,17 @@
 import math
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
-from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.windows import falling_piece
-from jaxrisk.numerics.special import beta_tails, gamma_range, log_beta_kernel
+from jaxrisk.distributions.sizes.beta import BetaFamily
+from jaxrisk.numerics.special import beta_tails
 
 
-class Pert(ContinuousSeverity):
+class Pert(BetaFamily):
     """A beta law from `low` to `high`, whose density peaks at `mode`.
 
     Its mean is `(low + confidence * mode + high) / (confidence + 2)`. The usual `confidence` is 4.
@@ -45,24 +42,6 @@ class Pert(ContinuousSeverity):
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _needs_lump(self) -> bool:
-        return False
-
-    def _split(self, x: Array) -> tuple[Array, Array]:
-        width = self.high - self.low
-        return (x - self.low) / width, (self.high - x) / width
-
-    def _log_density(self, x: Array) -> Array:
-        part, rest = self._split(x)
-        return log_beta_kernel(*self._shapes(), part, rest) - jnp.log((x - self.low) * rest)
-
-    def _edge_density(self) -> Array:
-        a, b = self._shapes()
-        return jnp.where(a == 1, b / (self.high - self.low), 0.0)
-
-    def _inner_tails(self, x: Array) -> tuple[Array, Array]:
-        return beta_tails(*self._shapes(), *self._split(x))
-
     def _moment_terms(self, order: int) -> Array:
         """The binomial expansion of `E[(low + (X - low))^order]`, in which nothing cancels."""
         a, b = self._shapes()
@@ -77,36 +56,9 @@ class Pert(ContinuousSeverity):
             return super()._moment(order)
         return self._moment_terms(int(order)).sum()
 
-    def _variance(self) -> Array:
-        a, b = self._shapes()
-        return ((self.high - self.low) / (a + b)) ** 2 * a * b / (a + b + 1)
-
     def _inner_moments(self, order: float, x: Array) -> tuple[Array, Array]:
         if order != int(order):
             return super()._inner_moments(order, x)
         (a, b), terms = self._shapes(), self._moment_terms(int(order))
         below, above = beta_tails(a + np.arange(len(terms)), b, *self._split(x[..., None]))
         return below @ terms, above @ terms
-
-    def _typical(self) -> Array:
-        return self._moment(1)
-
-    def _odds_range(self) -> Array:
-        (a_low, a_high), (b_low, b_high) = map(gamma_range, self._shapes())
-        return jnp.stack([a_low - b_high, a_high - b_low])
-
-    def _spread(self) -> tuple[Array, Array, Array]:
-        near, far = (self.high - self.low) * jax.nn.sigmoid(self._odds_range())
-        return near, self._typical() - self.low, far
-
-    def _pieces(self) -> tuple[Piece, ...]:
-        far, near = (self.high - self.low) * jax.nn.sigmoid(-self._odds_range())
-        middle = (self.low + self.high) / 2
-        rising = self._rising_piece(self.low, middle)
-        return rising, falling_piece(self, middle, self.high, near, far)
-
-    def _decay_rate(self) -> float:
-        return jnp.inf
-
-    def _line_sample(self, key: Array, n: int) -> Array:
-        return self.low + (self.high - self.low) * jax.random.beta(key, *self._shapes(), (n,))

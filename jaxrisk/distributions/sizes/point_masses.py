@@ -1,5 +1,6 @@
 """A law known only as weighted points, for the lattice to transform."""
 
+import abc
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,17 +20,15 @@ class TransformedOnly(Severity):
     def _batch_shape(self) -> tuple[int, ...]:
         return ()
 
-    def _quantile(self, p: Array) -> Array:
+    @abc.abstractmethod
+    def _sf(self, x: Array) -> Array: ...
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        above = self._sf(x)
+        return 1 - above, above
+
+    def _invert(self, p: Array, q: Array) -> Array:
         raise TypeError(f"A {type(self).__name__} has no quantiles.")
-
-    def _cdf(self, x: Array) -> Array:
-        return 1 - self._sf(x)
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[0]
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._moments(order, x)[1]
 
 
 class PointMasses(TransformedOnly):

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 
 
-class TailMark(Severity):
+class TailMark(HeldAsTable):
     """Always 0, yet said to have no moment of order `index` or more.
 
     Any quadrature of a heavy tail has every moment. Adding this to the line restores the truth.
@@ -15,11 +15,8 @@ class TailMark(Severity):
     index: Array
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
-        return self.index.shape
-
-    def _broadcast(self, lines: int) -> "TailMark":
-        return TailMark(jnp.broadcast_to(self.index, (lines,)))
+    def _one_number(self) -> Array:
+        return self.index
 
     def _pieces(self) -> tuple[()]:
         return ()
@@ -27,20 +24,14 @@ class TailMark(Severity):
     def _atoms(self, capacity: int) -> None:
         return None
 
-    def _cdf(self, x: Array) -> Array:
-        return jnp.where(x < 0, 0.0, 1.0)
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return jnp.where(x < 0, 0.0, 1.0), jnp.where(x < 0, 1.0, 0.0)
 
-    def _sf(self, x: Array) -> Array:
-        return 1 - self._cdf(x)
-
-    def _quantile(self, p: Array) -> Array:
+    def _invert(self, p: Array, q: Array) -> Array:
         return jnp.zeros_like(p)
 
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return jnp.zeros(jnp.shape(x))
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return jnp.zeros(jnp.shape(x))
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        return jnp.zeros(jnp.shape(x)), jnp.zeros(jnp.shape(x))
 
     def _typical(self) -> Array:
         return jnp.ones(())

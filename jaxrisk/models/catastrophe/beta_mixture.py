@@ -14,10 +14,11 @@ from jaxrisk.core.parameters import as_float_array
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.derived import Derived
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.distributions.sizes.discrete import Discrete, running_sums
+from jaxrisk.distributions.sizes.discrete import Discrete
 from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 from jaxrisk.models.catastrophe.beta_panels import NODES, WEIGHTS, tabulate_betas
 from jaxrisk.models.catastrophe.secondary import Moments
+from jaxrisk.numerics.elementary import running_sums
 
 # The share of the mass that a table may miss. A sound one misses under a hundredth of this.
 _LOST = 1e-6
@@ -128,7 +129,7 @@ class BetaMixture(HeldAsTable, Derived):
             # Their mass is not 1, which a discrete law would take it for.
             places, masses = self._scaled(points)
             mass = masses.sum()
-            parts = assemble(Discrete, places, jnp.where(mass > 0, masses, 1.0))._parts(order, x)
+            parts = assemble(Discrete, places, jnp.where(mass > 0, masses, 1.0))._moments(order, x)
             below, above = below + mass * parts[0], above + mass * parts[1]
         return below, above
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.complex_math import log1p
-from jaxrisk.core.mixing import block_length, fold_blocks
-from jaxrisk.models.factors.claims import Excess
-from jaxrisk.models.factors.triggers import Group, Patterns, Triggers
+from jaxrisk.core.complex_math import log1p, log_mix
+from jaxrisk.core.mixing import block_length, sum_over
+from jaxrisk.models.factors.claims import OwnFactorClaim
+from jaxrisk.models.factors.triggers import LoadingRows, Patterns, Triggers
 
 # The most on-off patterns of one line's loadings that are listed.
 MAX_LINE_PATTERNS = 1 << 10
@@ -19,7 +19,7 @@ MAX_LINE_PATTERNS = 1 << 10
 VALUES_PER_POINT = 6
 
 
-class Book(NamedTuple):
+class FactorBook(NamedTuple):
     """Line k is `scales[k] * (sum of its factors that are on)^exponents[k]`."""
 
     loadings: np.ndarray
@@ -49,9 +49,29 @@ class Book(NamedTuple):
     def shared_factors(self) -> np.ndarray:
         return np.flatnonzero(self.shared.any(axis=0))
 
+    def with_like_factors_added(self) -> "FactorBook":
+        """Factors that always reach the same lines add up to one gamma variable."""
+        marks = np.concatenate([self.loadings[None], self.triggers.needs])
+        labels: dict[bytes, int] = {}
+        places = [labels.setdefault(x.tobytes(), len(labels)) for x in np.moveaxis(marks, -1, 0)]
+        if self.triggers.own is not None or len(labels) == len(places):
+            return self
+        kept = np.unique(places, return_index=True)[1]
+        return self._replace(
+            loadings=self.loadings[:, kept],
+            shapes=None
+            if self.shapes is None
+            else jax.ops.segment_sum(self.shapes, np.array(places), len(kept)),
+            triggers=self.triggers._replace(needs=self.triggers.needs[..., kept]),
+        )
+
+    def over_states(self, logs: Array) -> Array:
+        """Mix the log transforms of the common triggers' outcomes."""
+        return logs[0] if len(logs) == 1 else log_mix(self.triggers.state_chances(), logs)
+
     def line_patterns(self, chosen: np.ndarray) -> Patterns:
         """The ways in which each line's chosen loadings can be on or off."""
-        group = Group.by_line(chosen)
+        group = LoadingRows.by_line(chosen)
         if not self.triggers.can_list(group, MAX_LINE_PATTERNS):
             raise ValueError(
                 f"GammaFactors: a line has {group.real.shape[1]} loadings with triggers, and the "
@@ -61,7 +81,7 @@ class Book(NamedTuple):
         return self.triggers.patterns(group)
 
     def line_sums(self, patterns: Patterns, by_factor: Array) -> Array:
-        """Each line's sum of factors, with shape `(patterns, lines)`, for `Group.together`."""
+        """Each line's sum of factors, with shape `(patterns, lines)`, from one row of loadings."""
         (lines,), (factors,), _ = patterns.group
         terms = patterns.on[0] * by_factor[factors]
         return jax.ops.segment_sum(terms.T, lines, self.line_count, indices_are_sorted=True).T
@@ -100,7 +120,7 @@ class OwnFactors(NamedTuple):
     exponents: Array
 
     @classmethod
-    def of(cls, book: Book) -> "OwnFactors":
+    def of(cls, book: FactorBook) -> "OwnFactors":
         patterns = book.line_patterns(book.own).without_empty()
         return cls(patterns.sums(book.shapes), patterns.chances, book.scales, book.exponents)
 
@@ -110,7 +130,7 @@ class OwnFactors(NamedTuple):
 
         def one(log_base: Array, shape: Array) -> Array:
             safe = jnp.where(shape > 0, shape, 1.0)
-            claim = Excess(safe, self.scales[line], self.exponents[line], log_base)
+            claim = OwnFactorClaim(safe, self.scales[line], self.exponents[line], log_base)
             return jnp.where(shape > 0, alone.transform(claim), 0.0)
 
         if not self.shapes.size:
@@ -131,26 +151,3 @@ class OwnFactors(NamedTuple):
         work = bases * max(self.shapes.shape[1] * VALUES_PER_POINT, len(self.chances))
         shape = (bases, len(self.chances), basis.column_count)
         return sum_over(one, np.arange(lines), shape, work * basis.size)
-
-
-def sum_over(term: Any, items: Any, shape: tuple[int, ...], values_each: int) -> Array:
-    """The sum of a complex `term(item)` over the first axis, a block of items at a time."""
-
-    def add(total: Array, block: Any, real: Array) -> Array:
-        return total + jnp.sum(real.reshape(-1, *(1,) * len(shape)) * jax.vmap(term)(block), axis=0)
-
-    count = len(jax.tree.leaves(items)[0])
-    start = jnp.zeros(shape, complex)
-    return fold_blocks(add, start, items, jnp.ones(count), 2 * block_length(values_each))
-
-
-def map_over(function: Any, items: np.ndarray, values_each: int) -> Any:
-    """`vmap` a block at a time. The blocks are equal, so that the function is compiled once."""
-    count = len(items)
-    blocks = -(-count // (2 * block_length(values_each)))
-    if blocks == 1:
-        return jax.vmap(function)(items)
-    index = np.arange(blocks * -(-count // blocks)).clip(max=count - 1).reshape(blocks, -1)
-    recomputed = jax.checkpoint(jax.vmap(function), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    found = jax.lax.map(recomputed, items[index])
-    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], found)

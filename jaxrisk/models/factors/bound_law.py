@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
-from jaxrisk.core.mixing import block_length
+from jaxrisk.core.mixing import block_length, sum_over
 from jaxrisk.core.model import Model
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
-from jaxrisk.models.factors import driver
-from jaxrisk.models.factors.book import VALUES_PER_POINT, sum_over
+from jaxrisk.models.factors import log_gamma
+from jaxrisk.models.factors.book import VALUES_PER_POINT
 from jaxrisk.models.factors.claims import continuous_law, fixed_amounts
 from jaxrisk.models.factors.margin import line_of
 from jaxrisk.numerics.elementary import at_least
@@ -24,7 +24,8 @@ from jaxrisk.numerics.quantiles import forgiving, solve_quantile
 class BoundLaw(Model):
     """The lines are `floors` plus, with `chances[i]`, their parts of claim i.
 
-    `claims` is a `Comonotone` with a leading axis on every leaf. The chances may sum to under 1.
+    `claims` is a `ComonotoneClaim` with a leading axis on every leaf. The chances may sum to
+    less than 1.
     """
 
     chances: Array
@@ -75,7 +76,7 @@ class BoundLaw(Model):
         inside = (excess > 0) & (excess < jnp.inf)
         log = jnp.log(jnp.where(inside, excess, 1.0))
         found = jax.vmap(lambda claim: claim.log_driver(log))(self.claims)
-        return jnp.where(inside, found, jnp.where(excess > 0, 100.0, driver.LOG_ZERO))
+        return jnp.where(inside, found, jnp.where(excess > 0, 100.0, log_gamma.LOG_ZERO))
 
     def _tails_at(self, logs: Array) -> tuple[Array, Array]:
         below, above = gamma_tails_at_log(self.claims.shape, logs)
@@ -98,11 +99,11 @@ class BoundLaw(Model):
             excess = solve_quantile(lambda x: self._tails_at(self._drivers(x)), head, tail)
             logs = self._drivers(excess)
         else:
-            hazard = driver.log_hazard((head - (1 - scale)) / scale, tail / scale)
-            logs = driver.log_quantile(self.claims.shape, jnp.ones(1), hazard)[None]
+            hazard = log_gamma.log_hazard((head - (1 - scale)) / scale, tail / scale)
+            logs = log_gamma.log_quantile(self.claims.shape, jnp.ones(1), hazard)[None]
             excess = jnp.exp(line_of(self.claims, 0).log_amount(logs[0]))
         excess = jnp.where(level >= 1, np.inf, excess)
-        return jnp.where(on_floor, 0.0, excess), jnp.where(on_floor, driver.LOG_ZERO, logs)
+        return jnp.where(on_floor, 0.0, excess), jnp.where(on_floor, log_gamma.LOG_ZERO, logs)
 
     def quantile(self, level: Array) -> Array:
         return self.least.sum() + self._locate(level)[0]

@@ -10,11 +10,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma, gamma_tails_at_log
-from jaxrisk.models.factors import driver
+from jaxrisk.distributions.sizes.point_masses import PointMasses
+from jaxrisk.models.factors import log_gamma
 from jaxrisk.numerics.elementary import at_least, at_most
 from jaxrisk.numerics.special import gamma_range
 from jaxrisk.runtime.hints import computed_once
@@ -43,7 +42,7 @@ class DrivenClaim(ContinuousSeverity):
     def _log_density(self, x: Array) -> Array:
         log_x = jnp.log(x)
         log, slope = jax.jvp(self.log_driver, (log_x,), (jnp.ones_like(log_x),))
-        return driver.log_density(self.shape, log) + jnp.log(at_least(slope, 1e-100)) - log_x
+        return log_gamma.log_density(self.shape, log) + jnp.log(at_least(slope, 1e-100)) - log_x
 
     def _edge_density(self) -> float:
         return 0.0
@@ -53,7 +52,7 @@ class DrivenClaim(ContinuousSeverity):
 
     @program(static_argnums=1)
     def _around(self, order: float, log: Array) -> tuple[Array, Array]:
-        logs, terms = driver.nodes_around(self.shape, log, order * self.growth()[0])
+        logs, terms = log_gamma.nodes_around(self.shape, log, order * self.growth()[0])
         below, above = jnp.exp(at_most(terms + order * self.log_amount(logs), 700.0)).sum(axis=-1)
         return below, above
 
@@ -82,7 +81,7 @@ class DrivenClaim(ContinuousSeverity):
         return jnp.where(exponent == 1, 1 / coefficient, jnp.where(exponent < 1, jnp.inf, 0.0))
 
 
-class Excess(DrivenClaim):
+class OwnFactorClaim(DrivenClaim):
     """What a line's own factor Y adds to it: `scale * ((base + Y)^exponent - base^exponent)`."""
 
     shape: Array  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -91,7 +90,7 @@ class Excess(DrivenClaim):
     log_base: Array
 
     def log_amount(self, log: Array) -> Array:
-        return jnp.log(self.scale) + driver.log_rise(self._held_base(), log, self.exponent)
+        return jnp.log(self.scale) + log_gamma.log_rise(self._held_base(), log, self.exponent)
 
     def _held_base(self) -> Array:
         return at_least(self.log_base, _LEAST_LOG / self.exponent)
@@ -109,49 +108,18 @@ class Excess(DrivenClaim):
     def _log_density(self, x: Array) -> Array:
         log, log_sum = self._invert_at(x)
         log_slope = jnp.log(self.scale * self.exponent) + (self.exponent - 1) * log_sum + log
-        return driver.log_density(self.shape, log) - log_slope
+        return log_gamma.log_density(self.shape, log) - log_slope
 
     def growth(self) -> tuple[Array, Array]:
         return self.exponent, self.scale
 
 
-class _Node(Severity):
-    """The amount 1 as a node of a quadrature: mass at a point that must not count as an atom."""
-
-    def _pieces(self) -> tuple[Piece, ...]:
-        one = jnp.ones(())
-        return (
-            Piece(lambda x: jnp.full_like(x, -jnp.inf), one, one, 1.0, 1.0, 1.0, lump=(one, one)),
-        )
-
-    def _atoms(self, capacity: int) -> None:
-        return None
-
-    def _cdf(self, x: Array) -> Array:
-        return jnp.where(x >= 1, 1.0, 0.0)
-
-    def _sf(self, x: Array) -> Array:
-        return jnp.where(x >= 1, 0.0, 1.0)
-
-    def _quantile(self, p: Array) -> Array:
-        return jnp.ones_like(p)
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        return self._cdf(x)
-
-    def _moment_above(self, order: float, x: Array) -> Array:
-        return self._sf(x)
-
-    def _typical(self) -> Array:
-        return jnp.ones(())
-
-    def _decay_rate(self) -> float:
-        return jnp.inf
-
-
 def fixed_amounts(basis: Basis, amounts: Array) -> Array:
-    """The transform, less one, of a fixed amount on each of the basis's lines."""
-    return basis.shared(_Node(), amounts)
+    """The transform, less one, of a fixed amount on each of the basis's lines.
+
+    It is a node of a quadrature, and so must not count as an atom.
+    """
+    return basis.shared(PointMasses((jnp.ones(1), jnp.ones(1)), None), amounts)
 
 
 def continuous_law() -> GeneralizedGamma:

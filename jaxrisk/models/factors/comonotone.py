@@ -11,14 +11,14 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
-from jaxrisk.models.factors import driver
+from jaxrisk.models.factors import log_gamma
 from jaxrisk.models.factors.claims import DrivenClaim
-from jaxrisk.numerics.elementary import at_most, log_rising
+from jaxrisk.numerics.elementary import at_most, log_or, log_rising
 from jaxrisk.numerics.roots import find_root
 from jaxrisk.runtime.program import program
 
 
-class Comonotone(DrivenClaim):
+class ComonotoneClaim(DrivenClaim):
     """The sum of lines that all rise with one gamma variable.
 
     Far out, line k is `coefficients[k] * y^exponents[k]`. A coefficient of 0 leaves it out.
@@ -33,11 +33,13 @@ class Comonotone(DrivenClaim):
 
     def parts_above(self, log: Array) -> Array:
         """Each line's mean over the outcomes in which the log of the driver passes `log`."""
-        logs, log_weights = driver.nodes_around(self.shape, log, self.growth()[0])
+        logs, log_weights = log_gamma.nodes_around(self.shape, log, self.growth()[0])
         return jnp.exp(self.log_parts(logs[1]) + log_weights[1]).sum(axis=-1)
 
     def _driver_range(self) -> tuple[Any, Any]:
-        return driver.LOG_ZERO / 10, driver.log_reach(self.shape + 2 * self.growth()[0], 800.0)
+        return log_gamma.LOG_ZERO / 10, log_gamma.log_reach(
+            self.shape + 2 * self.growth()[0], 800.0
+        )
 
     def log_amount(self, log: Array) -> Array:
         return jax.nn.logsumexp(self.log_parts(log), axis=0)
@@ -75,10 +77,10 @@ def along_lines(values: Array, like: Array) -> Array:
 
 def log_or_none(x: Array) -> Array:
     """The log of amounts that may be zero."""
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), 100 * driver.LOG_ZERO)
+    return log_or(x, 100 * log_gamma.LOG_ZERO)
 
 
-class PowerSum(Comonotone):
+class PowerSum(ComonotoneClaim):
     """Line k is exactly `coefficients[k] * Y^exponents[k]`. Some coefficient must be positive."""
 
     shape: Array  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -111,7 +113,7 @@ class PowerSum(Comonotone):
         return self.coefficients * moment_above(self.shape, self.exponents, log)
 
 
-class GivenFactor(Comonotone):
+class GivenFactor(ComonotoneClaim):
     """Line k is `coefficients[k] * E[(Y + R)^exponents[k] - R^exponents[k] | Y]`.
 
     R is gamma with shape `rests[k]`, which may be 0. The mean is a confluent hypergeometric
@@ -126,15 +128,15 @@ class GivenFactor(Comonotone):
     def log_parts(self, log: Array) -> Array:
         def line(item: tuple[Array, Array]) -> Array:
             rest, exponent = item
-            logs, log_weights = driver.whole_nodes(jnp.where(rest > 0, rest, 1.0), exponent)
-            rises = driver.log_rise(logs, log[..., None], exponent)
+            logs, log_weights = log_gamma.whole_nodes(jnp.where(rest > 0, rest, 1.0), exponent)
+            rises = log_gamma.log_rise(logs, log[..., None], exponent)
             return jnp.where(rest > 0, jax.nn.logsumexp(rises + log_weights, -1), exponent * log)
 
         logs = jax.lax.map(line, (self.rests, self.exponents))
         return along_lines(log_or_none(self.coefficients), log) + logs
 
 
-class Quantiles(Comonotone):
+class SameLevel(ComonotoneClaim):
     """Every line at the same level, whose cumulative hazard is the driver, of shape 1.
 
     Line k is zero until the hazard reaches `delays[k]`. It is then `coefficients[k]` times a power
@@ -154,7 +156,9 @@ class Quantiles(Comonotone):
         hazards = log + jnp.log1p(-jnp.where(waited < 1, waited, 0.0))
         axes = tuple(range(1, log.ndim + 1))
         shapes, weights = (jnp.expand_dims(x, axes) for x in (self.shapes, self.weights))
-        return jnp.where(waited < 1, driver.log_quantile(shapes, weights, hazards), driver.LOG_ZERO)
+        return jnp.where(
+            waited < 1, log_gamma.log_quantile(shapes, weights, hazards), log_gamma.LOG_ZERO
+        )
 
     def log_parts(self, log: Array) -> Array:
         logs = along_lines(self.exponents, log) * self._log_sums(log)
@@ -165,10 +169,10 @@ class Quantiles(Comonotone):
         return self.coefficients * jnp.exp(-self.delays) * jnp.sum(self.weights * each, axis=1)
 
     def _driver_range(self) -> tuple[float, float]:
-        return driver.HAZARD_RANGE
+        return log_gamma.HAZARD_RANGE
 
     def _log_density(self, x: Array) -> Array:
-        last = self._amount(jnp.asarray(driver.HAZARD_RANGE[1]))
+        last = self._amount(jnp.asarray(log_gamma.HAZARD_RANGE[1]))
         return jnp.where(x < last, super()._log_density(x), -jnp.inf)
 
     def _typical(self) -> Array:

@@ -15,12 +15,16 @@ from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.model import Margins, Model, default_names
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
 from jaxrisk.dependence.copulas.factor_rule import sampling_remark
-from jaxrisk.models.factors import routes
-from jaxrisk.models.factors.book import Book
+from jaxrisk.models.factors import linear, nodes, radial
+from jaxrisk.models.factors.book import FactorBook
 from jaxrisk.models.factors.claims import continuous_law
+from jaxrisk.models.factors.conditioning import Conditioning
 from jaxrisk.models.factors.margin import LineLaw
 from jaxrisk.models.factors.triggers import Triggers
 from jaxrisk.runtime.program import program
+
+# An array of 0s and 1s as nested tuples, which can be part of a model's structure.
+Flags = tuple["int | Flags", ...]
 
 MAX_TRIGGERS = 10
 MAX_LOADINGS = 1 << 22
@@ -43,7 +47,7 @@ class GammaFactors(Model):
     scales: Parameter = parameter(POSITIVE, rank=1)
     powers: Parameter = parameter(POSITIVE, rank=1, default=None)
     triggers: Parameter = parameter(PROBABILITY, rank=1, default=None)
-    switches: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    switches: Flags | None = eqx.field(static=True, default=None)
     own_triggers: Parameter = parameter(PROBABILITY, rank=2, default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())  # pyright: ignore
 
@@ -120,15 +124,15 @@ class GammaFactors(Model):
     def _given_names(self) -> tuple[str, ...] | None:
         return None if self.names == default_names(self._line_count) else self.names
 
-    def _structure(self) -> Book:
+    def _structure(self) -> FactorBook:
         return _structure(self.loadings, self.switches, self.own_triggers is not None)
 
-    def _book(self) -> Book:
+    def _book(self) -> FactorBook:
         structure, own = self._structure(), self.own_triggers
         loadings, needs = structure.loadings, structure.triggers.needs
         lines, factors = loadings.shape
         common = jnp.zeros(0) if self.triggers is None else jnp.ravel(self.triggers)
-        return Book(
+        return FactorBook(
             loadings,
             jnp.broadcast_to(self.shapes, factors),
             jnp.broadcast_to(self.scales, lines),
@@ -136,34 +140,36 @@ class GammaFactors(Model):
             Triggers(needs, common, None if own is None else jnp.broadcast_to(own, loadings.shape)),
         )
 
-    def _route(self) -> routes.Route:
+    @property
+    def _is_linear(self) -> bool:
+        return self._conditioning().by_state is linear.log_transform
+
+    def _conditioning(self) -> Conditioning:
         has_own = self.own_triggers is not None
-        return _route(self.loadings, self.switches, has_own, self.powers is None)
+        return _conditioning(self.loadings, self.switches, has_own, self.powers is None)
 
     @property
     def _checks(self) -> int:
-        return self._route().checks
+        return self._conditioning().checks
 
     @property
     def _max_size(self) -> int | None:
-        return self._route().max_size
+        return self._conditioning().max_size
 
     @property
     def _remark(self) -> str:
-        return sampling_remark(self._route().node_factors)
+        return sampling_remark(self._conditioning().node_factors)
 
     def _claim_sizes(self) -> Iterator[Any]:
-        if list_claims := self._route().claim_sizes:
-            yield from list_claims(self._book())
-        else:
-            yield continuous_law()
+        yield from linear.claim_sizes(self._book()) if self._is_linear else [continuous_law()]
 
     def _log_transform(self, basis: Basis) -> Array:
-        return self._route().value(self._book(), basis)
+        book = self._book() if self._is_linear else self._book().with_like_factors_added()
+        return book.over_states(self._conditioning().by_state(book, basis))
 
     def _margins(self) -> list[Margins] | None:
         # Masking the other lines is exact here, and lists no patterns of a line's loadings.
-        return None if self._route().claim_sizes else LineLaw.of(self._book()).each_line()
+        return None if self._is_linear else LineLaw.of(self._book()).each_line()
 
     def _sample(self, key: Array, n: int) -> Array:
         book, (size_key, trigger_key) = self._book(), jax.random.split(key)
@@ -189,28 +195,36 @@ def safe_power(x: Array, exponents: Array) -> Array:
     return jnp.where(x > 0, jnp.where(x > 0, x, 1.0) ** exponents, 0.0)
 
 
-def _structure(loadings: tuple[Any, ...], switches: Any, has_own: bool) -> Book:
+def _structure(loadings: Flags, switches: Any, has_own: bool) -> FactorBook:
     """A book without its parameters, which is enough to plan a valuation."""
     loaded = _as_array(loadings)
     needs = np.zeros((0, *loaded.shape), bool)
     if switches is not None:
         needs = _as_array(switches).reshape(len(switches), -1, loaded.shape[1]) & loaded
     unused: Any = None
-    return Book(loaded, unused, unused, unused, Triggers(needs, unused, 1.0 if has_own else None))
+    return FactorBook(
+        loaded, unused, unused, unused, Triggers(needs, unused, 1.0 if has_own else None)
+    )
 
 
 @functools.lru_cache(maxsize=64)
-def _route(loadings: tuple[Any, ...], switches: Any, has_own: bool, linear: bool) -> routes.Route:
-    return routes.choose(_structure(loadings, switches, has_own), linear)
+def _conditioning(
+    loadings: Flags, switches: Flags | None, has_own: bool, plain: bool
+) -> Conditioning:
+    """The most accurate formula that the structure allows. A `plain` model has no powers."""
+    book = _structure(loadings, switches, has_own)
+    if plain and linear.applies(book):
+        return Conditioning(linear.log_transform)
+    book = book.with_like_factors_added()
+    return radial.conditioning(book) or nodes.conditioning(book)
 
 
 @functools.lru_cache(maxsize=16)
-def _as_array(flags: tuple[Any, ...]) -> np.ndarray:
+def _as_array(flags: Flags) -> np.ndarray:
     return np.array(flags, bool)
 
 
-def _flags(name: str, value: Any, ranks: tuple[int, ...]) -> tuple[Any, ...]:
-    """An array of 0s and 1s as nested tuples, which can be part of a model's structure."""
+def _flags(name: str, value: Any, ranks: tuple[int, ...]) -> Flags:
     if is_traced(value):
         raise ValueError(
             f"GammaFactors: {name} fix the model's structure, so they cannot be traced or mapped "
@@ -235,7 +249,7 @@ def _flags(name: str, value: Any, ranks: tuple[int, ...]) -> tuple[Any, ...]:
             "A line's size belongs in scales, and a loading's chance in own_triggers."
         )
 
-    def nested(rows: list[Any]) -> tuple[Any, ...]:
+    def nested(rows: list[Any]) -> Flags:
         return tuple(map(nested, rows)) if isinstance(rows[0], list) else tuple(rows)
 
     return nested(array.astype(int).tolist())

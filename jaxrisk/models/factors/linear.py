@@ -7,25 +7,28 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.mixing import sum_over
 from jaxrisk.distributions.sizes.gamma import Gamma
-from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, sum_over
-from jaxrisk.models.factors.triggers import Group, Patterns
+from jaxrisk.models.factors.book import VALUES_PER_POINT, FactorBook
+from jaxrisk.models.factors.triggers import LoadingRows, Patterns
 
 # The most sets of lines that one factor may reach, as own triggers switch it.
 _MAX_REACHES = 1 << 10
 
 
-def applies(book: Book) -> bool:
-    return book.triggers.can_list(Group.by_factor(book.shared), _MAX_REACHES)
+def applies(book: FactorBook) -> bool:
+    return book.triggers.can_list(LoadingRows.by_factor(book.shared), _MAX_REACHES)
 
 
-def _patterns(book: Book) -> list[Patterns]:
+def _patterns(book: FactorBook) -> list[Patterns]:
     """Shared and own factors apart, so that the many own ones are not padded."""
     kinds = [chosen for chosen in (book.shared, book.own) if chosen.any()]
-    return [book.triggers.patterns(Group.by_factor(chosen)).without_empty() for chosen in kinds]
+    return [
+        book.triggers.patterns(LoadingRows.by_factor(chosen)).without_empty() for chosen in kinds
+    ]
 
 
-def claim_sizes(book: Book) -> list[Gamma]:
+def claim_sizes(book: FactorBook) -> list[Gamma]:
     """What each factor adds to the total."""
     claims = []
     for (lines, factors, _), on, _ in _patterns(book):
@@ -35,7 +38,7 @@ def claim_sizes(book: Book) -> list[Gamma]:
     return claims
 
 
-def log_transform(book: Book, basis: Basis) -> Array:
+def log_transform(book: FactorBook, basis: Basis) -> Array:
     """For each state of the common triggers."""
 
     def factor(row: tuple[Array, ...]) -> Array:

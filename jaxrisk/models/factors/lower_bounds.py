@@ -7,27 +7,28 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Margins
-from jaxrisk.models.factors import nodes, routes
-from jaxrisk.models.factors.book import Book
+from jaxrisk.models.factors import nodes
+from jaxrisk.models.factors.book import FactorBook
 from jaxrisk.models.factors.bound_law import BoundLaw
 from jaxrisk.models.factors.bounds import ConvexBound
 from jaxrisk.models.factors.claims import amounts_at
 from jaxrisk.models.factors.comonotone import GivenFactor, PowerSum, with_some_loss
+from jaxrisk.models.factors.conditioning import largest_size
 from jaxrisk.models.factors.margin import LineLaw
-from jaxrisk.models.factors.triggers import MAX_PATTERNS, Group
+from jaxrisk.models.factors.triggers import MAX_PATTERNS, LoadingRows
 from jaxrisk.numerics.elementary import log_rising
 
 # The most loading matrices that are put on the lattice one by one.
 _MAX_LISTED = 256
 
 
-def _line_means(book: Book, sums: Array) -> Array:
+def _line_means(book: FactorBook, sums: Array) -> Array:
     """The lines' means when their factors' shapes add up to `sums`, on the last axis."""
     rising = jnp.exp(log_rising(jnp.where(sums > 0, sums, 1.0), book.exponents))
     return jnp.where(sums > 0, book.scales * rising, 0.0)
 
 
-def _coefficients(book: Book, sums: Array) -> Array:
+def _coefficients(book: FactorBook, sums: Array) -> Array:
     """Theorems 2 and 6: a line's mean given the sum of all factors is this times a power of it."""
     return _line_means(book, sums) * jnp.exp(-log_rising(book.shapes.sum(), book.exponents))
 
@@ -41,7 +42,7 @@ class GeneralLowerBound(ConvexBound):
 
     def _can_list(self, limit: int = MAX_PATTERNS) -> bool:
         book = self.model._structure()
-        return book.triggers.can_list(Group.together(book.loadings), limit)
+        return book.triggers.can_list(LoadingRows.together(book.loadings), limit)
 
     def _law(self) -> BoundLaw:
         if not self._can_list():
@@ -50,7 +51,7 @@ class GeneralLowerBound(ConvexBound):
                 "matrices, too many for the closed forms. Use rk.allocate or rk.aggregate on it."
             )
         book = self.model._book()
-        matrices = book.triggers.patterns(Group.together(book.loadings)).without_empty()
+        matrices = book.triggers.patterns(LoadingRows.together(book.loadings)).without_empty()
         coefficients = _coefficients(book, book.line_sums(matrices, book.shapes))
         claims = jax.vmap(lambda row: PowerSum(book.shapes.sum(), row, book.exponents))(
             coefficients
@@ -66,8 +67,8 @@ class GeneralLowerBound(ConvexBound):
         if self._can_list(_MAX_LISTED):
             return None
         book = self.model._structure()
-        each = book.line_count * book.triggers.pattern_count(Group.by_line(book.loadings))
-        return routes.largest_size(lambda size: each * nodes.node_count(1, size, book.line_count))
+        each = book.line_count * book.triggers.pattern_count(LoadingRows.by_line(book.loadings))
+        return largest_size(lambda size: each * nodes.node_count(1, size, book.line_count))
 
     def _log_transform(self, basis: Basis) -> Array:
         if self._can_list(_MAX_LISTED):
@@ -85,7 +86,7 @@ class GeneralLowerBound(ConvexBound):
         states = book.triggers.state_count
         rule = nodes.gamma_nodes(book.shapes.sum()[None], basis.size, book.line_count)
         work = coefficients.size * max(states // 2, 2)
-        return routes.over_states(book, nodes.over_nodes(given, rule, basis, states, work))
+        return book.over_states(nodes.over_nodes(given, rule, basis, states, work))
 
     def _margins(self) -> list[Margins]:
         book = self.model._book()

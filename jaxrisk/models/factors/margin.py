@@ -11,7 +11,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma
-from jaxrisk.models.factors.book import Book
+from jaxrisk.models.factors.book import FactorBook
 from jaxrisk.numerics.elementary import log_rising
 
 
@@ -27,7 +27,7 @@ class LineLaw(Model):
     exponent: Array
 
     @classmethod
-    def of(cls, book: Book) -> "LineLaw":
+    def of(cls, book: FactorBook) -> "LineLaw":
         patterns = book.line_patterns(book.loadings).without_empty()
         reached = patterns.on.any(axis=-1)
         chances = jnp.tensordot(book.triggers.state_chances(), patterns.chances, 1) * reached

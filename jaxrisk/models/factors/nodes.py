@@ -12,12 +12,14 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
-from jaxrisk.core.mixing import block_length, log_either, log_mixture
+from jaxrisk.core.mixing import block_length, log_either, log_mixture, map_over
 from jaxrisk.dependence.copulas import factor_rule
 from jaxrisk.models.factors import spline
-from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, OwnFactors, map_over
+from jaxrisk.models.factors.book import VALUES_PER_POINT, FactorBook, OwnFactors
 from jaxrisk.models.factors.claims import amounts_at, fixed_amounts
-from jaxrisk.models.factors.driver import LOG_ZERO, log_quantile
+from jaxrisk.models.factors.conditioning import Conditioning, largest_size
+from jaxrisk.models.factors.log_gamma import LOG_ZERO, log_quantile
+from jaxrisk.models.factors.triggers import LoadingRows
 
 # Up to this many lines' transforms are multiplied directly, which is cheaper than adding logs.
 _MAX_PRODUCT = 64
@@ -40,6 +42,25 @@ def node_count(factors: int, size: int, lines: int) -> int:
 
 def check_count(factors: int) -> int:
     return spline.SPLINE_CHECK + factor_rule.check_count(factors)
+
+
+def conditioning(book: FactorBook) -> Conditioning:
+    factors, lines = len(book.shared_factors), book.line_count
+    if not factors:
+        return Conditioning(_independent)
+    if factors > factor_rule.MAX_FACTORS:
+        raise ValueError(
+            f"GammaFactors: {factors:,} shared factors pass the limit of "
+            f"{factor_rule.MAX_FACTORS:,}, which holds unless all powers are 1."
+        )
+    patterns = book.triggers.pattern_count(LoadingRows.by_line(book.shared))
+    each = lines * patterns if book.is_contingent else 1 + lines // 4
+    size = largest_size(lambda n: each * node_count(factors, n, lines))
+    return Conditioning(log_transform, check_count(factors), size, factors)
+
+
+def _independent(book: FactorBook, basis: Basis) -> Array:
+    return OwnFactors.of(book).log_transform(basis, jnp.full((book.line_count, 1), LOG_ZERO))[0]
 
 
 def hazard_nodes(factors: int, size: int, lines: int = 1) -> tuple[np.ndarray, Array]:
@@ -102,7 +123,7 @@ def over_nodes(
     )
 
 
-def log_transform(book: Book, basis: Basis) -> Array:
+def log_transform(book: FactorBook, basis: Basis) -> Array:
     """For each state of the common triggers."""
     own, factors, lines = OwnFactors.of(book), book.shared_factors, np.arange(book.line_count)
     patterns = book.line_patterns(book.shared).without_empty()
@@ -114,8 +135,8 @@ def log_transform(book: Book, basis: Basis) -> Array:
     scales = reached * book.scales[:, None]
     intervals = spline.interval_count(basis.size, 1)
 
-    def grid(line: Array, shape: Array) -> spline.Grid:
-        return spline.Grid.of_gamma(shape, book.exponents[line], intervals)
+    def grid(line: Array, shape: Array) -> spline.SplineGrid:
+        return spline.SplineGrid.of_gamma(shape, book.exponents[line], intervals)
 
     def tabulate(line: Array) -> tuple[Array, Array]:
         """Splines of what the own factors add in each pattern, and what they are alone."""

@@ -15,27 +15,31 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import expm1
-from jaxrisk.core.mixing import block_length, log_either, log_mixture
+from jaxrisk.core.mixing import block_length, log_either, log_mixture, sum_over
 from jaxrisk.models.factors import spline
-from jaxrisk.models.factors.book import VALUES_PER_POINT, Book, OwnFactors, sum_over
+from jaxrisk.models.factors.book import VALUES_PER_POINT, FactorBook, OwnFactors
 from jaxrisk.models.factors.claims import amounts_at
 from jaxrisk.models.factors.comonotone import PowerSum, with_some_loss
-from jaxrisk.models.factors.driver import LOG_ZERO, Axis
-from jaxrisk.models.factors.triggers import Group
+from jaxrisk.models.factors.conditioning import Conditioning, largest_size
+from jaxrisk.models.factors.log_gamma import LOG_ZERO, LogAxis
+from jaxrisk.models.factors.triggers import LoadingRows
 from jaxrisk.numerics.special import gamma_range
 
 # The most sets of lines that one shared factor, or two, may reach as the triggers switch them.
 _MAX_REACHES = {1: 64, 2: 8}
 
 
-def applies(book: Book) -> bool:
-    limit = _MAX_REACHES.get(len(book.shared_factors), 0)
-    return book.triggers.can_list(Group.together(book.shared), limit)
+def conditioning(book: FactorBook) -> Conditioning | None:
+    factors, lines = len(book.shared_factors), book.line_count
+    shared = LoadingRows.together(book.shared)
+    if not book.triggers.can_list(shared, _MAX_REACHES.get(factors, 0)):
+        return None
 
+    def claims(size: int) -> int:
+        rays = book.triggers.pattern_count(shared) * (_direction_count(size) if factors == 2 else 1)
+        return 4 * lines * spline.interval_count(size, lines) * rays
 
-def scenario_count(book: Book, size: int) -> int:
-    directions = _direction_count(size) if len(book.shared_factors) == 2 else 1
-    return directions * book.triggers.pattern_count(Group.together(book.shared))
+    return Conditioning(log_transform, factors, largest_size(claims))
 
 
 def _direction_count(size: int) -> int:
@@ -49,7 +53,7 @@ def _directions(shapes: Array, size: int) -> tuple[Array, Array]:
     count, frozen = _direction_count(size), stop_gradient(shapes)
     low, high = gamma_range(frozen)
     width = jnp.minimum(2.0, 3 * jnp.sqrt(jnp.sum(1 / (frozen + 1))))
-    axis = Axis(jnp.log1p(frozen[0]) - jnp.log1p(frozen[1]), width)
+    axis = LogAxis(jnp.log1p(frozen[0]) - jnp.log1p(frozen[1]), width)
     ends = axis.place(jnp.stack([low[0] - high[1], high[0] - low[1]]))
     odds, slope = axis.log_and_slope(ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, count))
     logs = jax.nn.log_sigmoid(odds[:, None] * np.array([1.0, -1.0]))
@@ -58,10 +62,12 @@ def _directions(shapes: Array, size: int) -> tuple[Array, Array]:
     return logs, jnp.stack([weights, weights, rough / rough.sum()], axis=1)
 
 
-def _along_ray(book: Book, own: OwnFactors, basis: Basis, shape: Array, log_shares: Array) -> Array:
+def _along_ray(
+    book: FactorBook, own: OwnFactors, basis: Basis, shape: Array, log_shares: Array
+) -> Array:
     """For each state, when line k's shared factors are `exp(log_shares[k]) * Gamma(shape)`."""
     intervals = spline.interval_count(basis.size, book.line_count)
-    grid = spline.Grid.of_gamma(shape, book.exponents.max(), intervals)
+    grid = spline.SplineGrid.of_gamma(shape, book.exponents.max(), intervals)
     logs = own.log_transform(basis, log_shares[:, None] + grid.logs())
     top = stop_gradient(jnp.real(logs).max(axis=0))
     samples = jnp.stack([expm1(logs), jnp.exp(logs - top)], axis=1)
@@ -85,15 +91,14 @@ def _along_ray(book: Book, own: OwnFactors, basis: Basis, shape: Array, log_shar
     return log_either(less_one, scaled, top)
 
 
-def log_transform(book: Book, basis: Basis) -> Array:
+def log_transform(book: FactorBook, basis: Basis) -> Array:
     """For each state of the common triggers."""
     own, factors = OwnFactors.of(book), book.shared_factors
-    reaches = book.triggers.patterns(Group.together(book.shared))
+    reaches = book.triggers.patterns(LoadingRows.together(book.shared))
     # Whether each pattern puts each shared factor on each line.
     on = np.zeros((reaches.on.shape[1], book.line_count, len(factors)), bool)
-    on[:, reaches.group.lines[0], np.searchsorted(factors, reaches.group.factors[0])] = reaches.on[
-        0
-    ]
+    (lines,), (columns,), _ = reaches.group
+    on[:, lines, np.searchsorted(factors, columns)] = reaches.on[0]
     shapes = book.shapes[factors]
     directions, versions = _directions(shapes, basis.size)
     terms = jnp.where(on[:, None], directions[:, None], LOG_ZERO)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.models.factors.driver import Axis, log_reach, nodes_between
+from jaxrisk.models.factors.log_gamma import LogAxis, log_reach, nodes_between
 from jaxrisk.numerics.special import gamma_range
 from jaxrisk.runtime.hints import computed_once
 
@@ -64,17 +64,17 @@ def coefficients(samples: Array, basis: Basis) -> Array:
     )
 
 
-class Grid(NamedTuple):
+class SplineGrid(NamedTuple):
     """Evenly placed samples over the whole range of a gamma variable."""
 
-    axis: Axis
+    axis: LogAxis
     start: Array
     step: Array
     intervals: Any
 
     @classmethod
-    def of_gamma(cls, shape: Array, growth: Array, intervals: int) -> "Grid":
-        axis = Axis.of_gamma(shape)
+    def of_gamma(cls, shape: Array, growth: Array, intervals: int) -> "SplineGrid":
+        axis = LogAxis.of_gamma(shape)
         start = axis.place(stop_gradient(gamma_range(shape)[0]))
         stop = axis.place(log_reach(shape + 2 * growth, 80.0))
         return cls(axis, start, (stop - start) / intervals, intervals)

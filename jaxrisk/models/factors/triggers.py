@@ -15,7 +15,7 @@ def _subsets(count: int) -> np.ndarray:
     return (np.arange(1 << count)[:, None] >> np.arange(count)) & 1 == 1
 
 
-class Group(NamedTuple):
+class LoadingRows(NamedTuple):
     """Rows of loadings, padded to one width. `real` is false on the padding."""
 
     lines: np.ndarray
@@ -23,20 +23,20 @@ class Group(NamedTuple):
     real: np.ndarray
 
     @classmethod
-    def by_line(cls, chosen: np.ndarray) -> "Group":
+    def by_line(cls, chosen: np.ndarray) -> "LoadingRows":
         """A row for each line, of its loadings that are `chosen[line, factor]`."""
         factors = np.argsort(~chosen, axis=1, stable=True)[:, : chosen.sum(axis=1).max()]
         lines = np.broadcast_to(np.arange(len(chosen))[:, None], factors.shape)
         return cls(lines, factors, chosen[lines, factors])
 
     @classmethod
-    def by_factor(cls, chosen: np.ndarray) -> "Group":
+    def by_factor(cls, chosen: np.ndarray) -> "LoadingRows":
         """A row for each factor that has a chosen loading."""
         factors, lines, real = cls.by_line(chosen.T)
         return cls(*(x[chosen.any(axis=0)] for x in (lines, factors, real)))
 
     @classmethod
-    def together(cls, chosen: np.ndarray) -> "Group":
+    def together(cls, chosen: np.ndarray) -> "LoadingRows":
         """One row of all the chosen loadings."""
         lines, factors = np.nonzero(chosen)
         return cls(lines[None], factors[None], np.ones((1, len(lines)), bool))
@@ -48,7 +48,7 @@ class Patterns(NamedTuple):
     A state is an outcome of the common triggers. Given it, the rows are independent.
     """
 
-    group: Group
+    group: LoadingRows
     on: np.ndarray
     chances: Array
 
@@ -76,23 +76,23 @@ class Triggers(NamedTuple):
     def state_chances(self) -> Array:
         return jnp.where(_subsets(len(self.needs)), self.common, 1 - self.common).prod(axis=1)
 
-    def _open(self, group: Group) -> np.ndarray:
+    def _open(self, group: LoadingRows) -> np.ndarray:
         """For each state, the loadings that the common triggers allow."""
         idle = ~_subsets(len(self.needs))
         return group.real & ~np.tensordot(idle, self.needs[:, group.lines, group.factors], 1)
 
-    def pattern_count(self, group: Group) -> int:
+    def pattern_count(self, group: LoadingRows) -> int:
         subsets = 1 << group.real.shape[1]
         if self.own is not None:
             return subsets
         return min(subsets, len({state.tobytes() for state in self._open(group)}))
 
-    def can_list(self, group: Group, limit: int = MAX_PATTERNS) -> bool:
+    def can_list(self, group: LoadingRows, limit: int = MAX_PATTERNS) -> bool:
         count = self.pattern_count(group)
         values = count * group.real.size * (1 if self.own is None else self.state_count)
         return count <= limit and values <= _MAX_PATTERN_VALUES
 
-    def patterns(self, group: Group) -> Patterns:
+    def patterns(self, group: LoadingRows) -> Patterns:
         allowed, (rows, width) = self._open(group), group.real.shape
         if self.pattern_count(group) < 1 << width:
             distinct, which = np.unique(allowed, axis=0, return_inverse=True)

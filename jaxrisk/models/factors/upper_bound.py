@@ -10,7 +10,7 @@ from jaxrisk.models.factors import nodes
 from jaxrisk.models.factors.bound_law import BoundLaw
 from jaxrisk.models.factors.bounds import ConvexBound
 from jaxrisk.models.factors.claims import amounts_at, fixed_amounts
-from jaxrisk.models.factors.comonotone import Quantiles
+from jaxrisk.models.factors.comonotone import SameLevel
 from jaxrisk.models.factors.margin import LineLaw
 
 # A node costs one transform for all the lines, so they can be denser than usual.
@@ -20,7 +20,7 @@ _DENSITY = 4
 class ComonotonicUpperBound(ConvexBound):
     """The model's own lines, all at the same level of their laws: the riskiest way to join them."""
 
-    def _parts(self) -> tuple[Array, Quantiles]:
+    def _parts(self) -> tuple[Array, SameLevel]:
         """The chance of any loss, and the lines given one."""
         book = self.model._book()
         lines = LineLaw.of(book)
@@ -33,7 +33,7 @@ class ComonotonicUpperBound(ConvexBound):
         )
         scales = book.scales * (occurs | ~occurs.any())
         delays = jnp.log(most / divisor)
-        claim = Quantiles(jnp.ones(()), scales, book.exponents, lines.shapes, weights, delays)
+        claim = SameLevel(jnp.ones(()), scales, book.exponents, lines.shapes, weights, delays)
         return positive.max(), claim
 
     def _law(self) -> BoundLaw:

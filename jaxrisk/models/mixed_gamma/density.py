@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
+from jaxrisk.core.mixing import map_over
+from jaxrisk.numerics.elementary import log_or
+
 # Finite stand-ins for infinite logs keep gradients finite. Where both meet, zero wins.
 LOG_ZERO, _LOG_INFINITY = -1e30, 1e20
-_BLOCK_VALUES = 1 << 22
 
 
 class Components(NamedTuple):
@@ -23,7 +24,7 @@ class Components(NamedTuple):
 
 
 def safe_log(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), LOG_ZERO)
+    return log_or(x, LOG_ZERO)
 
 
 def over_points(function: Callable[[Array], Array], points: Any, lines: int, cost: int) -> Array:
@@ -36,11 +37,8 @@ def over_points(function: Callable[[Array], Array], points: Any, lines: int, cos
                 f"but the shape is {points.shape}."
             )
         points = points[..., None]
-    rows, block = points.reshape(-1, lines), max(1, _BLOCK_VALUES // cost)
-    if len(rows) <= block:
-        values = jax.vmap(function)(rows)
-    else:
-        values = jax.lax.map(function, rows, batch_size=block)
+    rows = points.reshape(-1, lines)
+    values = map_over(function, rows, cost)
     return jnp.where(jnp.isnan(rows).any(axis=1), jnp.nan, values).reshape(points.shape[:-1])
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.core.model import MAX_SAMPLE_VALUES
 from jaxrisk.core.parameters import Checked, as_float_array, is_traced, on_host
+from jaxrisk.dependence.joint_counts.joint_count import checked_draws
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma.density import (
     Components,
@@ -129,10 +129,7 @@ class MixedScaledDirichlet(Checked):
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` draws, with shape `(n, lines)`."""
-        most = MAX_SAMPLE_VALUES // len(self.names)
-        if not 1 <= n <= most or int(n) != n:
-            raise ValueError(f"n must be a whole number from 1 to {most:,}, but is {n}.")
-        return _draw(self.model._components, key, int(n))
+        return _draw(self.model._components, key, checked_draws(n, len(self.names)))
 
     def _per_line(self, name: str, values: ArrayLike) -> Array:
         array = as_float_array(values)

@@ -26,7 +26,7 @@ from jaxrisk.models.sarmanov.integrals import (
 _MOST_FGM_WEIGHTS = 1024
 
 
-class Kernel(Broadcastable):
+class SarmanovKernel(Broadcastable):
     """A kernel, whose values lie between -1 and 1. Methods are written for one line."""
 
     @abc.abstractmethod
@@ -70,7 +70,7 @@ class Kernel(Broadcastable):
         return plain, 2 * (transform(1 + self._value(claim, x) / 2) - plain)
 
 
-class ExponentialKernel(Kernel):
+class ExponentialKernel(SarmanovKernel):
     """`phi(x) = exp(-t x) - E[exp(-t X)]`, with one `t` or one for each line.
 
     `t` is in units of one over money. The dependence can be strongest when it is near `1 / E[X]`.
@@ -103,7 +103,7 @@ class ExponentialKernel(Kernel):
         return below - self._mean(claim) * claim._cdf(x)
 
 
-class FGMKernel(Kernel):
+class FGMKernel(SarmanovKernel):
     """`phi(x) = 1 - 2 F(x)`, which joins the lines by the Farlie-Gumbel-Morgenstern copula.
 
     At an atom, `F` is taken halfway up its jump.

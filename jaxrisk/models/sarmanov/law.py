@@ -16,7 +16,7 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.sarmanov import polynomial
 from jaxrisk.models.sarmanov.admissible import admissible_range, least_factor
 from jaxrisk.models.sarmanov.integrals import expectation, survival_around
-from jaxrisk.models.sarmanov.kernels import Kernel
+from jaxrisk.models.sarmanov.kernels import SarmanovKernel
 from jaxrisk.models.sarmanov.sampling import draw_claims, draw_ends
 from jaxrisk.runtime.program import program
 
@@ -29,7 +29,7 @@ class SarmanovLaw(Module):
     """The parts of a `Sarmanov`, its margins packed. Points have the lines on the last axis."""
 
     margins: Lines
-    kernel: Kernel
+    kernel: SarmanovKernel
     alpha: Array
     terms: polynomial.Terms = eqx.field(static=True)
 
@@ -97,7 +97,7 @@ class SarmanovLaw(Module):
             mass = claim._pmf(at)
             return jnp.where(mass > 0, mass, claim._pdf(at))
 
-        def kernels(claim: Severity, kernel: Kernel, at: Array) -> tuple[Array, Array]:
+        def kernels(claim: Severity, kernel: SarmanovKernel, at: Array) -> tuple[Array, Array]:
             return jnp.ones_like(at), kernel._value(claim, at)
 
         independent = self.margins.map(density, None, jnp.moveaxis(x, -1, 0)).prod(axis=0)
@@ -111,7 +111,7 @@ class SarmanovLaw(Module):
     def conditional_cdf(self, x: Array, asked: Array, given: Array) -> Array:
         """The cdf of the `asked` line, given those marked in `given`. The rest integrate to 1."""
 
-        def parts(claim: Severity, k: Kernel, at: Array, asked: Array, given: Array) -> Any:
+        def parts(claim: Severity, k: SarmanovKernel, at: Array, asked: Array, given: Array) -> Any:
             known = jnp.where(given, k._value(claim, at), 0.0)
             plain = jnp.where(asked, claim._cdf(at), 1.0)
             return plain, jnp.where(asked, k._integral(claim, at), known)
@@ -124,7 +124,7 @@ class SarmanovLaw(Module):
     def loadings(self) -> Array:
         """`E[X phi(X)] / sd(X)` for each line; NaN if the variance is infinite or zero."""
 
-        def loading(claim: Severity, kernel: Kernel) -> Array:
+        def loading(claim: Severity, kernel: SarmanovKernel) -> Array:
             variance = claim._variance()
             usable = (variance > 0) & (variance < jnp.inf)
             return kernel._covariance(claim) / jnp.sqrt(jnp.where(usable, variance, jnp.nan))
@@ -139,7 +139,7 @@ class SarmanovLaw(Module):
     def rank_correlations(self) -> tuple[Array, Array]:
         """Spearman's rho and Kendall's tau, from each kernel's covariance with the mid-rank."""
 
-        def integrals(claim: Severity, kernel: Kernel) -> Array:
+        def integrals(claim: Severity, kernel: SarmanovKernel) -> Array:
             def integrands(x: Array) -> Array:
                 at_least, above = survival_around(claim, x)
                 rank = (1 - at_least - above) / 2

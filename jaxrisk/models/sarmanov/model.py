@@ -25,7 +25,7 @@ from jaxrisk.core.parameters import (
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.sarmanov.admissible import MAX_EXACT_LINES, is_exact
-from jaxrisk.models.sarmanov.kernels import ExponentialKernel, Kernel
+from jaxrisk.models.sarmanov.kernels import ExponentialKernel, SarmanovKernel
 from jaxrisk.models.sarmanov.law import SLACK, SarmanovLaw
 from jaxrisk.models.sarmanov.polynomial import Terms
 from jaxrisk.models.sarmanov.terms import read_alpha, read_term
@@ -48,7 +48,7 @@ class Sarmanov(Model):
     """
 
     margins: Lines
-    kernel: Kernel
+    kernel: SarmanovKernel
     terms: Terms = eqx.field(static=True)
     allow_negative_density: bool = eqx.field(static=True)
     alpha: Parameter = parameter(REAL, rank=1)
@@ -57,7 +57,7 @@ class Sarmanov(Model):
         self,
         margins: Any,
         alpha: Any,
-        kernel: Kernel | None = None,
+        kernel: SarmanovKernel | None = None,
         *,
         terms: Any = None,
         allow_negative_density: bool = False,
@@ -79,7 +79,7 @@ class Sarmanov(Model):
                 f"Sarmanov: alpha needs one number for each of its {len(self.terms)} terms, "
                 f"but has shape {self.alpha.shape}."
             )
-        if not isinstance(self.kernel, Kernel):
+        if not isinstance(self.kernel, SarmanovKernel):
             raise ValueError(
                 f"Sarmanov: kernel must be ExponentialKernel(t) or FGMKernel(), but is "
                 f"{self.kernel!r:.80}."

@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.complex_math import log1p
+from jaxrisk.core.mixing import block_length, fold_blocks
 
 Terms = tuple[tuple[int, ...], ...]
-
-_BLOCK_VALUES = 1 << 21
 
 
 class Order(NamedTuple):
@@ -74,20 +73,13 @@ def _listed_terms(
     levels = np.pad(gaps, [(0, 0), (1, 1)], constant_values=len(before) - 1)
     heads, tails = jnp.stack(before) * kernel, jnp.stack(after)
 
-    def block_sum(block: tuple[Array, Array, Array]) -> Array:
-        weights, at, level = block
-        return weights @ jnp.prod(heads[level[:, :-1], at] * tails[level[:, 1:], at], axis=1)
+    def add(total: Array, block: tuple[Array, Array], weights: Array) -> Array:
+        at, level = block
+        factors = heads[level[:, :-1], at] * tails[level[:, 1:], at]
+        return total + weights @ jnp.prod(factors, axis=1)
 
-    width = max(1, _BLOCK_VALUES // (lines.shape[1] * kernel.shape[1]))
-    if len(lines) <= width:
-        return block_sum((alpha, lines, levels))  # pyright: ignore[reportArgumentType]
-
-    def in_blocks(rows: Array) -> Array:
-        padded = jnp.pad(rows, [(0, -len(rows) % width)] + [(0, 0)] * (rows.ndim - 1))
-        return padded.reshape(-1, width, *rows.shape[1:])
-
-    blocks = jax.tree.map(in_blocks, (alpha, lines, levels))
-    return jax.lax.map(jax.checkpoint(block_sum), blocks).sum(axis=0)  # pyright: ignore[reportPrivateImportUsage]
+    width = 2 * block_length(lines.shape[1] * kernel.shape[1])
+    return fold_blocks(add, jnp.zeros_like(heads[0, 0]), (lines, levels), alpha, width)
 
 
 def evaluate(alpha: Array, terms: Terms, plain: Array, kernel: Array) -> tuple[Array, Array]:

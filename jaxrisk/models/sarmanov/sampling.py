@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.models.sarmanov.kernels import Kernel
+from jaxrisk.models.sarmanov.kernels import SarmanovKernel
 from jaxrisk.models.sarmanov.polynomial import Terms
 
 _LEAST_POOL = 256
@@ -48,7 +48,9 @@ def draw_ends(alpha: Array, terms: Terms, ranges: Array, key: Array, n: int) -> 
     return jax.lax.scan(next_line, (jnp.ones((lines + 1, n)), jnp.ones(n)), jnp.arange(lines))[1]
 
 
-def draw_claims(claim: Severity, kernel: Kernel, ends: Array, top: Array, key: Array) -> Array:
+def draw_claims(
+    claim: Severity, kernel: SarmanovKernel, ends: Array, top: Array, key: Array
+) -> Array:
     """One line's claims, given the end that each row picked."""
     size = max(len(top), _LEAST_POOL)
     sides = jnp.stack([~top, top])

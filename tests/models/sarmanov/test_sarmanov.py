@@ -248,7 +248,7 @@ def random_terms(random, lines, count):
 
 @pytest.mark.parametrize("block", [1 << 21, 40])
 def test_polynomial_and_its_slopes_where_transforms_are_zero(block, monkeypatch):
-    monkeypatch.setattr(sarmanov_polynomial, "_BLOCK_VALUES", block)
+    monkeypatch.setattr("jaxrisk.core.mixing._BLOCK_VALUES", block // 2)
     random = np.random.default_rng(0)
     terms = tuple({*random_terms(random, 11, 30), *itertools.combinations(range(11), 2)})
     alpha = random.normal(size=len(terms))

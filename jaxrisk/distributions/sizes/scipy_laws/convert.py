@@ -12,8 +12,8 @@ from jaxrisk.distributions.sizes.scipy_laws.given import as_given
 from jaxrisk.distributions.sizes.scipy_laws.tabulate import (
     MAX_CORNERS,
     MAX_PANELS,
-    Axis,
-    Table,
+    DensityTable,
+    LawOnLogScale,
     tabulate,
 )
 from jaxrisk.distributions.sizes.scipy_laws.tabulated import ScipyLaw
@@ -41,10 +41,14 @@ def from_scipy(frozen: Any) -> Severity:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         law = as_given(frozen)
-        return from_discrete(law) if law.discrete else _continuous(Axis(law, law.low, law.high))
+        return (
+            from_discrete(law)
+            if law.discrete
+            else _continuous(LawOnLogScale(law, law.low, law.high))
+        )
 
 
-def _continuous(axis: Axis) -> ScipyLaw:
+def _continuous(axis: LawOnLogScale) -> ScipyLaw:
     points = axis.law.quantile(_LEVELS)
     wanted, tail = axis.law.cdf(points), tail_behaviour(axis)
     problem = f"its density is too rough for {MAX_PANELS} panels"
@@ -67,7 +71,7 @@ def _continuous(axis: Axis) -> ScipyLaw:
     )
 
 
-def _holds_moment(axis: Axis, table: Table, index: float, order: int) -> bool:
+def _holds_moment(axis: LawOnLogScale, table: DensityTable, index: float, order: int) -> bool:
     """Past the table the tail is a power law. Where that is a guess, it must not matter."""
     power, edges = -table.slopes[1], table.edges
     if axis.high < np.inf or max(index, power) <= order:
@@ -81,7 +85,7 @@ def _holds_moment(axis: Axis, table: Table, index: float, order: int) -> bool:
     return doubt * np.exp(past - np.logaddexp.reduce([*parts, past])) <= _MOMENT_TOLERANCE[order]
 
 
-def _law(axis: Axis, table: Table, index: float, decay: float) -> ScipyLaw:
+def _law(axis: LawOnLogScale, table: DensityTable, index: float, decay: float) -> ScipyLaw:
     edges, series, slopes, corners = table
     bounded = axis.high < np.inf
     if abs(slopes[1] + index) < _SAME_POWER:

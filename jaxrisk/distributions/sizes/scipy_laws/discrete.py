@@ -6,14 +6,14 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Discrete
 from jaxrisk.distributions.sizes.mixture import Mixture
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto
-from jaxrisk.distributions.sizes.scipy_laws.given import Given
+from jaxrisk.distributions.sizes.scipy_laws.given import GivenLaw
 
 MAX_SCIPY_ATOMS = 1 << 20
 _POWER_TAIL_ATOMS = 1 << 16
 _TOLERANCE = 1e-7
 
 
-def from_discrete(law: Given) -> Severity:
+def from_discrete(law: GivenLaw) -> Severity:
     if law.listed:
         return Discrete(law.listed[0] + law.shift, law.listed[1])
     low, high = law.low, law.high
@@ -35,7 +35,7 @@ def from_discrete(law: Given) -> Severity:
     )
 
 
-def _power_of_tail(law: Given) -> float:
+def _power_of_tail(law: GivenLaw) -> float:
     """The tail index, or inf. Probes stay near enough for differences of log gammas to hold."""
     logs = law.log_density(law.low + 2.0 ** np.arange(20, 24))
     powers = -np.diff(logs) / np.log(2) - 1
@@ -44,7 +44,7 @@ def _power_of_tail(law: Given) -> float:
     return float(np.round(2 * powers[2] - powers[1], 6))
 
 
-def _with_power_tail(law: Given, index: float) -> Severity:
+def _with_power_tail(law: GivenLaw, index: float) -> Severity:
     """The first values exactly, and a generalised Pareto law with the same density past them."""
     values = law.low + np.arange(_POWER_TAIL_ATOMS)
     probs = law.density(values)

@@ -13,7 +13,7 @@ _ROUND_OFF = 1e-12
 _NO_MASS = 1e-17
 
 
-class Given(NamedTuple):
+class GivenLaw(NamedTuple):
     """`log_density` is the log of the pmf if the law is `discrete`.
 
     A discrete law is on the whole numbers, or on `listed` values, before `shift` is added.
@@ -36,7 +36,7 @@ class Given(NamedTuple):
         return ValueError(f"from_scipy: {self.name} {problem}")
 
 
-def as_given(law: Any) -> Given:
+def as_given(law: Any) -> GivenLaw:
     from scipy import stats
 
     kinds = stats.rv_continuous | stats.rv_discrete
@@ -59,7 +59,7 @@ def _support(name: str, law: Any) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _frozen(law: Any) -> Given:
+def _frozen(law: Any) -> GivenLaw:
     from scipy import stats
 
     family, name = law.dist, str(law.dist.name)
@@ -69,23 +69,23 @@ def _frozen(law: Any) -> Given:
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, law.args, strict=False)) | law.kwds
     support, arguments = _support(name, law), tuple(given[key] for key in names)
     if not isinstance(family, stats.rv_discrete):
-        return Given(name, *support, law.pdf, law.logpdf, law.cdf, law.ppf, False, arguments)
+        return GivenLaw(name, *support, law.pdf, law.logpdf, law.cdf, law.ppf, False, arguments)
     # With a fractional loc, SciPy misses the values that do not round back to whole numbers.
     whole: Any = family(*arguments[:-2])
     functions = whole.pmf, whole.logpmf, whole.cdf, whole.ppf
     listed = (family.xk, family.pk) if hasattr(family, "xk") else None  # pyright: ignore[reportAttributeAccessIssue]
-    return Given(name, *_support(name, whole), *functions, True, arguments, given["loc"], listed)
+    return GivenLaw(name, *_support(name, whole), *functions, True, arguments, given["loc"], listed)
 
 
-def _random_variable(law: Any) -> Given:
+def _random_variable(law: Any) -> GivenLaw:
     """One of the classes that came with SciPy 1.15. They share no public base."""
     name = " ".join(str(law).split())[:80]
     discrete = any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__)
     density = (law.pmf, law.logpmf) if discrete else (law.pdf, law.logpdf)
-    return Given(name, *_support(name, law), *density, law.cdf, law.icdf, discrete)
+    return GivenLaw(name, *_support(name, law), *density, law.cdf, law.icdf, discrete)
 
 
-def _from_zero(law: Given) -> Given:
+def _from_zero(law: GivenLaw) -> GivenLaw:
     low = law.low + law.shift
     if low >= 0:
         return law

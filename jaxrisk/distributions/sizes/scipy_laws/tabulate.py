@@ -7,7 +7,7 @@ import scipy
 from numpy.polynomial import chebyshev
 
 from jaxrisk.distributions.continuous import END_GAP
-from jaxrisk.distributions.sizes.scipy_laws.given import Given
+from jaxrisk.distributions.sizes.scipy_laws.given import GivenLaw
 from jaxrisk.distributions.sizes.scipy_laws.tail import sound_length
 
 MAX_PANELS = 4096
@@ -20,10 +20,10 @@ _LOG_REACH = 140.0
 _EXACT, _NOISY = 1e-11, 3e-8
 
 
-class Axis(NamedTuple):
+class LawOnLogScale(NamedTuple):
     """A law seen on the axis z: the log of the distance from `low`, or its logit if bounded."""
 
-    law: Given
+    law: GivenLaw
     low: float
     high: float
 
@@ -55,7 +55,7 @@ class Axis(NamedTuple):
         )
 
 
-class Table(NamedTuple):
+class DensityTable(NamedTuple):
     """Series for the log density of z on each panel, its slopes beyond both ends, and corners."""
 
     edges: np.ndarray
@@ -64,7 +64,7 @@ class Table(NamedTuple):
     corners: np.ndarray
 
 
-def _seeds(axis: Axis, depth: float, noisy: bool) -> tuple[np.ndarray, float, float]:
+def _seeds(axis: LawOnLogScale, depth: float, noisy: bool) -> tuple[np.ndarray, float, float]:
     """First edges, out to where the log density has fallen by `depth`; its peak; its width."""
     quartiles = np.clip(axis.to_z(axis.law.quantile([0.25, 0.5, 0.75])), -600.0, 600.0)
     first, last = axis.limits(quartiles[1])
@@ -85,7 +85,7 @@ def _seeds(axis: Axis, depth: float, noisy: bool) -> tuple[np.ndarray, float, fl
 
 
 def _fit(
-    axis: Axis, left: Any, right: Any, floor: float, tolerance: float
+    axis: LawOnLogScale, left: Any, right: Any, floor: float, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each panel's series, and whether it is good enough."""
     z = (left + right)[:, None] / 2 + (right - left)[:, None] / 2 * _POINTS
@@ -99,7 +99,7 @@ def _fit(
     return np.where(good[:, None], series, series * (np.arange(DEGREE + 1) == 0)), good
 
 
-def tabulate(axis: Axis, depth: float, noisy: bool) -> Table | None:
+def tabulate(axis: LawOnLogScale, depth: float, noisy: bool) -> DensityTable | None:
     """Halve panels until each series fits. None if that takes more than `MAX_PANELS`.
 
     A `noisy` density is fitted less closely, and only as far out as it is sound.
@@ -120,7 +120,7 @@ def tabulate(axis: Axis, depth: float, noisy: bool) -> Table | None:
     step = min(0.5, (edges[-1] - edges[0]) / 200)
     ends = axis.log_density(edges[[0, -1], None] + np.array([[0, step], [-step, 0]]))
     corners = _corners(edges, halvings[order], width)
-    return Table(edges, series[order], np.diff(ends)[:, 0] / step, corners)
+    return DensityTable(edges, series[order], np.diff(ends)[:, 0] / step, corners)
 
 
 def _corners(edges: np.ndarray, halvings: np.ndarray, width: float) -> np.ndarray:

@@ -12,10 +12,9 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.continuous import ContinuousSeverity
-from jaxrisk.distributions.sizes.discrete import running_sums
 from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 from jaxrisk.distributions.windows import falling_piece
-from jaxrisk.numerics.elementary import at_least, at_most
+from jaxrisk.numerics.elementary import at_least, at_most, running_sums
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -45,14 +44,6 @@ class ScipyLaw(HeldAsTable, ContinuousSeverity):
     @property
     def _one_number(self) -> Array:
         return self.unit
-
-    @property
-    def _batch_shape(self) -> tuple[int, ...]:
-        return self.unit.shape
-
-    def _broadcast(self, lines: int) -> "ScipyLaw":
-        own = len(self._batch_shape)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (lines, *x.shape[own:])), self)
 
     @property
     def _bounded(self) -> bool:

@@ -47,7 +47,7 @@ class WholeRange(RangeQuestion):
         raise TypeError("The whole range is tabulated, not integrated.")
 
 
-class _Window(NamedTuple):
+class _WindowLaw(NamedTuple):
     """One window's atoms, and the rest of its law in a fine and a rough version."""
 
     tails: Array
@@ -59,7 +59,7 @@ class _Window(NamedTuple):
     shares: Array
 
 
-def _keep(laws: MoneyLaw, low: Array, high: Array) -> _Window:
+def _keep(laws: MoneyLaw, low: Array, high: Array) -> _WindowLaw:
     lines = (laws.tails.shape[1] - 3) // 2
     powers, own = np.array([0, 1, 2 + lines]), np.arange(2, 2 + lines * laws.layout.lines)
     tails, shares = laws.tails[:, np.append(powers, own)], jnp.zeros((0, len(own)))
@@ -79,12 +79,12 @@ def _keep(laws: MoneyLaw, low: Array, high: Array) -> _Window:
         jumps = -jnp.diff(atoms.tails)
         shares = (jumps[own] / jnp.where(inside, jumps[1], 1.0)).T
     whole = laws.whole[_FINE, powers].at[0].set(laws.positive[_FINE])
-    return _Window(
+    return _WindowLaw(
         tails, laws.step[: _HALF + 1], laws.origin[_FINE], whole, amounts, masses, shares
     )
 
 
-def _list_atoms(windows: _Window, top: Array) -> _Window:
+def _list_atoms(windows: _WindowLaw, top: Array) -> _WindowLaw:
     """Gather the largest atoms into one list, and take them out of the tails."""
     count, size = windows.masses.shape
     if not size:

@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.parameters import Condition, replace
 from jaxrisk.core.piece import Piece
-from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 from jaxrisk.methods.lattice.read.money_law import (
     CENTRED,
     RINGING,
@@ -30,7 +30,7 @@ _LEAST_CDF = 1e-13
 _CLEARANCE = 16
 
 
-class TabulatedTotal(Severity):
+class TabulatedTotal(HeldAsTable):
     """Rising windows, in each of which `tails[r]` gives `E[S^r; S > x]` less the listed atoms.
 
     `wholes[r]` is `E[S^r; S > 0]` as each window sees it, without any infinite part. `marks` holds
@@ -52,13 +52,8 @@ class TabulatedTotal(Severity):
     index: Array
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
-        return self.index.shape
-
-    def _broadcast(self, lines: int) -> Any:
-        if self._batch_shape:
-            return self
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (lines, *x.shape)), self)
+    def _one_number(self) -> Array:
+        return self.index
 
     def _conditions(self) -> Iterator[Condition]:
         yield Condition(~jnp.isnan(self.index), lambda: "a parameter of its model is invalid.")
@@ -149,15 +144,9 @@ class TabulatedTotal(Severity):
         value = jnp.where(value > positive, positive, jnp.where(value < 0, 0.0, value))
         return jnp.where(x < 0, 1.0, value)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
     def _tails(self, x: Array) -> tuple[Array, Array]:
         above = self._sf(x)
         return jnp.where((x > 0) & (1 - above < _LEAST_CDF), _LEAST_CDF, 1 - above), above
-
-    def _quantile(self, p: Array) -> Array:
-        return self._invert(p, 1 - p)
 
     def _invert(self, p: Array, q: Array) -> Array:
         law, tail = stop_gradient((self, q))
@@ -171,15 +160,13 @@ class TabulatedTotal(Severity):
         positive = law.wholes[0, 0]
         return jnp.where((tail >= positive) & (positive < 1 - _LEAST_CDF), 0.0, found)
 
-    def _moment_above(self, order: float, x: Array) -> Array:
-        value = self._above(_power(order), x)
-        infinite = (self.index <= order) & (x < jnp.inf)
-        return jnp.where(infinite, jnp.inf, jnp.where(value < 0, 0.0, value))
-
-    def _moment_below(self, order: float, x: Array) -> Array:
-        power = _power(order)
-        value = self.wholes[power][self._window(x)] - self._above(power, x)
-        return jnp.where((self.index <= order) & (x == jnp.inf), jnp.inf, value)
+    def _moments(self, order: float, x: Array) -> tuple[Array, Array]:
+        above, infinite = self._above(_power(order), x), self.index <= order
+        below = self.wholes[_power(order)][self._window(x)] - above
+        return (
+            jnp.where(infinite & (x == jnp.inf), jnp.inf, below),
+            jnp.where(infinite & (x < jnp.inf), jnp.inf, jnp.where(above < 0, 0.0, above)),
+        )
 
     def parts(self, x: Array) -> Array:
         """Each line's mean where the total is x, with shape `(lines, points)`."""

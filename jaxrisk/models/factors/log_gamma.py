@@ -1,4 +1,4 @@
-"""Integrals and roots in the log of a unit gamma variable, which drives every loss here.
+"""Integrals and roots in the log of a unit gamma variable, the "driver" of every loss here.
 
 Small shapes put much of their mass below the smallest float, so only logs are formed.
 """
@@ -14,8 +14,10 @@ from jax.lax import stop_gradient
 
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.numerics.elementary import (
+    TINY,
     at_least,
     at_most,
+    cumulative_hazard,
     exp_remainder,
     stirling_error,
 )
@@ -38,14 +40,14 @@ def _composite_rule(panels: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 _NODES, _WEIGHTS = _composite_rule(14, 10)
 
 
-class Axis(NamedTuple):
+class LogAxis(NamedTuple):
     """A coordinate that is even in the log near `centre`, and draws the far ends in."""
 
     centre: Array
     width: Array
 
     @classmethod
-    def of_gamma(cls, shape: Any) -> "Axis":
+    def of_gamma(cls, shape: Any) -> "LogAxis":
         shape = stop_gradient(shape)
         return cls(jnp.log1p(shape), jnp.minimum(2.0, 3 / jnp.sqrt(shape + 1)))
 
@@ -71,7 +73,7 @@ def log_reach(shape: Any, drop: float) -> Array:
 
 def nodes_between(shape: Any, low: Any, high: Any) -> tuple[Array, Array]:
     """Logs between two logs, and the logs of their probabilities, on a new last axis."""
-    axis = Axis.of_gamma(shape)
+    axis = LogAxis.of_gamma(shape)
     start, stop = axis.place(low)[..., None], axis.place(high)[..., None]
     logs, slope = axis.log_and_slope(start + (stop - start) * _NODES)
     widths = at_least(stop - start, 1e-100) * slope * _WEIGHTS
@@ -80,7 +82,7 @@ def nodes_between(shape: Any, low: Any, high: Any) -> tuple[Array, Array]:
 
 def whole_nodes(shape: Array, growth: Array) -> tuple[Array, Array]:
     """`nodes_between` over the whole range, where the trapezium rule needs far fewer of them."""
-    axis = Axis.of_gamma(shape)
+    axis = LogAxis.of_gamma(shape)
     start = axis.place(stop_gradient(gamma_range(shape)[0]))
     stop = axis.place(log_reach(shape + growth, 41.0))
     logs, slope = axis.log_and_slope(start + (stop - start) * np.linspace(0, 1, 56))
@@ -110,10 +112,7 @@ def log_rise(log_base: Any, log_added: Any, exponent: Any) -> Array:
 
 def log_hazard(below: Array, above: Array) -> Array:
     """`log(-log(above))`, from whichever of the two tails holds more digits."""
-    small = below < 0.5
-    from_below = -jnp.log1p(-jnp.where(small, at_least(below, 1e-150), 0.25))
-    from_above = -jnp.log(jnp.where(small, 0.25, at_least(above, 1e-150)))
-    return jnp.log(jnp.where(small, from_below, from_above))
+    return jnp.log(cumulative_hazard(at_least(below, TINY), at_least(above, TINY)))
 
 
 # The range of `log_hazard`, less a margin.
