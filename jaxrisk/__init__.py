@@ -104,6 +104,7 @@ from jaxrisk.risk.bounds import BoundComparison, compare_bounds
 from jaxrisk.risk.diversification import Diversification, diversification
 from jaxrisk.risk.interval import CapitalInterval, capital_interval
 from jaxrisk.risk.joint.law import Joint, joint
+from jaxrisk.risk.likelihood import Likelihood
 from jaxrisk.risk.measures.calibration import calibrate
 from jaxrisk.risk.measures.distortions import (
     Distortion,
@@ -213,6 +214,7 @@ __all__ = [
     "Lattice",
     "LawFit",
     "Layer",
+    "Likelihood",
     "LimitedAssets",
     "Logarithmic",
     "Lognormal",
