@@ -32,15 +32,22 @@ class Plans(NamedTuple):
 
 
 class Recorder:
-    """Notes the plans of all the tasks that a valuation solves. Of like tasks, the largest."""
+    """Notes the plans of all the tasks that a valuation solves.
+
+    Of like tasks it keeps the largest plan, which may have a method `covering(smaller)` to take on
+    the other's needs. With a `margin` over 1, plans aim that many times under the tolerance.
+    """
 
     def __init__(self, margin: float = 1.0) -> None:
         self.margin = margin
         self._choices: dict[Hashable, Choice] = {}
 
     def note(self, structure: Hashable, choice: Choice) -> None:
-        if structure not in self._choices or choice.size >= self._choices[structure].size:
-            self._choices[structure] = choice
+        old = self._choices.get(structure, choice)
+        smaller, larger = sorted((old, choice), key=lambda one: one.size)
+        if smaller.method is larger.method and (cover := getattr(larger.plan, "covering", None)):
+            larger = larger._replace(plan=cover(smaller.plan))
+        self._choices[structure] = larger
 
     def plans(self) -> Plans:
         return Plans(tuple(self._choices.items()))

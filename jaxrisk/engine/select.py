@@ -79,7 +79,8 @@ class Engine(NamedTuple):
             merged = estimate if found is None else _better(estimate, found.estimate, task.rtol)
             found = Solution(merged, method.size(task, plan), method.name, method.remark(task))
             if note and best:
-                note(Choice(method, method.reusable(task.frozen, best), found.size))
+                kept = method.reusable(task.frozen, best)
+                note(Choice(method, kept, method.size(task, kept)))
             if not task.refines or _is_settled(merged, task.rtol):
                 break
         assert found is not None

@@ -9,7 +9,7 @@ from jaxrisk.methods.lattice.settings import Lattice, as_lattice
 from jaxrisk.methods.solve import Solution, tolerance_for
 from jaxrisk.models.line_names import members_of
 from jaxrisk.risk.measures.measure import Measure
-from jaxrisk.risk.repeated import habit_of
+from jaxrisk.risk.repeated import loop_of
 from jaxrisk.risk.results.allocation import Allocation, Fields, fields_of
 from jaxrisk.risk.results.result import report, require_model
 from jaxrisk.risk.rules.rules import EULER, Euler, Rule
@@ -38,10 +38,10 @@ def as_allocation(
 ) -> Allocation:
     """`method` starts with the measure."""
     fields = fields_of(solution.estimate, rtol, not method[0]._batch_shape)
-    return _assembled(model, method, fields, rtol, *solution[1:])
+    return assembled(model, method, fields, rtol, *solution[1:])
 
 
-def _assembled(
+def assembled(
     model: Model, method: Any, fields: Fields, rtol: float, size: int, by: str, remark: str = ""
 ) -> Allocation:
     names, remark = model._given_names, f"{_remarks(model)} {remark}".strip()
@@ -95,11 +95,11 @@ def allocate(
     require_method(measure, rule)
     rtol = tolerance_for(model, rtol)
     usual = lattice is None and type(rule) is Euler
-    habit, leaves = habit_of(model, measure, rtol) if usual else (None, [])
-    if habit and (fields := habit.answer(leaves)):
-        return _assembled(model, (measure, rule), fields, rtol, habit.size, "lattice")
+    loop, leaves = loop_of(model, measure, rtol) if usual else (None, [])
+    if loop and (fields := loop.answer(leaves)):
+        return assembled(model, (measure, rule), fields, rtol, loop.size, "lattice")
     solution = rule._allocate(model, measure, rtol, as_lattice(lattice))
     report(solution.estimate.errors, rtol, model, measure, rule)
-    if habit:
-        habit.note(model, measure, rtol, solution.size)
+    if loop:
+        loop.note(model, measure, rtol, solution)
     return as_allocation(model, (measure, rule), solution, rtol)

@@ -76,6 +76,8 @@ def origin_of(*statics: Hashable) -> Origin:
             unnamed.extend(apart)
             own = getattr(value, "__dict__", None) or dataclasses.asdict(value)
             parts = [item for item in own.items() if item[0] not in apart]
+        elif _own_name(kind) and kind.__module__ != "builtins" and hasattr(value, "__dict__"):
+            parts = vars(value).items()
         else:
             user_code[id(value)] = value
             return ""

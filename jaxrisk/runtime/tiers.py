@@ -21,7 +21,7 @@ COMPILE_WORK_PER_STEP = 800
 # About a second of compiling. A longer wait must be earned that many times over, up to a limit.
 _SHORT_WAIT, _MOST_TIMES_OVER = 400_000, 8
 # So many tasks, with no more than so many others between any two, are a loop.
-CALLS_IN_A_LOOP, _MOST_BETWEEN = 8, 8
+CALLS_IN_A_LOOP, _MOST_BETWEEN = 12, 16
 # A loop of plain calls is compiled ahead of its earnings, if that takes no more than this work.
 _MOST_ADVANCED = 6000 * COMPILE_WORK_PER_STEP
 # A compiled call costs a good part of this much work too.
@@ -30,11 +30,15 @@ _TOO_QUICK_TO_GAIN = 150
 
 @dataclasses.dataclass
 class Usage:
-    """A routine's `work` on NumPy so far, and its `streak` of tasks, which ended at `last_task`."""
+    """The `work` done on NumPy so far, and a `streak` of calls that ended in task `last_task`."""
 
     work: float = 0.0
     streak: int = 0
     last_task: int = 0
+
+    def count_call(self) -> None:
+        is_recent = 0 <= _state.tasks_begun - self.last_task <= _MOST_BETWEEN + 1
+        self.streak, self.last_task = 1 + self.streak * is_recent, _state.tasks_begun
 
 
 class Compilable(Protocol):
@@ -53,12 +57,13 @@ class Task:
     evaluated: dict[Compilable, float] = dataclasses.field(default_factory=dict)
     versions: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     transformed: bool = False
+    is_loop: bool = False
 
 
 class _State(threading.local):
     task: Task | None = None
     policy: Policy | None = None
-    tasks_done: int = 0
+    tasks_begun: int = 0
 
 
 _state = _State()
@@ -85,6 +90,12 @@ def current_task() -> Task | None:
     return _state.task
 
 
+def count_as_loop() -> None:
+    """For a caller that has counted its own calls, and has just changed routines."""
+    if _state.task is not None:
+        _state.task.is_loop = True
+
+
 def task(name: str) -> Callable[[Function], Function]:
     """Make a function count as one call, however many programs it runs, and name its waits."""
 
@@ -94,6 +105,7 @@ def task(name: str) -> Callable[[Function], Function]:
             if _state.task is not None:
                 return function(*args, **kwargs)
             _state.task = own = Task(transformed=is_transformed())
+            _state.tasks_begun += 1
             waiting.begin(name)
             try:
                 result = function(*args, **kwargs)
@@ -120,14 +132,13 @@ def _compile_if_loop(done: Task) -> None:
 
     A loop under `grad` is an optimiser's, and seldom lasts the hundreds of steps that would pay.
     """
-    _state.tasks_done += 1
-    for usage in (routine.usage for routine in done.evaluated):
-        is_recent = 0 < _state.tasks_done - usage.last_task <= _MOST_BETWEEN + 1
-        usage.streak = 0 if done.transformed else 1 + usage.streak * is_recent
-        usage.last_task = _state.tasks_done
+    for routine in done.evaluated:
+        routine.usage.count_call()
+        routine.usage.streak *= not done.transformed
+    is_loop = done.is_loop and len(done.evaluated) == 1 and not done.transformed
     if (
         policy() == "auto"
-        and all(routine.usage.streak >= CALLS_IN_A_LOOP for routine in done.evaluated)
+        and (is_loop or all(routine.usage.streak >= CALLS_IN_A_LOOP for routine in done.evaluated))
         and sum(done.evaluated.values()) > _TOO_QUICK_TO_GAIN
         and sum(routine.compile_work for routine in done.evaluated) <= _MOST_ADVANCED
     ):

@@ -16,16 +16,18 @@ LEVEL = 0.99
 @pytest.fixture
 def joined(monkeypatch):
     """For each call, whether the one program answered it."""
-    seen, answer = [], repeated.Habit.answer
+    seen, answer = [], repeated.Loop.answer
 
     def spy(self, leaves):
         seen.append((fields := answer(self, leaves)) is not None)
         return fields
 
-    monkeypatch.setattr(repeated.Habit, "answer", spy)
-    repeated._habit.cache_clear()
+    monkeypatch.setattr(repeated.Loop, "answer", spy)
+    monkeypatch.setattr(repeated, "CALLS_BEFORE_PLANNING", 3)
+    repeated._loop.cache_clear()
     with compiling("never"):
         yield seen
+    repeated._loop.cache_clear()
 
 
 def tvar(mu, sigma):

@@ -101,7 +101,7 @@ def test_loops_batches_and_measures_follow_a_global():
         names["LOAD"], tvar = load, rk.TVaR(0.9)
         assert rk.allocate(rk.Exponential(1), measure).total == pytest.approx(load, rel=1e-5)
         wanted = rk.allocate(rk.Compound(rk.Poisson(2 * load), rk.Gamma(0.5, scale=1)), tvar).total
-        found = [rk.allocate(line({"rate": 2}), tvar).total for _ in range(5)]
+        found = [rk.allocate(line({"rate": 2}), tvar).total for _ in range(13)]
         found += list(rk.value_batch(line, {"rate": [2.0]}, tvar).total)
         np.testing.assert_allclose(found, wanted, rtol=2e-6)
 

@@ -14,7 +14,6 @@ from jaxrisk.engine.estimate import INVALID, LATTICE, UNREACHED, Estimate
 from jaxrisk.engine.question import DirectQuestion, Question
 from jaxrisk.methods.lattice.attempt import LatticeChoice, attempt, fixed_choice, place_lattice
 from jaxrisk.methods.lattice.placement.limits import check_size, layout_for
-from jaxrisk.methods.lattice.placement.placement import Placement
 from jaxrisk.methods.lattice.placement.spacing import may_have_atoms
 from jaxrisk.methods.lattice.read.table import Resolution
 from jaxrisk.methods.lattice.settings import Lattice, Preset
@@ -33,8 +32,7 @@ def value_statically(model: Model, question: Question, rtol: float, lattice: Lat
         return attempt(model, question, rtol, LatticeChoice(placement, resolution))
 
     if preset is not None:
-        estimate = run(preset.atoms)
-        return _if_first(estimate, placement, preset.atoms) if preset.as_first else estimate
+        return run(preset.atoms)
     if not is_traced(placement.atoms_matter):
         return run(bool(placement.atoms_matter))
     if isinstance(question, DirectQuestion) or not may_have_atoms(model):
@@ -42,11 +40,6 @@ def value_statically(model: Model, question: Question, rtol: float, lattice: Lat
     # Otherwise a gradient would fill in blanks for all that the other branch keeps for it.
     branches = (jax.checkpoint(functools.partial(run, atoms)) for atoms in (True, False))  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.cond(in_any_member(placement.atoms_matter), *branches)
-
-
-def _if_first(estimate: Estimate, placement: Placement, atoms: bool) -> Estimate:
-    exact = placement.discrete | jnp.isfinite(placement.erlang_rate)
-    return estimate.plus(LATTICE, jnp.where(exact | (placement.atoms_matter != atoms), jnp.inf, 0))
 
 
 def value_on_step(model: Model, question: Question, rtol: float, lattice: Lattice) -> Estimate:

@@ -13,19 +13,16 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from jaxrisk.core.lines import pack
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model, is_simulated
-from jaxrisk.core.parameters import frozen, is_traced
+from jaxrisk.core.parameters import frozen
 from jaxrisk.dependence.copulas.factor_rule import MAX_QUADRATURE_FACTORS, sampling_remark
 from jaxrisk.dependence.copulas.factor_rule import check_count as checks_of_factors
 from jaxrisk.engine.checks import Checks
 from jaxrisk.engine.estimate import LATTICE
 from jaxrisk.engine.method import FINE_RTOL, Attempt, Method, Sharing, Support
 from jaxrisk.engine.question import DirectQuestion, PointQuestion, Question
-from jaxrisk.engine.task import Task, is_concrete
+from jaxrisk.engine.task import Task
 from jaxrisk.methods.lattice.attempt import (
     LatticeChoice,
     as_summarised,
@@ -48,6 +45,7 @@ from jaxrisk.methods.lattice.placement.placement import Placement
 from jaxrisk.methods.lattice.placement.region import Region
 from jaxrisk.methods.lattice.placement.summary import check_count
 from jaxrisk.methods.lattice.read.table import Resolution
+from jaxrisk.methods.lattice.recipe import Recipe, gradient_margin, recipe_for
 from jaxrisk.methods.lattice.refine import next_lattice
 from jaxrisk.methods.lattice.settings import MAX_SIZE, Lattice, size_for
 from jaxrisk.methods.lattice.transform.erlang import points_needed
@@ -57,15 +55,15 @@ from jaxrisk.models.totals_within import needs_tabulating
 _SHARED_SIZE = 2048
 # The Erlang lattice needs no quadrature, so it is the quicker up to this size.
 _CHEAP_ERLANG = 8192
-# What twice the points gain, which is all that a derivative is given.
-_GAIN_BY_DOUBLING = 16.0
+# The money lattice reaches this. Above it, a plan for other models need not rest on whole shapes.
+_FINEST_MONEY = 1e-9
 # A discrete model's answers are exact, so a shared lattice serves them only if it is this good.
 _EXACT = 1e-10
 # What sampling over a model's shared factors reaches in some seconds.
 _SAMPLED_RTOL = 1e-2
 
 # A lattice that is placed already; one that each attempt places; or one that also decides on atoms.
-LatticePlan = LatticeChoice | Resolution | Lattice
+LatticePlan = LatticeChoice | Recipe | Lattice
 
 
 def _placement(task: Task) -> Placement:
@@ -90,13 +88,6 @@ def _exact_size(task: Task, choice: LatticeChoice) -> int:
     return max(exact, least) if exact <= affordable else choice.resolution.size
 
 
-def gradient_margin(choice: LatticeChoice) -> float:
-    """An elasticity's error over the value's estimate, which grows with the depth of the tail."""
-    if not isinstance(region := choice.placement.extent, Region):
-        return _GAIN_BY_DOUBLING
-    return min(2 - math.log(max(float(region.rarity), 1e-300)), _GAIN_BY_DOUBLING)
-
-
 def _parts(model: Model) -> list[Model]:
     return [part for part in model._walk() if isinstance(part, Model)]
 
@@ -116,21 +107,16 @@ def factor_remark(model: Model) -> str:
 
 
 class _OnLattice(Method[LatticePlan]):
-    erlang = False
-
     def attempt(self, task: Task, plan: LatticePlan) -> Checks:
         model, question, rtol = task.model, task.question, task.rtol
         if isinstance(plan, Lattice):
             return Checks(value_statically(model, question, rtol, plan))
-        if isinstance(plan, Resolution):
-            placement = place_lattice(model, question, rtol, plan.size)
-            plan = LatticeChoice(placement, plan, self.erlang)
+        if isinstance(plan, Recipe):
+            return Checks(plan.follow(model, question, rtol))
         return Checks(attempt(model, question, rtol, plan))
 
-    def reusable(self, task: Task, best: Attempt[LatticePlan]) -> Resolution:
-        choice = self.for_derivatives(task, best)
-        assert isinstance(choice, LatticeChoice)
-        return choice.resolution
+    def reusable(self, task: Task, best: Attempt) -> Recipe:
+        return recipe_for(task, best)
 
     def size(self, task: Task, plan: LatticePlan) -> int:
         return (plan.resolution if isinstance(plan, LatticeChoice) else plan).size
@@ -177,7 +163,7 @@ class MoneyLattice(_OnLattice):
 
     def for_derivatives(self, task: Task, best: Attempt) -> LatticePlan:
         choice, size = best.plan, 2 * best.plan.resolution.size
-        narrowly = task.rtol / gradient_margin(choice) < best.error <= task.rtol
+        narrowly = task.rtol / gradient_margin(choice.placement) < best.error <= task.rtol
         if (
             narrowly
             and best.cause == LATTICE
@@ -206,10 +192,11 @@ class ErlangLattice(_OnLattice):
     """Point k is an Erlang law of shape k, so the same FFT is exact for mixed Erlang claims."""
 
     name = "erlang"
-    erlang = True
 
     def supports(self, task: Task) -> Support:
         if not (task.refines and isinstance(task.question, PointQuestion)):
+            return Support.NO
+        if task.margin > 1 and task.rtol >= _FINEST_MONEY:
             return Support.NO
         if any(_problems(task.model)) or check_count(task.model):
             return Support.NO
@@ -253,20 +240,3 @@ def is_one_lattice(model: Model, question: Question) -> bool:
     if any(part._is_approximate for part in _parts(model)):
         return False
     return not any(has(model) for has in (is_simulated, check_count, needs_tabulating))
-
-
-def first_choice(model: Model, question: Question, rtol: float, size: int) -> LatticeChoice | None:
-    """How refinement begins, if that is on one money lattice, which has `size` points.
-
-    For derivatives it may have twice as many.
-    """
-    if not (is_one_lattice(model, question) and is_concrete(model, question)):
-        return None
-    if size / starting_size(model, question, rtol) not in ((1, 2) if is_traced(model) else (1,)):
-        return None
-    model, question = frozen((pack(model), question))
-    placement = place_lattice(model, question, rtol, size)
-    if placement.discrete or np.isfinite(np.asarray(placement.erlang_rate)):
-        return None
-    first = starting_size(model, question, rtol), layout_for(model, question)
-    return LatticeChoice(placement, Resolution(*first, bool(placement.atoms_matter)))

@@ -64,12 +64,10 @@ class Lattice(Checked):
 class Preset(Lattice):
     """A size with decisions already taken, so that one branch is compiled and not all.
 
-    `atoms` says whether they are held apart. With `as_first`, the error is infinite unless
-    refinement would have begun on this very lattice. A `placement` is used in place of a pilot.
+    `atoms` says whether they are held apart. A `placement` is used in place of a pilot.
     """
 
     atoms: bool = eqx.field(static=True, default=False)
-    as_first: bool = eqx.field(static=True, default=False)
     placement: Any = None
 
 
