@@ -127,6 +127,7 @@ from jaxrisk.risk.measures.tail import (
 from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
 from jaxrisk.risk.periods.largest_event import LargestEvent, largest_event
 from jaxrisk.risk.periods.return_periods import ReturnPeriods, return_periods
+from jaxrisk.risk.prepared import prepare
 from jaxrisk.risk.reinsurance.comparison import Programmes, compare_programmes
 from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
 from jaxrisk.risk.reinsurance.treaties import capital_saved, treaty_means, treaty_premium
@@ -301,6 +302,7 @@ __all__ = [
     "nearest_correlation",
     "parameter",
     "plot",
+    "prepare",
     "read_batch",
     "read_correlation",
     "read_events",
