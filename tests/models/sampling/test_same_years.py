@@ -9,12 +9,20 @@ from scipy import stats
 
 import jaxrisk as rk
 
+
+class Few(rk.Poisson):
+    """Only the keys matter here, and Poisson's own draws take a second to compile."""
+
+    def _line_sample(self, key, n):
+        return jax.numpy.floor(2 * self.rate * jax.random.uniform(key, (n,)))
+
+
 YEARS, RANDOM = 500, np.random.default_rng(0)
 SIZE, OTHER = rk.Lognormal(2.5, 1), rk.Lognormal(3, 0.5)
-LINE, LIKE = rk.Compound(rk.Poisson(3), SIZE), rk.Compound(rk.Poisson(2), OTHER)
+LINE, LIKE = rk.Compound(Few(3), SIZE), rk.Compound(Few(2), OTHER)
 PAIR, SIZES = {"a": LINE, "b": LIKE}, {"a": SIZE, "b": OTHER}
 ROWS = RANDOM.lognormal(2.5, 1, (60, 2)).round(1)
-EVENTS = rk.event_table(np.full(60, 0.05), ROWS, names=["a", "b"])
+EVENTS = rk.Compound(Few(3), rk.EventLosses(ROWS, names=["a", "b"]))
 TABLE = rk.YearTable(ROWS, np.ones(20), names=["a", "b"], year=RANDOM.integers(0, 20, 60))
 GAUSSIAN = rk.GaussianCopula(correlation=0.6)
 
@@ -33,28 +41,28 @@ BY_EVENT = {
 ONE_LINE = {
     "line": LINE,
     "claim": SIZE,
-    "nested": rk.Compound(rk.Poisson(2), LIKE),
-    "vector": rk.Compound(rk.Poisson([3, 2]), rk.Lognormal([2.5, 3], 1)),
+    "nested": rk.Compound(Few(2), LIKE),
+    "vector": rk.Compound(Few([3, 2]), rk.Lognormal([2.5, 3], 1)),
 }
 NAMED = {
     "book": rk.Portfolio(PAIR | {"c": LINE}),
     "book of books": rk.Portfolio({"a": rk.Portfolio(PAIR), "b": LINE}),
     "book with a vector": rk.Portfolio({"b": LINE, "a": ONE_LINE["vector"]}),
-    "joint counts": rk.MultiCompound(rk.CommonShock(rk.Poisson(2), rk.Poisson([1, 1])), SIZES),
+    "joint counts": rk.MultiCompound(rk.CommonShock(Few(2), Few([1, 1])), SIZES),
     "copula": rk.CopulaPortfolio(GAUSSIAN, PAIR),
     "copula of claims": rk.CopulaPortfolio(rk.GumbelCopula(2), SIZES),
     "mixed copula": rk.CopulaPortfolio(GAUSSIAN, {"a": SIZE, "b": LINE}),
     "copula of groups": rk.CopulaPortfolio(GAUSSIAN, {"a": EVENTS, "b": TABLE}),
     "conditional": rk.Conditional(
-        lambda t: rk.Portfolio({k: rk.Compound(rk.Poisson(2 * t), x) for k, x in SIZES.items()}),
-        rk.Gamma(4, rate=4),
+        lambda t: rk.Portfolio({k: rk.Compound(Few(2 * t), x) for k, x in SIZES.items()}),
+        rk.Uniform(0.5, 2),
     ),
 }
 WITH_EVENTS = {
     "event table": EVENTS,
     "year table": TABLE,
-    "independent losses": rk.Compound(rk.Poisson(2), rk.Portfolio(SIZES)),
-    "joined losses": rk.Compound(rk.Poisson(2), rk.CopulaPortfolio(GAUSSIAN, SIZES)),
+    "independent losses": rk.Compound(Few(2), rk.Portfolio(SIZES)),
+    "joined losses": rk.Compound(Few(2), rk.CopulaPortfolio(GAUSSIAN, SIZES)),
 }
 MODELS, TREATIES = ONE_LINE | NAMED | WITH_EVENTS, TERMS | BY_EVENT
 
