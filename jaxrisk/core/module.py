@@ -31,6 +31,11 @@ def printed(module: Module, form: Form) -> str | None:
     return None
 
 
+def public_class(module: object) -> type:
+    """The class that a user calls to build it, which may have returned one of another."""
+    return getattr(type(module), "_public_class", type(module))
+
+
 @functools.cache
 def field_names(cls: Any) -> tuple[str, ...]:
     return tuple(field.name for field in dataclasses.fields(cls))

@@ -6,7 +6,9 @@ import errno
 import os
 import secrets
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
 
@@ -78,16 +80,27 @@ def check_writable(path: FilePath) -> None:
 
 
 def write_text(path: FilePath, text: str, encoding: str = "utf-8") -> None:
+    write_bytes(path, text.encode(encoding))
+
+
+def write_bytes(path: FilePath, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)
+
+
+@contextlib.contextmanager
+def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """Replace a file whole, or leave it as it was. A link is followed, and permissions are kept."""
-    given, data = as_path(path), text.encode(encoding)
+    given = as_path(path)
     if given.exists() and not given.is_file():
-        given.write_bytes(data)  # A pipe or a device must not be renamed over.
+        with given.open("wb") as file:  # A pipe or a device must not be renamed over.
+            yield file
         return
     target = given.resolve()
     draft = target.with_name(f".jaxrisk-{secrets.token_hex(6)}.tmp")
     try:
         with draft.open("xb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

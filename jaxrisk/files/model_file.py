@@ -1,4 +1,4 @@
-"""Saving and loading models as TOML."""
+"""Saving models as TOML, and loading them from that or from a workbook."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,9 @@ from jaxrisk.core.parameters import Checked, is_traced
 from jaxrisk.core.precision import require_x64
 from jaxrisk.files.catastrophe.references import locate_tables
 from jaxrisk.files.disk import FilePath, as_path, decode, marked_encoding, read_bytes, write_text
-from jaxrisk.files.from_document import build
+from jaxrisk.files.from_document import build, refuse
+from jaxrisk.files.presentation import Presentation, attach_presentation, presentation_of
+from jaxrisk.files.sheet_model.book import read_model_workbook
 from jaxrisk.files.spelling import nearest
 from jaxrisk.files.to_document import describe
 from jaxrisk.files.toml_text import lay_out, parse, without_comments
@@ -23,40 +25,81 @@ MAX_MODEL_BYTES = 32 << 20
 
 
 def load(path: FilePath) -> Any:
-    """The model in a TOML model file.
+    """The model in a TOML model file, or in an xlsx workbook with a sheet of lines.
 
-    Only jaxrisk's own constructors are called, so a file cannot run code. A mistake raises a
-    `ValueError` that names the file, the key and the nearest valid spelling.
+    Only jaxrisk's own constructors are called, so a file cannot run code.
+
+    Args:
+        path: The file. `jaxrisk demo --write .` writes one of each kind to start from.
+
+    Returns:
+        What the file holds: a model, a `Reinsured`, or a part such as a copula.
+
+    Raises:
+        ValueError: For a mistake, with its key or its cell, and the nearest valid spelling.
     """
     return load_with_tables(path)[0]
 
 
 def load_with_tables(path: FilePath) -> tuple[Any, list[Path]]:
-    """The model, and the event and year loss tables that its file names."""
+    """The model, and the other files that its file names."""
+    return _load(path, True)
+
+
+def _load(path: FilePath, may_be_workbook: bool = False) -> tuple[Any, list[Path]]:
     require_x64()
     file = as_path(path)
     try:
         data = read_bytes(file, MAX_MODEL_BYTES)
+        if may_be_workbook and data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            return read_model_workbook(data, file.parent, _load)
         if (encoding := marked_encoding(data)) is None and not data.isascii():
             data = without_comments(data)
         text = decode(data, encoding or "utf-8", "Save a model file as TOML in UTF-8.")
         tables = locate_tables(document := _document(text), file.parent)
-        return build(document), tables
+        return _built(document), tables
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def save(model: Any, path: FilePath, *, comment: str = "") -> None:
-    """Write a built-in model, or a `Fit`'s model, as a TOML file that `load` reads back exactly.
+def _built(document: dict[str, Any]) -> Any:
+    if "report" not in document:
+        return build(document)
+    if not isinstance(settings := document.pop("report"), dict):
+        refuse(("report",), 'it must be a table such as { currency = "EUR" }.')
+    try:
+        shown = Presentation().with_settings(settings)
+    except ValueError as error:
+        refuse(("report",), str(error))
+    attach_presentation(model := build(document), shown)
+    return model
 
-    `comment` goes at the top. The file is replaced in one step, and is left as it was if anything
-    fails. A model that holds a Python function or a class of your own is refused.
+
+def save(model: Any, path: FilePath, *, comment: str = "") -> None:
+    """Write a model as a TOML file that `load` reads back exactly.
+
+    The file is replaced in one step, and is left as it was if anything fails.
+
+    Args:
+        model: A built-in model, a `Reinsured`, a part such as a copula, or a fit, whose model is
+            saved. One that holds a Python function or a class of your own is refused.
+        path: The file to write.
+        comment: Text for the top of the file.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "line.toml"
+        >>> rk.save(rk.Compound(rk.Poisson(3), rk.Exponential(10)), path)
+        >>> rk.load(path)
+        Compound(count=Poisson(rate=3), severity=Exponential(scale=10))
     """
     if isinstance(model, Fit | LawFit | BookFit):
         model, comment = model.model, f"{comment}\n{model!r}".strip()
     if not isinstance(model, Checked):
         raise ValueError(f"save takes a jaxrisk model and then a path, but got {model!r:.80}.")
     try:
+        if as_path(path).suffix.casefold() == ".xlsx":
+            raise ValueError("a model is saved as TOML, so its name should end in .toml.")
         text = to_text(model, comment)
         if len(text.encode()) > MAX_MODEL_BYTES:
             raise ValueError(_too_large())
@@ -74,11 +117,13 @@ def to_text(model: Checked, comment: str = "") -> str:
     # A number takes at least three bytes with its comma and space.
     if 3 * sum(np.size(leaf) for leaf in jax.tree.leaves(model)) > MAX_MODEL_BYTES:
         raise ValueError(_too_large())
-    return lay_out({"format": FORMAT} | describe(model), comment)
+    settings = presentation_of(model).as_table()
+    head = {"format": FORMAT} | ({"report": settings} if settings else {})
+    return lay_out(head | describe(model), comment)
 
 
 def from_text(text: str) -> Any:
-    return build(_document(text))
+    return _built(_document(text))
 
 
 def _document(text: str) -> dict[str, Any]:

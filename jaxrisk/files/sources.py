@@ -6,7 +6,9 @@ import io
 import itertools
 import re
 import zipfile
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+from xml.etree import ElementTree
 
 from jaxrisk.core.errors import import_optional
 from jaxrisk.files.disk import decode, marked_encoding
@@ -15,6 +17,7 @@ from jaxrisk.files.numerals import read_number
 from jaxrisk.files.parquet import read_parquet
 from jaxrisk.files.workbook import read_workbook
 
+Read = TypeVar("Read")
 MAX_TABLE_BYTES = 128 << 20
 _MAX_UNPACKED_BYTES = 4 * MAX_TABLE_BYTES
 _DELIMITERS = "\t;|,"
@@ -28,8 +31,7 @@ def read_grid(data: bytes, sheet: Any, delimiter: str | None, encoding: str | No
         return _guarded("an xlsx workbook", _workbook, data, sheet)
     if data.startswith(b"PAR1") and b"\0" in data:
         return _guarded("a Parquet file", _parquet, data)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old .xls workbook, or has a password. Save it as xlsx or CSV.")
+    _refuse_old_workbook(data)
     encoding = marked_encoding(data) or encoding
     guessed = encoding is None and not _is_utf8(data)
     advice = 'If the file is CSV or TSV, name its encoding, as in `encoding="cp1250"`.'
@@ -47,7 +49,26 @@ def _is_utf8(data: bytes) -> bool:
     return True
 
 
-def _guarded(kind: str, reader: Any, *arguments: Any) -> Grid:
+def _refuse_old_workbook(data: bytes) -> None:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old .xls workbook, or has a password. Save it as xlsx or CSV.")
+
+
+def sheet_titles(data: bytes) -> list[str]:
+    """Of an xlsx workbook."""
+    _refuse_old_workbook(data)
+    return _guarded("an xlsx workbook", _titles, data)
+
+
+def _titles(data: bytes) -> list[str]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_unpacked(sum(member.file_size for member in archive.infolist()))
+        name = next(x for x in archive.namelist() if re.fullmatch(r"xl/workbook\d*\.xml", x))
+        sheets = ElementTree.fromstring(archive.read(name)).iterfind("{*}sheets/{*}sheet")
+        return [sheet.attrib["name"] for sheet in sheets]
+
+
+def _guarded(kind: str, reader: Callable[..., Read], *arguments: object) -> Read:
     try:
         return reader(*arguments)
     except (Refusal, ImportError, MemoryError):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxrisk.core.lines import Lines
+from jaxrisk.core.module import public_class
 from jaxrisk.core.origin import origin_of
 from jaxrisk.core.parameters import Checked
 from jaxrisk.core.uncertainty import uncertainty_of
@@ -22,12 +23,12 @@ def describe(module: Any, place: Place = ()) -> dict[str, Any]:
         return _scipy_table(module, place)
     if origin := origin_of(module):
         return describe(origin.cover, place) | {"type": f"Reinsured.{origin.side}"}
-    name = type(module).__name__
-    if classes().get(name) is not type(module):
+    name = (kind := public_class(module)).__name__
+    if classes().get(name) is not kind:
         refuse(place, f"{name} is not built into jaxrisk, so a model file cannot name it.")
     table: dict[str, Any] = {"type": name}
     fields = {field.name for field in dataclasses.fields(module)}
-    for key, argument in inspect.signature(type(module)).parameters.items():
+    for key, argument in inspect.signature(kind).parameters.items():
         field = getattr(module, "_stored_as", {}).get(key, key)
         value = getattr(module, field) if field in fields else None
         if callable(value):

@@ -69,7 +69,9 @@ def loaded(path, content):
 
 def test_every_built_in_kind_makes_the_round_trip(models, path):
     types = set()
-    for model in [*models.values(), *model_cases.others()]:
+    cases = [*models.values(), *model_cases.others()]
+    # A view is saved as its cover, but a copy of it has forgotten that.
+    for model in [*cases, *(jax.tree.map(lambda x: x, case) for case in cases)]:
         rk.save(model, path)
         assert_same(rk.load(path), model)
         types |= set(re.findall(r'type = "(\w+)"', path.read_text()))

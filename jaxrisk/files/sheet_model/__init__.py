@@ -1,0 +1,1 @@
+"""A workbook as a model: sheets of lines, treaties, correlations and settings."""
