@@ -3,9 +3,11 @@
 import argparse
 import contextlib
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxrisk.files.amounts import read_amount
+from jaxrisk.files.kinds import VIEWS
 from jaxrisk.files.table import TableOptions
 
 
@@ -64,18 +66,14 @@ def add_command(
     return parser
 
 
-def add_model(parser: Any, tables: bool = True) -> None:
-    add = parser.add_argument
-    add(
-        "model",
-        metavar="MODEL",
-        help="a TOML model file" + ", or a table of events or years" * tables,
-    )
-    add(
-        "--view",
-        choices=("gross", "ceded", "net", "result"),
-        help="of a Reinsured model (default net)",
-    )
+def add_model(parser: Any, tables: bool = True, views: Sequence[str] = VIEWS) -> None:
+    about = "a model file or workbook" + ", or a table of events or years" * tables
+    parser.add_argument("model", metavar="MODEL", help=about)
+    add_view(parser, views)
+
+
+def add_view(parser: Any, views: Sequence[str] = VIEWS) -> None:
+    parser.add_argument("--view", choices=views, help="of a model with treaties (default net)")
 
 
 def add_method(parser: Any) -> None:
@@ -97,7 +95,11 @@ def add_method(parser: Any) -> None:
         help="Euler (default), Covariance, Haircut, Proportional, Compositional or PercentileLayer",
     )
     add("--assets", type=amount, metavar="A", help="price a distortion with claims paid up to A")
-    add("--rtol", type=positive, default=1e-6, help="the relative error allowed (default 1e-6)")
+    add_rtol(add)
+
+
+def add_rtol(add: Callable[..., object]) -> None:
+    add("--rtol", type=positive, help="the relative error allowed (default: what suits the method)")
 
 
 def add_results(parser: Any, report: bool = False) -> Any:
@@ -109,16 +111,22 @@ def add_results(parser: Any, report: bool = False) -> Any:
         type=str.lower,
         help="by default a table, or as --output's name ends",
     )
-    add("-o", "--output", metavar="FILE", help="write the result here instead of printing it")
+    add("-o", "--output", metavar="FILE", help="write the result here: .xlsx, .csv, .json, .txt")
     if report:
         add("--stand-alone", action="store_true", help="add each line's capital on its own")
         add(
             "--report",
             metavar="FILE.html",
-            help="also write a web page with plots, sensitivities and accuracy checks",
+            help="also write a web page for a board or a validator",
         )
-        add("--title", metavar="TEXT", help="the report's heading")
+        add_presentation(add)
     return add
+
+
+def add_presentation(add: Callable[..., object]) -> None:
+    add("--title", metavar="TEXT", help="the report's heading")
+    add("--currency", metavar="CODE", help="the report's currency, such as EUR")
+    add("--scale", metavar="WORD", help="of the report's amounts: units, thousands or millions")
 
 
 def add_table(parser: Any, columns: str) -> None:

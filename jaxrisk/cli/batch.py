@@ -1,25 +1,32 @@
 """`jaxrisk batch`."""
 
 import argparse
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrisk.batch.value import value_batch
 from jaxrisk.cli.arguments import table_options
 from jaxrisk.cli.console import NOT_OK, OK, say, tell, wants_progress
+from jaxrisk.cli.loading import load_subject
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver
-from jaxrisk.cli.valuing import fields, load_model
-from jaxrisk.core.labels import parameter_leaves, with_parameters
+from jaxrisk.cli.valuing import fields
+from jaxrisk.core.labels import ParameterFinder, with_parameters
+from jaxrisk.core.model import Model
 from jaxrisk.files.column_names import is_identifier
 from jaxrisk.files.columns import named_columns, naming
 from jaxrisk.files.scenarios import scenario_values
-from jaxrisk.files.spelling import folded, listed, nearest
+from jaxrisk.files.spelling import folded, listed
 from jaxrisk.files.table import Table
+from jaxrisk.methods.solve import tolerance_for
+from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.sheets import Column, Sheet, method_text, rough
+from jaxrisk.risk.reinsurance.stages import stages_of
 from jaxrisk.risk.results.display import number
 
 # A table for people leaves out the lines when there are more than this.
@@ -28,10 +35,13 @@ _MOST_LINES_SHOWN = 4
 
 def run_batch(options: argparse.Namespace) -> int:
     check_result_files(options, options.model, options.scenarios)
-    model, (measure, rule) = load_model(options), read_method(options)
+    subject, (measure, rule) = load_subject(options), read_method(options)
+    # The gross takes the same table of scenarios as the net, with the treaties' columns.
+    model = subject.stages[-1] if subject.view == "gross" else subject.model
+    build = _gross_with if subject.view == "gross" else with_parameters
     with naming(options.scenarios):
         table = Table(options.scenarios, table_options(options))
-        labels = _match(table, _labels(model), options.columns)
+        labels = _match(table, ParameterFinder(model, _loosely), options.columns)
         scenarios = dict(zip(labels.values(), scenario_values(table, list(labels)), strict=True))
         others = [place for place, name in enumerate(table.names) if name and place not in labels]
         lost = [place for place in others if table.kinds[place] == "unreadable"]
@@ -45,11 +55,11 @@ def run_batch(options: argparse.Namespace) -> int:
     if copied:
         tell(options, f"Copied, and not taken as parameters: {listed(c.name for c in copied)}.")
     result = value_batch(
-        functools.partial(with_parameters, model),
+        functools.partial(build, model),
         scenarios,
         measure,
         rule,
-        rtol=options.rtol,
+        rtol=tolerance_for(subject.model, options.rtol),
         gradients=options.gradients,
         output=options.checkpoint,
         progress=wants_progress(options),
@@ -62,50 +72,44 @@ def run_batch(options: argparse.Namespace) -> int:
     return OK if np.all(result.ok) else NOT_OK
 
 
-def _labels(model: Any) -> list[str]:
-    """Each number's label, and each array's own, which sets all its entries."""
-    leaves = parameter_leaves(model)
-    return list(dict.fromkeys(x for leaf in leaves for x in (*leaf.entry_labels(), leaf.label)))
+def _gross_with(cover: Reinsured, values: Mapping[str, ArrayLike]) -> Model:
+    return stages_of(with_parameters(cover, values))[0].gross
 
 
 def _loosely(label: str) -> str:
     return folded(label.replace(", ", ","))
 
 
-def _match(table: Table, labels: Sequence[str], chosen: list[str] | None) -> dict[int, str]:
+def _spelling(finder: ParameterFinder, name: str) -> str | None:
+    # CSV written by jaxrisk puts an apostrophe before a name that starts like a formula.
+    for each in (name, name.lstrip("'")):
+        with contextlib.suppress(ValueError):
+            return finder.spelling(each)
+    return None
+
+
+def _match(table: Table, finder: ParameterFinder, chosen: list[str] | None) -> dict[int, str]:
     """The parameter that each column sets. A misspelt column must not pass for a remark."""
-    exact, loose = set(labels), dict[str, list[str]]()
-    for label in labels:
-        loose.setdefault(_loosely(label), []).append(label)
-    places = named_columns(table, chosen) if chosen else range(len(table.names))
-    found: dict[int, str] = {}
-    for place in places:
-        # CSV written by jaxrisk puts an apostrophe before a name that starts like a formula.
-        name = table.names[place] if table.names[place] in exact else table.names[place].lstrip("'")
-        matches = [name] if name in exact else loose.get(_loosely(name), [])
-        if len(matches) == 1:
-            if matches[0] in found.values():
-                raise ValueError(f"two columns set the parameter {matches[0]!r}. Keep one.")
-            found[place] = matches[0]
+    found, seen = dict[int, str](), set[object]()
+    for place in named_columns(table, chosen) if chosen else range(len(table.names)):
+        if spelling := _spelling(finder, name := table.names[place]):
+            if (identity := finder.find(spelling).identity) in seen:
+                raise ValueError(f"two columns set the parameter {spelling!r}. Keep one.")
+            found[place] = spelling
+            seen.add(identity)
         elif chosen or _may_be_parameter(table, place):
             raise ValueError(
-                f"the column {name!r:.80} is not a parameter of the model. {_advice(name, labels)} "
+                f"the column {name!r:.80} is not a parameter of the model. {finder.advice(name)} "
                 "To copy a column to the result, leave it out of `columns=...`."
             )
     if not found:
-        raise ValueError(f"no column is a parameter of the model. {_advice('', labels)}")
+        raise ValueError(f"no column is a parameter of the model. {finder.advice('')}")
     return found
 
 
 def _may_be_parameter(table: Table, place: int) -> bool:
     is_label = place in table.labels or is_identifier(table.names[place])
     return table.kinds[place] == "number" and not is_label
-
-
-def _advice(name: str, labels: Sequence[str]) -> str:
-    if close := nearest(name, labels[:10_000]):
-        return f"Did you mean {close!r}?"
-    return f"`jaxrisk sensitivities` lists them all, such as {listed(labels[:3])}."
 
 
 def _sheets(

@@ -14,7 +14,7 @@ _PLACEHOLDERS = {
     "NAME": "sheet header rows delimiter decimal encoding blank columns date_order censored limits "
     "count sample misfits kind secondary",
     "NAME=VALUE": "roles where",
-    "COLUMN": "amount line date",
+    "COLUMN": "amount line date combine",
     "AMOUNT": "cap threshold tail_from",
     "FILE": "exposures",
     "YEAR": "to_year",

@@ -3,6 +3,7 @@
 import io
 import os
 import pkgutil
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -47,6 +48,7 @@ def _run(arguments: Sequence[str] | None) -> int:
     if options.command is None:
         parser.print_help()
         return OK
+    options.typed = shlex.join(["jaxrisk", *(sys.argv[1:] if arguments is None else arguments)])
     enable_x64()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)

@@ -11,7 +11,7 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,15 @@ import jax
 import numpy as np
 
 from jaxrisk.cli.console import say, tell
-from jaxrisk.files.disk import as_path, check_writable, write_text
+from jaxrisk.core.errors import import_optional
+from jaxrisk.files.disk import as_path, check_writable, write_bytes, write_text
 from jaxrisk.report.page import has_gaps
+from jaxrisk.report.record import inputs_of, record_sheet
 from jaxrisk.report.sheets import Sheet, as_text, printable
+from jaxrisk.report.workbook import as_workbook
 
 _FORMATS = {".json": "json", ".csv": "csv"}
-_NEVER_WRITTEN = (".xlsx", ".xls", ".parquet", ".toml", ".tsv", ".html")
+_NEVER_WRITTEN = (".xls", ".parquet", ".toml", ".tsv", ".html")
 # Where a spreadsheet may start a formula: at a cell's start, or after a semicolon if it splits
 # there, once it has dropped spaces and quotes. An apostrophe in that place keeps the cell text.
 _FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])')
@@ -53,8 +56,16 @@ def check_result_files(options: argparse.Namespace, *inputs: Any) -> None:
     check_destinations([options.output, report], inputs)
     if options.output and (suffix := Path(options.output).suffix.lower()) in _NEVER_WRITTEN:
         hint = " For a web page, use --report." * (suffix == ".html")
-        raise ValueError(f"--output writes .csv, .json or plain text, not {suffix}.{hint}")
+        raise ValueError(f"--output writes .xlsx, .csv, .json or plain text, not {suffix}.{hint}")
+    if writes_workbook(options):
+        import_optional("openpyxl", "tables")
+        if options.format:
+            raise ValueError(f"{options.output} is a workbook, so leave out --format.")
     check_report_name(report)
+
+
+def writes_workbook(options: argparse.Namespace) -> bool:
+    return Path(options.output or "").suffix.lower() == ".xlsx"
 
 
 def check_report_name(report: str | None) -> None:
@@ -109,10 +120,38 @@ def as_json(document: dict[str, Any]) -> str:
     return json.dumps(_json_ready(document), indent=2, allow_nan=False) + "\n"
 
 
+def run_record(options: argparse.Namespace) -> dict[str, object]:
+    """The command as it was typed, and the fingerprints of what it read."""
+    named = (getattr(options, "scenarios", None), *options.files)
+    return {"command": options.typed, **inputs_of(options.models, filter(None, named))}
+
+
+def _save_workbook(options: argparse.Namespace, sheets: dict[str, Sheet], about: Any) -> None:
+    data = as_workbook(sheets | {"About": record_sheet(about | run_record(options))})
+    try:
+        write_bytes(options.output, data)
+    except OSError:
+        say(f"{options.output} could not be written, so CSV goes to standard output.", "warning")
+        emit(as_csv(next(iter(sheets.values()))))
+        raise
+    tell(options, f"Wrote {options.output}.")
+
+
 def deliver(
-    options: argparse.Namespace, table: Sheet, flat: Sheet, document: dict[str, Any]
+    options: argparse.Namespace,
+    table: Sheet,
+    flat: Sheet,
+    document: dict[str, Any],
+    more: Mapping[str, Sheet] | None = None,
 ) -> None:
-    """Print or save a result. `table` is for people, `flat` for CSV and `document` for JSON."""
+    """Print or save a result. `table` is for people, `flat` for CSV and `document` for JSON.
+
+    A workbook has `flat`, then the `more` sheets by name, then a record of the run.
+    """
+    if writes_workbook(options):
+        about = {"result": table.title, "view": document.get("view"), "note": table.footer}
+        _save_workbook(options, {"Result": flat, **(more or {})}, about)
+        return
     form = options.format or _FORMATS.get(Path(options.output or "").suffix.lower(), "table")
     text = (
         as_json(document) if form == "json" else as_csv(flat) if form == "csv" else as_table(table)

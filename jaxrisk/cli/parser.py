@@ -8,6 +8,7 @@ from jaxrisk.cli.arguments import (
     add_method,
     add_model,
     add_results,
+    add_rtol,
     add_running,
     add_table,
     chance,
@@ -18,12 +19,13 @@ from jaxrisk.cli.console import BAD_INPUT
 from jaxrisk.cli.fit_arguments import add_fitting
 from jaxrisk.cli.tables import add_catastrophe_table
 from jaxrisk.core.version import VERSION
+from jaxrisk.files.kinds import VIEWS
 
 _ABOUT = "Capital, its allocation and its sensitivities for books of dependent risks."
 _ENDING = """\
 start here:
   jaxrisk demo                  value a ten-line book
-  jaxrisk demo --write .        write its model file and scenarios, to edit
+  jaxrisk demo --write .        write its model file, and a template workbook, to edit
   jaxrisk COMMAND --help        a command's options and examples
 
 exit codes:
@@ -46,10 +48,11 @@ def _allocate(commands: Any) -> None:
         "MODEL ",
         "a model's capital, and each line's part of it",
         "book.toml --report book.html",
+        "template.xlsx --view all --output capital.xlsx",
         "book.toml --measure VaR --level 0.99,0.995 --output capital.csv",
         "periods.csv --years 10000 --report periods.html",
     )
-    add_model(parser)
+    add_model(parser, views=(*VIEWS, "all"))
     add_method(parser)
     add_results(parser, report=True)(
         "--interval",
@@ -70,10 +73,11 @@ def _return_periods(commands: Any) -> None:
         "occurrence and aggregate losses by return period",
         "events.csv --periods 100 250",
     )
-    add_model(parser)
+    add_model(parser, views=(*VIEWS, "all"))
     add = parser.add_argument_group("the question").add_argument
+    add("--by-line", action="store_true", help="add each line's part of the year's total")
     add("--periods", type=positive, nargs="+", metavar="YEARS", help="(default: 2 to 1000)")
-    add("--rtol", type=positive, default=1e-6, help="the relative error allowed (default 1e-6)")
+    add_rtol(add)
     add_results(parser)
     add_catastrophe_table(parser)
 
@@ -111,7 +115,7 @@ def _batch(commands: Any) -> None:
         "scenarios",
         metavar="SCENARIOS",
         help="a CSV, TSV, xlsx or Parquet table, whose columns are named as "
-        "`jaxrisk sensitivities` names the parameters",
+        "the model file or `jaxrisk sensitivities` names the parameters",
     )
     add_method(parser)
     add = add_results(parser)
@@ -168,7 +172,12 @@ def _demo(commands: Any) -> None:
         nargs="?",
         const=".",
         metavar="FOLDER",
-        help="write book.toml and scenarios.csv there, and value nothing",
+        help="write a model file, scenarios and a template workbook there, and value nothing",
+    )
+    add(
+        "--company",
+        action="store_true",
+        help="a whole insurer: correlated classes, towers, a catastrophe cover and reserves",
     )
     add("--force", action="store_true", help="replace those files if they exist")
     add_method(parser)
@@ -195,6 +204,8 @@ def _check(commands: Any) -> None:
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxrisk", description=_ABOUT, epilog=_ENDING)
     parser.add_argument("--version", action="version", version=f"jaxrisk {VERSION}")
+    # Commands add what they read to these, for the record of the run.
+    parser.set_defaults(models={}, files=[], typed="")
     commands = parser.add_subparsers(
         dest="command", title="commands", metavar="COMMAND", prog="jaxrisk"
     )

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.cli.console import NOT_OK, OK, tell, working
+from jaxrisk.cli.loading import load_model, load_subject, presentation, wants_all_views
 from jaxrisk.cli.methods import read_method
-from jaxrisk.cli.output import check_result_files, deliver, save_page
-from jaxrisk.cli.tables import read_table_model
+from jaxrisk.cli.output import check_result_files, deliver, run_record, save_page, writes_workbook
 from jaxrisk.core.model import Model
-from jaxrisk.files.model_file import load_with_tables
+from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.capital_report import capital_page, check_report
+from jaxrisk.report.page import MAX_REPORT_ROWS
+from jaxrisk.report.printing import law_sheet, with_laws
 from jaxrisk.report.sampling_error import with_intervals
 from jaxrisk.report.sheets import (
     Column,
@@ -23,28 +25,14 @@ from jaxrisk.report.sheets import (
     method_text,
     sensitivity_sheet,
 )
+from jaxrisk.report.views import Subject, is_ok, side_by_side
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.diversification import diversification
 from jaxrisk.risk.drivers import drivers
 from jaxrisk.risk.interval import CapitalInterval, intervals_beside
+from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.result import describe
 from jaxrisk.risk.sensitivities import sensitivities
-
-
-def load_model(options: argparse.Namespace) -> Model:
-    path = options.model
-    if (model := read_table_model(options)) is None:
-        model, tables = load_with_tables(path)
-        check_result_files(options, *tables)
-    if isinstance(model, Reinsured):
-        view = options.view or "net"
-        tell(options, f"Valuing the {view} losses. --view chooses gross, ceded, net or result.")
-        return getattr(model, view)
-    if options.view:
-        raise ValueError(f"--view needs a model of type Reinsured, and {path} has no treaties.")
-    if not isinstance(model, Model):
-        raise ValueError(f"{path} holds a {type(model).__name__}, which is not a model of losses.")
-    return model
 
 
 def fields(measure: Any, rule: Any, result: Any, *names: str) -> dict[str, Any]:
@@ -69,20 +57,38 @@ def _interval_fields(intervals: list[CapitalInterval], shape: tuple[int, ...]) -
 
 def run_allocate(options: argparse.Namespace) -> int:
     check_result_files(options, options.model)
-    return value(options, load_model(options), f"Capital report: {Path(options.model).stem}")
+    return value(options, load_subject(options), f"Capital report: {Path(options.model).stem}")
 
 
-def value(options: argparse.Namespace, model: Model, title: str) -> int:
-    measure, rule = read_method(options, several=True)
+def _other_views(
+    options: argparse.Namespace, subject: Subject, capital: Allocation
+) -> dict[str, Allocation]:
+    """Every view's capital, where the output has room for them."""
+    if not subject.stages or not (wants_all_views(options) or writes_workbook(options)):
+        return {}
+    with working(options, "Valuing the other views"):
+        return {
+            name: capital
+            if name == subject.column
+            else allocate(model, *capital._method, rtol=options.rtol)
+            for name, model in subject.views().items()
+        }
+
+
+def value(options: argparse.Namespace, given: Model | Reinsured | Subject, title: str) -> int:
+    subject = given if isinstance(given, Subject) else Subject.of(given)
+    options.models.setdefault("model", subject.whole)
+    model, (measure, rule) = subject.model, read_method(options, several=True)
+    shown = presentation(options, subject, title)
     if options.report:
         check_report(measure, options.report)
     with working(options, "Valuing"):
         if options.stand_alone:
-            spread = diversification(model, measure, rule, rtol=options.rtol)
+            spread = diversification(model, measure, rule, rtol=tolerance_for(model, options.rtol))
             capital = spread.allocation
         else:
             capital, spread = allocate(model, measure, rule, rtol=options.rtol), None
-    document = fields(measure, rule, capital, "shares", "note")
+    document = fields(measure, rule, capital, "shares", "note", "method")
     if np.ndim(capital.total):
         document.update([capital._cases()])
     if spread is not None:
@@ -101,22 +107,37 @@ def value(options: argparse.Namespace, model: Model, title: str) -> int:
             "interval_probability": wanted,
             "interval_sources": sources if np.ndim(capital.total) else sources[0],
         }
-    deliver(options, with_intervals(sheet, intervals), flat, document)
+    table, more = with_intervals(sheet, intervals), dict[str, Sheet]()
+    if capitals := _other_views(options, subject, capital):
+        beside = side_by_side(sheet.title, capitals, saving=True)
+        errors = np.max([each.error for each in capitals.values()], axis=0)
+        verdicts = np.all([each.ok for each in capitals.values()], axis=0)
+        more["Gross, ceded and net"] = with_verdict(beside, errors, verdicts)
+        if wants_all_views(options):
+            more, flat = {subject.view.capitalize(): flat}, more["Gross, ceded and net"]
+            table = beside
+            views = {name: fields(measure, rule, x, "note") for name, x in capitals.items()}
+            document = views | {subject.column: document}
+    if subject.view and not wants_all_views(options):
+        document["view"] = subject.view
+    if writes_workbook(options):
+        more["Model"] = law_sheet(subject.whole, MAX_REPORT_ROWS)
+    deliver(options, table, flat, document, more)
     if options.report:
         tell(options, "Writing the report.")
         with working(options, "Report") as announce:
-            page = capital_page(
-                model, capital, options.title or title, announce, intervals=intervals
-            )
+            record = run_record(options)
+            page = capital_page(subject, capital, shown, announce, None, intervals, record)
         save_page(options, page)
-    return OK if np.all(capital.ok) else NOT_OK
+    return OK if is_ok(capital, *capitals.values()) else NOT_OK
 
 
 def run_sensitivities(options: argparse.Namespace) -> int:
     check_result_files(options, options.model)
     model, (measure, rule) = load_model(options), read_method(options)
     with working(options, "Differentiating"):
-        slopes = sensitivities(model, measure, rule, rtol=options.rtol, by_line=options.by_line)
+        rtol = tolerance_for(model, options.rtol)
+        slopes = sensitivities(model, measure, rule, rtol=rtol, by_line=options.by_line)
     sheet = sensitivity_sheet(slopes, method_text(measure, rule), options.by_line)
     names = "parameters values derivative elasticity by_line_derivative by_line_elasticity note"
     document = fields(measure, rule, slopes, *names.split())
@@ -125,5 +146,9 @@ def run_sensitivities(options: argparse.Namespace) -> int:
         document = fields(measure, rule, slopes, "note")
         document |= {"drivers": gathered.parameters, "elasticity": gathered.elasticity}
     shown = sheet.part(slice(options.top))
-    deliver(options, shown, with_verdict(shown, slopes.error, slopes.ok), document)
+    flat = with_verdict(shown, slopes.error, slopes.ok)
+    if not options.drivers and options.format in (None, "table"):
+        shown = with_laws(shown, model)
+        flat = with_laws(flat, model) if writes_workbook(options) else flat
+    deliver(options, shown, flat, document)
     return OK if slopes.ok else NOT_OK

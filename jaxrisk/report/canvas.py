@@ -7,10 +7,17 @@ import numpy as np
 
 from jaxrisk.core.errors import import_optional
 from jaxrisk.report.sheets import printable
+from jaxrisk.report.style import current_style
 
 BLUE, ORANGE, RED, GREY = "#2b6a9b", "#d9822b", "#a63446", "#a9b3bc"
+INK = "#1d2730"
 WIDTH = 7.5
 _LONGEST_NAME = 44
+
+
+def ink(hue: str) -> str:
+    """In a report, hues belong to the lines, so all else is drawn in one dark ink."""
+    return hue if current_style() is None else INK
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -46,8 +53,12 @@ def short_amount(value: float, digits: int = 4) -> str:
 
 def amounts_on(axis: Any, label: str) -> None:
     # Ticks need many digits when a large total has a narrow range.
-    axis.set_major_formatter(lambda value, _: short_amount(value, 8))
-    axis.set_label_text(label)
+    if (style := current_style()) is None:
+        axis.set_major_formatter(lambda value, _: short_amount(value, 8))
+    else:
+        axis.set_major_formatter(lambda value, _: f"{value / style.divisor:,.10g}")
+        axis.get_major_locator().set_params(nbins=5)
+    axis.set_label_text(label if style is None else style.titled(label).replace("$", r"\$"))
 
 
 def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **place: Any) -> None:

@@ -1,85 +1,78 @@
-"""The report on a model's capital."""
+"""The report on a model's capital: its entry point, and the order of its sections."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
-
-import jax
-import numpy as np
+from collections.abc import Callable, Mapping, Sequence
 
 from jaxrisk.core.model import Model
 from jaxrisk.files.disk import FilePath, check_writable, write_text
-from jaxrisk.files.model_file import to_text
-from jaxrisk.files.to_document import describe as describe_model
-from jaxrisk.files.toml_text import lay_out
+from jaxrisk.files.presentation import Presentation, presentation_of
 from jaxrisk.methods.lattice.placement.limits import starting_as_for
-from jaxrisk.models.catastrophe.maximum import has_counted_events
-from jaxrisk.report import plot
-from jaxrisk.report.canvas import bars_height
-from jaxrisk.report.law_plots import PLOT_RTOL, usual_thresholds
-from jaxrisk.report.page import MAX_REPORT_ROWS, Section, render, require_packages
-from jaxrisk.report.periods import period_sheet
-from jaxrisk.report.printing import law_sheet
+from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.report.capital import checks, drivers, lines, periods, programme
+from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.summary import key_figures, opening
+from jaxrisk.report.page import Section, render, require_packages
 from jaxrisk.report.programmes import fill_section
 from jaxrisk.report.sampling_error import interval_figures, interval_section
-from jaxrisk.report.sheets import (
-    allocation_sheet,
-    driver_sheet,
-    method_text,
-    moment_sheet,
-    rough,
-    sensitivity_sheet,
-    with_means,
-)
-from jaxrisk.risk.aggregate import aggregate
+from jaxrisk.report.style import styled
+from jaxrisk.report.views import Subject
 from jaxrisk.risk.allocate import allocate, require_method
-from jaxrisk.risk.diversification import diversification
-from jaxrisk.risk.drivers import drivers, drivers_of_table, explanation
 from jaxrisk.risk.interval import CapitalInterval, intervals_beside
 from jaxrisk.risk.measures.measure import Measure
-from jaxrisk.risk.measures.moments import Mean
-from jaxrisk.risk.periods.return_periods import PERIODS, period_table
 from jaxrisk.risk.reinsurance.comparison import Programmes
 from jaxrisk.risk.results.allocation import Allocation
-from jaxrisk.risk.results.display import number
-from jaxrisk.risk.results.result import accuracy, describe
 from jaxrisk.risk.rules.rules import EULER, Rule
-from jaxrisk.risk.sensitivities import sensitivities
 from jaxrisk.runtime.tiers import task
 from jaxrisk.runtime.waiting import doing
 
-_MOST_MODEL_CHARACTERS, _MOST_MODEL_NUMBERS, _LONGEST_LIST = 500_000, 20_000, 100
-# Ten periods need more lattices than one level does, and nobody reads a sixth digit of them.
-_PERIODS_RTOL = 1e-5
-# Refining the whole range of a large table would cost more than the rest of the report.
-# This size is the default tolerance's, whose trace it shares.
-_CHECK_LATTICE = 2048
+TITLE = "Capital report"
 
 
 @task("writing the report")
 def write_report(
-    model: Model,
+    model: Model | Reinsured,
     measure: Measure,
     path: FilePath,
     rule: Rule = EULER,
     *,
-    rtol: float = 1e-6,
-    title: str = "Capital report",
+    rtol: float | None = None,
+    title: str = TITLE,
     programmes: Programmes | None = None,
+    view: str | None = None,
+    currency: str | None = None,
+    scale: str | float | None = None,
 ) -> Allocation:
-    """Write one self-contained HTML page on a model's capital, and return the allocation.
+    """Write one self-contained HTML page on a model's capital.
 
-    It holds the allocation beside the mean and stand-alone capital, the law of the total, return
-    periods, sensitivities, accuracy checks and the model. A part that cannot be computed says why
-    in its place. `programmes`, from `compare_programmes`, adds their table and plot.
+    It opens with a few plain sentences. Then come capital by line, return periods, drivers,
+    accuracy checks, the model and a record of the run. With treaties it sets gross, ceded and net
+    side by side, and draws the programme. A part that cannot be computed says why in its place.
+
+    Args:
+        model: A model, a `Reinsured`, or a view of one such as its `net`.
+        measure: The risk measure that sets the capital, at one level.
+        path: The page to write.
+        rule: How the capital is split among the lines.
+        rtol: The relative error allowed in the capital. By default it suits the method.
+        title: The heading. By default the model file's, if it gives one.
+        programmes: The result of `compare_programmes`, to add its table and plot.
+        view: Of a `Reinsured`, which the report is about: "net" (the default), "gross", "ceded"
+            or "result".
+        currency: A code or a sign, such as "EUR", in place of the model file's.
+        scale: "units", "thousands", "millions" or "billions", in place of the model file's.
+
+    Returns:
+        The `Allocation` that the page reports.
     """
     require_method(measure, rule)
     if not isinstance(programmes, Programmes | None):
         raise ValueError("programmes must be the result of rk.compare_programmes.")
+    subject = Subject.of(model, view)
+    shown = presentation_of(subject.whole).with_settings({"currency": currency, "scale": scale})
+    shown = shown._replace(title=(shown.title or title) if title == TITLE else title)
     check_report(measure, path)
-    capital = allocate(model, measure, rule, rtol=rtol)
-    intervals = intervals_beside(model, capital)
-    write_text(path, capital_page(model, capital, title, doing, programmes, intervals))
+    capital = allocate(subject.model, measure, rule, rtol=rtol)
+    intervals = intervals_beside(subject.model, capital)
+    write_text(path, capital_page(subject, capital, shown, doing, programmes, intervals))
     return capital
 
 
@@ -92,173 +85,37 @@ def check_report(measure: Measure, path: FilePath) -> None:
 
 
 def capital_page(
-    model: Model,
+    subject: Subject,
     capital: Allocation,
-    title: str,
-    announce: Callable[[str], Any] = str,
+    shown: Presentation,
+    announce: Callable[[str], object] = str,
     programmes: Programmes | None = None,
     intervals: Sequence[CapitalInterval] = (),
+    record: Mapping[str, object] | None = None,
 ) -> str:
-    """`announce` is told of each section before it is computed."""
-    report = _Report(model, capital)
-    with starting_as_for(capital._rtol):
-        sections = list(report.sections(announce))
-    if programmes is not None:
-        sections.insert(1, Section("Reinsurance programmes"))
-        fill_section(sections[1], programmes)
-    sections[1:1] = map(interval_section, intervals)
-    measure, rule = capital._method
-    figures = {
-        describe(measure): number(float(capital.total)),
-        **interval_figures(intervals),
-        **report.mean_figure,
-        "Rule": describe(rule).removesuffix("()"),
-        "Lines": f"{len(capital.names):,}",
-        "Estimated relative error": rough(float(capital.error))
-        + (", ok" if capital.ok else ", NOT ok"),
+    """`announce` is told of each section before it is computed. `record` adds to the last."""
+    figures, sections = Figures(subject, capital, shown), list[Section]()
+    fills: dict[str, Callable[[Section, Figures], None] | None] = {
+        "Gross, ceded and net": lines.fill_views if subject.stages else None,
+        f"{subject.view} capital by line".strip().capitalize(): lines.fill_allocation,
+        "The reinsurance programme": programme.fill if subject.stages else None,
+        "Return periods": periods.fill,
+        "What moves the capital": drivers.fill,
+        "Accuracy": checks.fill_accuracy,
+        "The model": checks.fill_model,
+        "Record": lambda section, _: checks.fill_record(section, figures, record or {}),
     }
-    return render(title, figures, sections)
-
-
-def _shortened(node: Any) -> Any:
-    if isinstance(node, dict):
-        return {key: _shortened(item) for key, item in node.items()}
-    if not isinstance(node, list):
-        return node
-    if len(node) > _LONGEST_LIST:
-        return [*map(_shortened, node[:3]), f"and {len(node) - 3:,} more"]
-    return list(map(_shortened, node))
-
-
-class _Report:
-    def __init__(self, model: Model, capital: Allocation) -> None:
-        self.model, self.capital = model, capital
-        self.measure, self.rule = capital._method
-        self.several, self.mean_figure = len(capital.names) > 1, dict[str, str]()
-
-    def sections(self, announce: Callable[[str], Any]) -> Iterator[Section]:
-        for heading, fill in (
-            ("Allocation", self._allocation),
-            ("The total loss", self._total),
-            ("Return periods", self._return_periods),
-            ("Sensitivities", self._sensitivities),
-            ("Accuracy", self._accuracy),
-            ("Model", self._model),
-        ):
-            announce(heading)
-            section = Section(heading)
-            with section.attempt("This section"):
-                fill(section)
-            yield section
-
-    @functools.cached_property
-    def _law(self) -> Any:
-        return aggregate(self.model, rtol=PLOT_RTOL)
-
-    def _allocation(self, section: Section) -> None:
-        spread = None
-        if not self.capital.ok:
-            section.add("caution", f"These figures missed their tolerance. {self.capital.note}")
-        if self.several:
-            with section.attempt("Stand-alone capital"):
-                spread = diversification(
-                    self.model, self.measure, self.rule, rtol=self.capital._rtol
-                )
-        sheet = allocation_sheet(self.capital, spread)
-        with section.attempt("The mean"):
-            means = allocate(self.model, Mean(), rtol=self.capital._rtol)
-            sheet, self.mean_figure = with_means(sheet, means), {"Mean": number(float(means.total))}
-        section.table(sheet)
-        if self.several:
-            section.picture(
-                "Each line's part of the capital"
-                + ", and what it would need alone." * (spread is not None),
-                lambda figure: plot.allocation(
-                    self.capital if spread is None else spread, ax=figure.gca()
-                ),
-                bars_height(min(len(self.capital.names), 21)),
-            )
-
-    def _total(self, section: Section) -> None:
-        law, level = self._law, getattr(self.measure, "level", None)
-        level = 0.995 if level is None else float(np.asarray(level))
-        section.picture(
-            "The distribution of the total loss.",
-            lambda figure: plot.density(law, level, ax=figure.gca()),
-            3.3,
-        )
-        section.picture(
-            "The chance that the total loss passes each amount.",
-            lambda figure: plot.survival(law, level, ax=figure.gca()),
-            3.3,
-        )
-        if self.several:
-            section.picture(
-                "Each line's share of the expected loss, given that the total passes a threshold.",
-                lambda figure: plot.shares(self.model, usual_thresholds(law), ax=figure.gca()),
-            )
-
-    def _return_periods(self, section: Section) -> None:
-        # Where no line has a count, the largest event is only the largest line.
-        events, rtol = has_counted_events(self.model), max(self.capital._rtol, _PERIODS_RTOL)
-        table = period_table(self.model, PERIODS, rtol, events)
-        section.table(period_sheet(table))
-        section.add(
-            "text",
-            "The aggregate loss at T years is the year's total that is passed with chance 1 in T"
-            + ", and the occurrence loss is the same for the year's largest event"
-            * ("occurrence" in table._columns())
-            + ". A TVaR is the mean over the worst 1 in T of years.",
-        )
-        if events:
-            section.picture(
-                "Losses by return period.",
-                lambda figure: plot.return_periods(table, ax=figure.gca()),
-                3.5,
-            )
-
-    def _sensitivities(self, section: Section) -> None:
-        slopes, gathered = None, drivers_of_table(self.model, self.capital)
-        if gathered is None:
-            slopes = sensitivities(
-                self.model, self.measure, self.rule, rtol=self.capital._rtol, by_line=False
-            )
-            gathered = drivers(self.model, slopes)
-        if len(gathered.parameters) > 1:
-            section.picture(
-                "What moves the capital most.",
-                lambda figure: plot.tornado(gathered, ax=figure.gca()),
-                bars_height(min(len(gathered.parameters), 15)),
-            )
-        section.table(driver_sheet(gathered), shown=15)
-        section.add("text", explanation(gathered))
-        if slopes is not None and len(slopes.parameters) <= MAX_REPORT_ROWS:
-            sheet = sensitivity_sheet(slopes, method_text(self.measure, self.rule))
-            section.add("folded", ("Every parameter", sheet))
-
-    def _accuracy(self, section: Section) -> None:
-        section.add(
-            "text",
-            f"The allocation was asked for to a relative error of {self.capital._rtol:g}. "
-            f"{accuracy(self.capital.error, self.capital.ok)} "
-            "The table below is a check apart from that, which sums the "
-            "whole distribution on a coarse lattice. None of this tests the model's assumptions.",
-        )
-        section.table(moment_sheet(aggregate(self.model, rtol=1e-3, lattice=_CHECK_LATTICE)))
-
-    def _model(self, section: Section) -> None:
-        section.table(law_sheet(self.model))
-        try:
-            if sum(map(np.size, jax.tree.leaves(self.model))) > _MOST_MODEL_NUMBERS:
-                text = lay_out(_shortened(describe_model(self.model)))
-                section.add(
-                    "text", "Long lists are cut short here. The function save writes them whole."
-                )
-            else:
-                text = to_text(self.model)
-        except ValueError as error:
-            section.add("text", f"This model has no model file: {error}")
-            text = repr(self.model)
-        if len(text) > _MOST_MODEL_CHARACTERS:
-            section.add("text", f"Only its first {_MOST_MODEL_CHARACTERS:,} characters are shown.")
-        section.add("code", text[:_MOST_MODEL_CHARACTERS])
+    with starting_as_for(capital._rtol), styled(figures.style):
+        for heading, fill in fills.items():
+            if fill is not None:
+                announce(heading)
+                sections.append(section := Section(heading))
+                with section.attempt("This section"):
+                    fill(section, figures)
+        place = 1 + 2 * bool(subject.stages)
+        if programmes is not None:
+            sections.insert(place, Section("Reinsurance programmes"))
+            fill_section(sections[place], programmes)
+    sections[place:place] = (interval_section(each, figures.style) for each in intervals)
+    headline = key_figures(figures, interval_figures(intervals, figures.style))
+    return render(shown.title, headline, sections, opening(figures))

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.model import Model
+from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.report.canvas import (
     BLUE,
     ORANGE,
     RED,
     amounts_on,
     axes_or_new,
+    ink,
     largest_lines,
     legend,
     plain,
@@ -18,6 +20,7 @@ from jaxrisk.report.canvas import (
     short_amount,
 )
 from jaxrisk.report.sketch import read, shape_of, survival_at
+from jaxrisk.report.style import OTHER_LINES, current_style, line_colours
 from jaxrisk.risk.aggregate import aggregate
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.measures.tail import CTE
@@ -32,9 +35,13 @@ _LEAST_SHOWN = 0.01
 _CONTOURS = (0.99, 0.95, 0.9, 0.75, 0.5, 0.25)
 
 
+def plot_rtol(model: Model) -> float:
+    return max(PLOT_RTOL, tolerance_for(model, None))
+
+
 def _law(source: Any) -> Any:
     if isinstance(source, Model):
-        return aggregate(source, rtol=PLOT_RTOL)
+        return aggregate(source, rtol=plot_rtol(source))
     require(source, "stop_loss", "rk.aggregate, or a model")
     return source
 
@@ -44,11 +51,13 @@ def _check_level(level: float) -> None:
         raise ValueError(f"level must be one number between 0 and 1, but is {level!r}.")
 
 
-def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndarray]:
-    """Axes with VaR and TVaR marked, and amounts that span them."""
+def _frame(
+    law: Any, level: float, ax: Any, beyond: float, known: tuple[float, float] | None = None
+) -> tuple[Any, np.ndarray]:
+    """Axes with VaR and TVaR marked, and amounts that span them. A report has those `known`."""
     _check_level(level)
     low, var, far = read(law.quantile, [min(1e-4, level / 2), level, 1 - (1 - level) * beyond])
-    tvar = var + read(law.stop_loss, [var])[0] / (1 - level)
+    var, tvar = known or (var, var + read(law.stop_loss, [var])[0] / (1 - level))
     # A heavy tail's far quantile would squeeze the body into a corner.
     shown = tvar if tvar <= 2 * max(var, far) else var
     high = max(shown + 0.1 * (shown - low), min(far, low + 3 * (shown - low)) or far)
@@ -56,10 +65,12 @@ def _frame(law: Any, level: float, ax: Any, beyond: float) -> tuple[Any, np.ndar
     if high <= low:
         low, high = 0.0, 1.25 * high
     ax = axes_or_new(ax)
-    for name, value, colour, style in (("VaR", var, ORANGE, "--"), ("TVaR", tvar, RED, "-")):
+    for name, value, hue, style in (("VaR", var, ORANGE, "--"), ("TVaR", tvar, RED, "-")):
         text = short_amount(value) if np.isfinite(value) else "infinite"
+        if report_style := current_style():
+            text = report_style.figure(value)
         label = f"{name} at {100 * level:.10g}%: {text}"
-        ax.axvline(min(value, 2 * high), color=colour, linestyle=style, lw=1.2, label=label)
+        ax.axvline(min(value, 2 * high), color=ink(hue), linestyle=style, lw=1.2, label=label)
     ax.set_xlim(low - 0.01 * (high - low), high)
     amounts_on(ax.xaxis, "total loss")
     return ax, np.linspace(low, high, _POINTS)
@@ -71,19 +82,24 @@ def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
 
     Atoms are drawn as stems, against an axis of probability.
     """
-    law = _law(source)
-    ax, amounts = _frame(law, level, ax, 0.2)
+    return draw_density(_law(source), level, ax)
+
+
+def draw_density(law: Any, level: float, ax: Any, known: tuple[float, float] | None = None) -> Any:
+    ax, amounts = _frame(law, level, ax, 0.2, known)
     amounts, heights, atoms, masses = shape_of(law, amounts)
     smooth = np.nansum(heights) * (amounts[1] - amounts[0]) > _LEAST_SHOWN or not len(atoms)
     if smooth:
         heights = np.where(np.isfinite(heights), heights, np.nan)
-        ax.plot(amounts, heights, color=BLUE)
-        ax.fill_between(amounts, heights, color=BLUE, alpha=0.15, lw=0)
+        ax.plot(amounts, heights, color=ink(BLUE))
+        ax.fill_between(amounts, heights, color=ink(BLUE), alpha=0.15, lw=0)
         ax.set(ylabel="density", ylim=(0, 1.08 * np.nanmax(heights[1:]) or 1))
+        if current_style():
+            ax.set_yticks([])
     if len(atoms):
         stems = ax.twinx() if smooth else ax
-        stems.vlines(atoms, 0, masses, color="0.25" if smooth else BLUE)
-        stems.plot(atoms, masses, "o", color="0.25" if smooth else BLUE, markersize=3)
+        stems.vlines(atoms, 0, masses, color="0.25" if smooth else ink(BLUE))
+        stems.plot(atoms, masses, "o", color="0.25" if smooth else ink(BLUE), markersize=3)
         stems.set(ylabel="probability of an exact amount", ylim=(0, 1.08 * masses.max()))
         stems.spines["top"].set_visible(False)
     _marks_legend(ax)
@@ -91,7 +107,9 @@ def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
 
 
 def _marks_legend(ax: Any) -> None:
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    columns = 2 if current_style() is None else 1
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    ax.legend(ncols=columns, frameon=False, **place)
 
 
 @task("plotting")
@@ -121,14 +139,16 @@ def shares(model: Any, thresholds: Any = None, *, top: int = 9, ax: Any = None) 
     if not isinstance(model, Model):
         raise ValueError(f"This plot takes a model, not a {type(model).__name__}.")
     if thresholds is None:
-        thresholds = usual_thresholds(_law(model))
+        thresholds = _usual_thresholds(_law(model))
     thresholds = np.sort(np.ravel(thresholds))
-    capital = allocate(model, CTE(threshold=thresholds), rtol=10 * PLOT_RTOL)
+    capital = allocate(model, CTE(threshold=thresholds), rtol=max(10 * PLOT_RTOL, plot_rtol(model)))
     parts = np.where(np.asarray(capital.ok)[:, None], capital.shares, np.nan)
     if not np.isfinite(parts).any():
         raise ValueError(f"No threshold gives finite shares. {capital.note}".strip())
     names, (parts,) = largest_lines(capital.names, top, parts)
     ax = axes_or_new(ax)
+    colours = line_colours(capital.names, np.nansum(np.abs(capital.shares), axis=0))
+    ax.set_prop_cycle(color=[colours.get(name, OTHER_LINES) for name in names])
     legend(ax, ax.plot(thresholds, parts), names, loc="upper left", bbox_to_anchor=(1, 1))
     ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
     ax.set(ylabel="share of E[S | S > s]", ylim=(0, None))
@@ -137,7 +157,7 @@ def shares(model: Any, thresholds: Any = None, *, top: int = 9, ax: Any = None) 
     return ax
 
 
-def usual_thresholds(law: Any) -> np.ndarray:
+def _usual_thresholds(law: Any) -> np.ndarray:
     low, high = read(law.quantile, [0.01, 0.999])
     # Stopping short keeps some probability above the last threshold of a bounded total.
     return np.linspace(low if low < high else 0.0, high, _THRESHOLDS, endpoint=False)

@@ -6,9 +6,11 @@ import dataclasses
 import datetime
 import importlib.resources
 import io
+import itertools
+import math
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from jaxrisk.core.errors import AccuracyWarning, import_optional
 from jaxrisk.core.version import VERSION
@@ -16,11 +18,38 @@ from jaxrisk.report.canvas import WIDTH
 from jaxrisk.report.sheets import Sheet
 
 MAX_REPORT_ROWS = 2000
+_HALF_WIDTH = 4.3
 
 
 def require_packages() -> None:
     for package in ("matplotlib", "jinja2"):
         import_optional(package, "plot")
+
+
+class Mark(NamedTuple):
+    """A row's colour, and a bar under its name. `start` and `length` are percentages."""
+
+    colour: str | None = None
+    start: float = 0.0
+    length: float = 0.0
+
+
+def marks_for(colours: Sequence[str | None], sizes: Sequence[float | None] = ()) -> list[Mark]:
+    """Bars start from one zero, and those of negative sizes go left of it."""
+    lengths = [x if x is not None and math.isfinite(x) else 0.0 for x in sizes]
+    low = min([0.0, *lengths])
+    span = (max([0.0, *lengths]) - low) / 100 or 1.0
+    pairs = itertools.zip_longest(colours, lengths[: len(colours)], fillvalue=0.0)
+    return [Mark(colour or None, (min(x, 0) - low) / span, abs(x) / span) for colour, x in pairs]
+
+
+class TableBlock(NamedTuple):
+    """`half` lets it stand beside another, and `total` sets its last row apart."""
+
+    sheet: Sheet
+    marks: Sequence[Mark] = ()
+    total: bool = False
+    half: bool = False
 
 
 @dataclasses.dataclass
@@ -33,19 +62,32 @@ class Section:
     def add(self, kind: str, content: Any) -> None:
         self.blocks.append((kind, content))
 
-    def table(self, sheet: Sheet, shown: int = 40) -> None:
+    def table(
+        self, sheet: Sheet, shown: int = 40, marks: Sequence[Mark] = (), half: bool = False
+    ) -> None:
         """Rows past `shown` are folded away, and those past the page's limit are counted."""
-        count = len(sheet.columns[0].values)
-        self.add("table", sheet.part(slice(shown)))
+        names = sheet.columns[0].values
+        total = len(names) > 0 and sheet.columns[0].name == "line" and names[-1] == "total"
+        count = len(names) - total
+        first = [*range(min(shown, count)), *[count] * total]
+        top = [c._replace(values=[c.values[i] for i in first]) for c in sheet.columns]
+        block = TableBlock(sheet._replace(columns=top), marks[: len(first) - total], total)
+        self.add("table", block._replace(half=half and count <= shown))
         if count > shown:
-            rest = sheet.part(slice(shown, MAX_REPORT_ROWS))._replace(title="", footer="")
-            self.add("more", rest)
+            rows = slice(shown, min(count, MAX_REPORT_ROWS))
+            self.add(
+                "more", TableBlock(sheet.part(rows)._replace(title="", footer=""), marks[rows])
+            )
         if count > MAX_REPORT_ROWS:
             self.add("text", f"{count - MAX_REPORT_ROWS:,} further rows are not on this page.")
 
-    def picture(self, caption: str, draw: Callable[[Any], Any], height: float = 3.8) -> None:
+    def picture(
+        self, caption: str, draw: Callable[[Any], Any], height: float = 3.8, half: bool = False
+    ) -> None:
+        """A `half` picture is narrow enough to be read on a phone, or beside another."""
         with self.attempt("This plot"):
-            self.add("picture", (caption, _svg(draw, height)))
+            size = (_HALF_WIDTH if half else WIDTH, height)
+            self.add("picture", (caption, _svg(draw, size), half))
 
     @contextlib.contextmanager
     def attempt(self, what: str) -> Iterator[None]:
@@ -59,21 +101,25 @@ class Section:
                 self.add("problem", f"{what} could not be computed: {reason:.600}")
         missed = (str(each.message) for each in caught if each.category is AccuracyWarning)
         for message in dict.fromkeys(missed):
-            self.add("caution", message)
+            if ("caution", message) not in self.blocks:
+                self.add("caution", message)
 
 
-def _svg(draw: Callable[[Any], Any], height: float) -> str:
+def _svg(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
     """A picture in base 64. It avoids pyplot, so it opens no window and leaves no figure."""
     matplotlib = import_optional("matplotlib", "plot")
     # The browser sets the text, since it has fonts for scripts that matplotlib lacks.
     with matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False, "font.size": 9.5}):
         figure_class = import_optional("matplotlib.figure", "plot").Figure
-        draw(figure := figure_class(figsize=(WIDTH, height), layout="constrained"))
+        draw(figure := figure_class(figsize=size, layout="constrained"))
         figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def render(title: str, figures: dict[str, str], sections: list[Section]) -> str:
+def render(
+    title: str, figures: dict[str, str], sections: list[Section], opening: Section | None = None
+) -> str:
+    """`opening` comes before the figures, and its heading is not shown."""
     jinja2 = import_optional("jinja2", "plot")
     source = (importlib.resources.files("jaxrisk.report") / "page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -81,6 +127,7 @@ def render(title: str, figures: dict[str, str], sections: list[Section]) -> str:
         title=title,
         figures=figures,
         sections=sections,
+        opening=opening,
         version=VERSION,
         date=datetime.date.today().isoformat(),
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +11,11 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrisk.core.leaves import parameter_leaves
 from jaxrisk.core.lines import Lines
+from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
-from jaxrisk.core.module import Form, printed
+from jaxrisk.core.module import Form, printed, public_class
 from jaxrisk.core.origin import origin_of
 from jaxrisk.core.parameters import Checked, is_traced
 from jaxrisk.dependence.recorded import Recorded
@@ -26,6 +28,7 @@ from jaxrisk.report.sheets import Column, Sheet, as_html, as_text
 
 _WIDTH = 100
 _MOST_ENTRIES, _MOST_MEMBERS, _MOST_ROWS = 8, 60, 60
+_MOST_LAWS = 2000
 _ROLES = {
     "count": "claim count",
     "counts": "claim count",
@@ -106,7 +109,7 @@ def _terms(module: Checked) -> list[str]:
 def _law_text(module: Checked) -> str:
     if isinstance(module, ScipyLaw):
         return f"{module.name}({', '.join(map(figure, np.asarray(module.arguments).tolist()))})"
-    return f"{type(module).__name__}({', '.join(_terms(module))})"
+    return f"{public_class(module).__name__}({', '.join(_terms(module))})"
 
 
 def parts_of(node: object, line: str = "", role: str = "") -> Iterator[Part]:
@@ -147,9 +150,10 @@ def _role(owner: Checked, field: str, role: str) -> str:
     return _ROLES.get(field, f"{role} {field}".strip().removesuffix("s").replace("_", " "))
 
 
-def mean_and_cv(law: object) -> tuple[np.ndarray, np.ndarray] | None:
+@remembered
+def mean_and_cv(law: Severity) -> tuple[np.ndarray, np.ndarray] | None:
     """Of a claim size or a count. A law that must first be valued on a lattice gives None."""
-    if not isinstance(law, Severity) or needs_tabulating(law) or law._problem():
+    if needs_tabulating(law) or law._problem():
         return None
     mean, variance = np.asarray(law.mean()), np.asarray(law.variance())
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -157,7 +161,25 @@ def mean_and_cv(law: object) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _statistic(value: float | list[float]) -> str:
-    return "" if isinstance(value, float) and math.isnan(value) else array_text(value, ",")
+    if isinstance(value, list):
+        return array_text(value, ",")
+    return "" if math.isnan(value) else figure(float(f"{value:.4g}") if value < 1e3 else value, ",")
+
+
+def law_columns(laws: Sequence[object], prefix: str = "") -> list[Column]:
+    moments = [mean_and_cv(law) if isinstance(law, Severity) else None for law in laws]
+    return [
+        Column(prefix + name, [pair and pair[place].tolist() for pair in moments], _statistic)
+        for place, name in enumerate(("mean", "cv"))
+    ]
+
+
+def with_laws(sheet: Sheet, model: Checked) -> Sheet:
+    """A table of parameters by label, with the mean and cv of each one's law beside its value."""
+    leaves = [leaf for leaf in parameter_leaves(model) if np.ndim(leaf.value) == 0]
+    laws = {leaf.label: leaf.steps[-1].owner for leaf in leaves[:_MOST_LAWS]}
+    added = law_columns([laws.get(label) for label in sheet.columns[0].values], "law's ")
+    return sheet._replace(columns=[*sheet.columns[:2], *added, *sheet.columns[2:]])
 
 
 def law_sheet(model: Checked, most: int = _MOST_ROWS) -> Sheet:
@@ -165,13 +187,11 @@ def law_sheet(model: Checked, most: int = _MOST_ROWS) -> Sheet:
     parts = list(itertools.islice(parts_of(model), most + 1))
     footer = f"Only the first {most:,} parts are shown." * (len(parts) > most)
     parts = parts[:most]
-    moments = [mean_and_cv(part.module) for part in parts]
     columns = [
         Column("line", [part.line for part in parts]),
         Column("part", [part.role for part in parts]),
+        *law_columns([part.module for part in parts]),
         Column("law", [_law_text(part.module) for part in parts]),
-        Column("mean", [pair and pair[0].tolist() for pair in moments], _statistic),
-        Column("cv", [pair and pair[1].tolist() for pair in moments], _statistic),
     ]
     return Sheet(_title(model), [column for column in columns if any(column.values)], footer)
 
@@ -182,13 +202,16 @@ def _title(model: Checked) -> str:
     if isinstance(model, Reinsured):
         return f"reinsured {_title(model.model).removeprefix('The net of a reinsured ')}"
     count = model._line_count if isinstance(model, Model) else 1
-    return type(model).__name__ + f" of {count:,} lines" * (count > 1)
+    return public_class(model).__name__ + f" of {count:,} lines" * (count > 1)
 
 
 @printed.register
 def _(module: Checked, form: Form) -> str | None:
     if form == "call":
-        return eqx.tree_pformat(_with_numbers(module), width=_WIDTH)
+        text = eqx.tree_pformat(_with_numbers(module), width=_WIDTH)
+        for kind, public in {type(x): public_class(x) for x in module._walk()}.items():
+            text = text.replace(f"{kind.__name__}(", f"{public.__name__}(")
+        return text
     if not isinstance(module, Model | Reinsured) or is_traced(module):
         return None
     sheet = law_sheet(module)

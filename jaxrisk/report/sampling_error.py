@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from jaxrisk.report.page import Section
 from jaxrisk.report.sheets import Column, Sheet
+from jaxrisk.report.style import Style, measured
 from jaxrisk.risk.interval import CapitalInterval
 
 
@@ -14,14 +15,21 @@ def with_intervals(sheet: Sheet, intervals: Sequence[CapitalInterval]) -> Sheet:
     return sheet._replace(footer=" ".join([sheet.footer, *sentences]).strip())
 
 
-def interval_figures(intervals: Sequence[CapitalInterval]) -> dict[str, str]:
+def _range(interval: CapitalInterval, style: Style) -> str:
+    """Its ends are approximate, so they get about three digits."""
+    ends = measured([interval.low, interval.high], 1e-3)
+    return " to ".join(style.phrase(end).replace("infinite", "infinity") for end in ends)
+
+
+def interval_figures(intervals: Sequence[CapitalInterval], style: Style) -> dict[str, str]:
     known = (each for each in intervals if not math.isnan(each.low))
-    return {f"{100 * each.probability:.4g}% interval, from the fit": each._range for each in known}
+    return {f"{100 * x.probability:.4g}% interval, from the fit": _range(x, style) for x in known}
 
 
-def interval_section(interval: CapitalInterval) -> Section:
+def interval_section(interval: CapitalInterval, style: Style) -> Section:
     section = Section("What the data cannot tell")
-    section.add("caution" if interval.note else "text", interval._sentence())
+    sentence = interval._sentence().replace(interval._range, _range(interval, style))
+    section.add("caution" if interval.note else "text", sentence)
     if interval.sources:
         columns = [
             Column("fitted law", list(interval.sources)),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.risk.results.display import number
-from jaxrisk.risk.results.result import accuracy, describe
+from jaxrisk.risk.results.result import FINE_RTOL, accuracy, describe
 
 
 def percent(value: float) -> str:
@@ -100,7 +100,10 @@ def verdict(*results: Any) -> str:
     error = np.max([np.max(result.error) for result in results])
     ok = all(np.all(result.ok) for result in results)
     notes = dict.fromkeys(getattr(result, "note", "") for result in results)
-    return " ".join(filter(None, [accuracy(error, ok), *notes]))
+    capitals = [getattr(x, "allocation", getattr(x, "_capital", x)) for x in results]
+    rtol = max(getattr(each, "_rtol", FINE_RTOL) for each in capitals)
+    method = " and ".join(dict.fromkeys(filter(None, (getattr(x, "method", "") for x in capitals))))
+    return " ".join(filter(None, [accuracy(error, ok, rtol, method), *notes]))
 
 
 def _with_total(by_line: Any, total: Any = None) -> list[float]:
@@ -128,12 +131,6 @@ def allocation_sheet(capital: Any, spread: Any = None) -> Sheet:
         ]
     results = [capital] if spread is None else [capital, spread]
     return Sheet(method_text(*capital._method), columns, verdict(*results))
-
-
-def with_means(sheet: Sheet, means: Any) -> Sheet:
-    first, *rest = sheet.columns
-    column = Column("mean", _with_total(means.by_line, means.total), number)
-    return sheet._replace(columns=[first, column, *rest])
 
 
 def by_influence(slopes: Any) -> np.ndarray:
@@ -171,7 +168,7 @@ def driver_sheet(drivers: Any) -> Sheet:
     return Sheet(title, columns, "" if capital.ok else verdict(capital))
 
 
-def moment_sheet(law: Any) -> Sheet:
+def moment_sheet(law: Any, show: Callable[[float], str]) -> Sheet:
     checks = {name: tuple(map(float, pair)) for name, pair in law.moment_checks().items()}
     exact, found = (list(values) for values in zip(*checks.values(), strict=True))
     gaps = [
@@ -180,8 +177,8 @@ def moment_sheet(law: Any) -> Sheet:
     ]
     columns = [
         Column("quantity", list(checks)),
-        Column("exact", exact, number),
-        Column("lattice", found, number),
+        Column("exact", exact, show),
+        Column("lattice", found, show),
         Column("relative difference", gaps, rough),
     ]
     return Sheet("Exact moments beside the lattice's", columns)

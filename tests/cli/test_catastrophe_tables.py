@@ -69,7 +69,7 @@ def test_the_report_has_the_mean_return_periods_and_drivers(run, tmp_path):
     run("allocate years.csv --years 10 --level 0.8 --report r.html")
     page = (tmp_path / "r.html").read_text()
     assert "could not" not in page
-    for text in ("<dt>Mean</dt><dd>5.700000", "occurrence TVaR", "a: size", "by return period."):
+    for text in ("<dt>Mean</dt><dd>5.70", "largest event", "a: size", "by return period."):
         assert text in page
 
 

@@ -16,6 +16,7 @@ from jaxrisk.cli import output, valuing
 from jaxrisk.cli.main import main
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.parser import make_parser
+from jaxrisk.report.sheets import Column
 
 BOOK = json.loads((Path(__file__).parents[1] / "reference" / "book.json").read_text())
 NAMES = ("=1+1", "b")
@@ -204,7 +205,7 @@ def test_the_danish_route(run, data_file):
         ("allocate book.toml --bogus", "--help"),
         ("allocate book.toml -o ./book.toml", "is an input"),
         ("allocate book.toml -o link.txt", "is an input"),
-        ("allocate book.toml -o out.xlsx", "not .xlsx"),
+        ("allocate book.toml -o out.xls", "not .xls"),
         ("allocate book.toml -o absent/out.csv", "No such file"),
         ("allocate book.toml -o out --report out", "already an output"),
         ("allocate book.toml -l 0.9,0.99 --report out.html", "one level"),
@@ -266,7 +267,7 @@ def test_json_is_valid_without_finite_numbers():
 
 def test_csv_text_never_starts_a_formula():
     names = ["=a", "+a", "-a", "@a", "\t=a", " =a", "a;=b", "a\r=b"]
-    sheet = output.Sheet("", [output.Column("=head", names), output.Column("x", [-1.5] * 8)])
+    sheet = output.Sheet("", [Column("=head", names), Column("x", [-1.5] * 8)])
     for delimiter in ",;":
         cells = [
             c

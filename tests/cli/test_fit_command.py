@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 
 import jaxrisk as rk
 from jaxrisk.cli.main import main
+from jaxrisk.files.amounts import read_amount
 
 FIT = "fit claims.csv --amount Paid --line Class"
 PAID = stats.lognorm(1, scale=100).ppf((np.arange(400) + 0.5) / 400)
@@ -43,7 +45,10 @@ def test_the_capital_report_shows_the_interval(run):
     run(FIT)
     text = run("allocate claims.toml --rtol 1e-4 --report capital.html")[1]
     page, ends = Path("capital.html").read_text(), text.rpartition("interval is ")[2].strip(".\n")
-    assert "What the data cannot tell" in page and f"<dd>{ends}</dd>" in page
+    shown = re.search(r"from the fit</dt><dd>(\S+) to (\S+)</dd>", page).groups()
+    assert "What the data cannot tell" in page
+    wanted = [read_amount(end) for end in ends.split(" to ")]
+    assert list(map(read_amount, shown)) == pytest.approx(wanted, rel=6e-3)
 
 
 def test_an_index_exposures_and_caps(run):

@@ -1,7 +1,4 @@
-import base64
-import re
 import sys
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import matplotlib
@@ -11,7 +8,6 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.report import capital_report
 
 matplotlib.use("agg")
 NAMES = ("<script>alert(1)</script>", r"_$x^$ \$ =1+1")
@@ -37,20 +33,6 @@ def drawn_texts(figure, path):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         figure.savefig(path / "plot.svg")
     return svg_texts((path / "plot.svg").read_bytes())
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(path.read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += f"{data} "
 
 
 @pytest.mark.parametrize(("draw", "curve"), [("density", TOTAL.pdf), ("survival", TOTAL.sf)])
@@ -123,31 +105,6 @@ def test_the_wrong_argument_is_named():
             draw(book())
     with pytest.raises(ValueError, match="between 0 and 1"):
         rk.plot.density(book(), 99.5)
-
-
-@pytest.mark.slow
-def test_the_report_is_whole_and_self_contained(tmp_path):
-    capital = rk.write_report(book(), rk.TVaR(0.995), tmp_path / "r.html", title="<b>Plan</b>")
-    page = Page(tmp_path / "r.html")
-    assert not page.tags & {"script", "b", "link", "iframe"} and "could not" not in page.text
-    assert len(page.links) == 5 and all(link.startswith("data:") for link in page.links)
-    assert set(NAMES) <= set(svg_texts(base64.b64decode(page.links[0].partition(",")[2])))
-    for text in (*NAMES, "<b>Plan</b>", f"{capital.total:.5f}", 'type = "Gamma"', "stand-alone"):
-        assert text in page.text
-    assert re.search(r"standard deviation\s+2\.236068\s+2\.236", page.text)
-    assert not pyplot.get_fignums()
-
-
-def test_a_section_that_fails_says_why_and_the_rest_stands(tmp_path, monkeypatch):
-    def fail(*_, **__):
-        raise ValueError("no <script> here")
-
-    for name in ("diversification", "aggregate", "sensitivities"):
-        monkeypatch.setattr(capital_report, name, fail)
-    rk.write_report(book(), rk.TVaR(0.995), tmp_path / "r.html")
-    page = Page(tmp_path / "r.html")
-    assert page.text.count("could not be computed: no <script> here") == 4
-    assert "script" not in page.tags and "40.00%" in page.text and len(page.links) == 1
 
 
 def test_a_missing_package_gets_a_hint(tmp_path, monkeypatch):

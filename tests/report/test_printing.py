@@ -21,11 +21,11 @@ def test_the_repr_is_a_call_that_builds_the_model():
 
 
 def test_each_law_has_its_mean_and_cv_beside_it():
-    *_, means, cvs = (column.values for column in law_sheet(cover()).columns)
+    *_, means, cvs, _ = (column.values for column in law_sheet(cover()).columns)
     capped, square = 1000 * (1 - np.exp(-2)), 2e6 * (1 - 3 * np.exp(-2))
     np.testing.assert_allclose(means[:4], [4, 1000, capped, 250_000])
     np.testing.assert_allclose(cvs[:4], [0.5, 1, (square / capped**2 - 1) ** 0.5, 0.2])
-    assert re.search(r"reserves +Lognormal\(mu=12.4096, .*\) +250,000 +0.2\n", str(cover()))
+    assert re.search(r"reserves +250,000 +0.2 +Lognormal\(mu=12.4096, ", str(cover()))
     assert re.search(r"reserves +treaty +Treaty\(share=0.25\)", str(cover()))
 
 

@@ -24,7 +24,7 @@ from jaxrisk.numerics.quantiles import forgiving, solve_quantile
 from jaxrisk.risk.periods.tail_areas import tail_areas
 from jaxrisk.risk.readings import checked_points
 from jaxrisk.risk.results.display import number
-from jaxrisk.risk.results.result import Result, Table, accuracy, require_model, warn
+from jaxrisk.risk.results.result import FINE_RTOL, Result, Table, accuracy, require_model, warn
 from jaxrisk.runtime.program import program
 from jaxrisk.runtime.tiers import task
 
@@ -150,11 +150,18 @@ class LargestEvent(Result):
 
     @property
     def error(self) -> Array:
+        """The estimated relative error of the quantiles from 0.5 to 0.999."""
         return as_float_array(_with_error(self._versions(_quantiles, _SHOWN_LEVELS))[1].max())
 
     @property
     def ok(self) -> Array:
+        """Whether `error` is within `rtol`."""
         return self.error <= self._rtol
+
+    @property
+    def method(self) -> str:
+        """The law comes from the counts' generating functions, and not from a lattice."""
+        return "generating function"
 
     @property
     def note(self) -> str:
@@ -164,21 +171,34 @@ class LargestEvent(Result):
     def _table(self) -> Table:
         amounts, error = _with_error(self._versions(_quantiles, _SHOWN_LEVELS))
         rows = [[f"quantile {p:g}", number(x)] for p, x in zip(_SHOWN_LEVELS, amounts, strict=True)]
-        footer = f"{accuracy(error, error <= self._rtol)} {self.note}".rstrip()
+        footer = f"{accuracy(error, error <= self._rtol, self._rtol)} {self.note}".rstrip()
         return "The year's largest event", ["", "amount"], rows, footer
 
 
 @task("finding the largest event")
-def largest_event(model: Model, *, rtol: float = 1e-6) -> LargestEvent:
+def largest_event(model: Model, *, rtol: float | None = None) -> LargestEvent:
     """The law of the year's largest single event, over all the lines that an event hits.
 
     An event is a claim of a `Compound` or a `MultiCompound`, or a row of a `YearTable` of events.
     A line that is one claim size, with no count, is one event each year.
+
+    Args:
+        model: A model whose events are known.
+        rtol: The relative error allowed in a quantile. By default 1e-6.
+
+    Returns:
+        A `LargestEvent`, with `cdf`, `sf`, `quantile` and `tail_mean`.
+
+    Example:
+        >>> law = rk.largest_event(rk.Compound(rk.Poisson(2), rk.Exponential(10)))
+        >>> print(f"{law.cdf(30):.4f}")
+        0.9052
     """
     require_model(model)
     if problem := model._problem():
         raise ValueError(problem)
-    versions = tabulate_totals(pack(as_events(model)), _TABLE_SIZE, rtol := check_rtol(rtol))
+    rtol = FINE_RTOL if rtol is None else check_rtol(rtol)
+    versions = tabulate_totals(pack(as_events(model)), _TABLE_SIZE, rtol)
     remark = "A line without a count is taken as one event each year."
     remark *= next(lone_amounts(model), None) is not None
     return LargestEvent(tuple(events for events in versions if events is not None), rtol, remark)

@@ -2,28 +2,22 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.core.errors import import_optional
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import as_float_array, is_traced
-from jaxrisk.methods.lattice.settings import check_rtol
-from jaxrisk.methods.solve import solve
+from jaxrisk.methods.solve import solve, tolerance_for
 from jaxrisk.models.catastrophe.maximum import NoEvents
 from jaxrisk.models.catastrophe.year_table import YearTable
+from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.risk.allocate import _remarks
 from jaxrisk.risk.measures.tail import TVaR, VaR
 from jaxrisk.risk.periods.largest_event import largest_event
-from jaxrisk.risk.results.display import number
+from jaxrisk.risk.periods.results import ReinsuredPeriods, ReturnPeriods
 from jaxrisk.risk.results.result import (
-    Result,
-    Table,
-    accuracy,
     reason_for,
     report,
     require_model,
@@ -33,45 +27,6 @@ from jaxrisk.runtime.tiers import task
 
 PERIODS = (2, 5, 10, 25, 50, 100, 200, 250, 500, 1000)
 MAX_PERIODS = 1024
-COLUMNS = ("occurrence", "occurrence_tvar", "aggregate", "aggregate_tvar")
-
-
-class ReturnPeriods(Result):
-    """For each of `periods`, the VaR and the TVaR at the level `1 - 1 / period`.
-
-    `occurrence` is of the year's largest event, and is NaN if the model has no events.
-    `aggregate` is of the year's total.
-    """
-
-    periods: Array
-    occurrence: Array
-    occurrence_tvar: Array
-    aggregate: Array
-    aggregate_tvar: Array
-    error: Array
-    ok: Array
-    note: str = eqx.field(static=True)
-
-    def _columns(self) -> dict[str, np.ndarray]:
-        """Those that the model has."""
-        names = COLUMNS[2 * bool(np.isnan(self.occurrence).all()) :]
-        return {name: np.asarray(getattr(self, name)) for name in names}
-
-    def to_pandas(self) -> Any:
-        """A row for each period."""
-        pandas = import_optional("pandas", "tables")
-        columns = {name: np.asarray(getattr(self, name)) for name in COLUMNS}
-        return pandas.DataFrame(columns, pandas.Index(np.asarray(self.periods), name="period"))
-
-    def _table(self) -> Table:
-        columns = self._columns()
-        rows = [
-            [f"{period:,.10g}", *map(number, amounts)]
-            for period, *amounts in zip(np.asarray(self.periods), *columns.values(), strict=True)
-        ]
-        header = ["years", *(name.replace("_tvar", " TVaR") for name in columns)]
-        footer = f"{accuracy(self.error, self.ok)} {self.note}".rstrip()
-        return "Losses by return period", header, rows, footer
 
 
 def _checked_periods(periods: Any) -> np.ndarray:
@@ -108,28 +63,56 @@ def _occurrence(model: Model, levels: np.ndarray, rtol: float) -> tuple[Any, Any
 
 @task("finding return periods")
 def return_periods(
-    model: Model, periods: ArrayLike | tuple[float, ...] = PERIODS, *, rtol: float = 1e-6
-) -> ReturnPeriods:
+    model: Model | Reinsured,
+    periods: ArrayLike | tuple[float, ...] = PERIODS,
+    *,
+    rtol: float | None = None,
+    by_line: bool = False,
+) -> Any:
     """The loss that is passed once in each of `periods` years, and the mean of such years' losses.
 
-    Both are given for the year's largest event (OEP) and for its total (AEP).
+    These are the VaR and the TVaR at the level `1 - 1 / period`. Both are given for the year's
+    largest event (OEP) and for its total (AEP).
+
+    Args:
+        model: A model, or a `Reinsured`.
+        periods: Up to 1,024 numbers of years, each above 1.
+        rtol: The relative error allowed. By default it suits the method, as in `allocate`.
+        by_line: Whether to split the total's figures among the lines, by the Euler rule.
+
+    Returns:
+        A `ReturnPeriods`. For a `Reinsured`, a `ReinsuredPeriods` with one for each of `gross`,
+        `ceded` and `net`.
+
+    Example:
+        >>> cover = rk.Reinsured(rk.Exponential(100), rk.Treaty(attachment=300))
+        >>> table = rk.return_periods(cover, [10, 100])
+        >>> print(*(f"{side.aggregate[1]:.1f}" for side in (table.gross, table.ceded, table.net)))
+        460.5 160.5 300.0
     """
-    require_model(model)
+    if not isinstance(model, Reinsured):
+        require_model(model)
     if is_traced((model, periods)):
         raise ValueError(
             "return_periods cannot be traced. Use allocate with VaR or TVaR, or the quantile of "
             "largest_event."
         )
-    return period_table(model, periods, check_rtol(rtol), events=True)
+    if isinstance(model, Model):
+        return period_table(model, periods, tolerance_for(model, rtol), True, by_line)
+    sides = (model.gross, model.ceded, model.net)
+    return ReinsuredPeriods(
+        *(return_periods(x, periods, rtol=rtol, by_line=by_line) for x in sides)
+    )
 
 
-def period_table(model: Model, periods: Any, rtol: float, events: bool) -> ReturnPeriods:
+def period_table(
+    model: Model, periods: Any, rtol: float, events: bool, by_line: bool = False
+) -> ReturnPeriods:
     years = _checked_periods(periods)
     levels = 1 - 1 / years
-    var, tvar = (
-        solve(model, measure(levels)._question(False), rtol, None).estimate
-        for measure in (VaR, TVaR)
-    )
+    solutions = [solve(model, x(levels)._question(by_line), rtol, None) for x in (VaR, TVaR)]
+    var, tvar = (solution.estimate for solution in solutions)
+    method = " and ".join(dict.fromkeys(solution.method for solution in solutions))
     causes = np.concatenate([var.errors, tvar.errors])
     report(causes, rtol, model)
     error, reason = causes.sum(axis=1).max(), reason_for(causes, rtol)
@@ -145,4 +128,6 @@ def period_table(model: Model, periods: Any, rtol: float, events: bool) -> Retur
         notes.append(f"Periods past the table's {longest:,.0f} years rest on its worst year alone.")
     columns = map(as_float_array, (years, event, event_tvar, var.total, tvar.total, error))
     note = " ".join(filter(None, notes))
-    return assemble(ReturnPeriods, *columns, jax.device_put(np.bool_(error <= rtol)), note)
+    parts = [as_float_array(each.parts) if by_line else None for each in (var, tvar)]
+    ok, names = jax.device_put(np.bool_(error <= rtol)), model.names if by_line else ()
+    return assemble(ReturnPeriods, *columns, ok, note, *parts, names, method, rtol)

@@ -134,3 +134,16 @@ def test_a_model_without_events_keeps_its_aggregate_losses():
 def test_mistaken_periods(periods, words):
     with pytest.raises(ValueError, match=words):
         rk.return_periods(rk.YearTable([1, 2]), periods)
+
+
+@pytest.mark.slow
+def test_a_cover_by_side_and_by_line():
+    book = rk.Portfolio({"a": rk.Gamma(2, scale=1), "b": rk.Gamma(3, scale=1)})
+    table = rk.return_periods(rk.Reinsured(book, rk.Treaty(share=0.25)), [10, 200], by_line=True)
+    var = stats.gamma(5).isf([0.1, 0.005])
+    tvar = 5 * stats.gamma(6).sf(var) * [10, 200]
+    for side, share in ((table.gross, 1), (table.ceded, 0.25), (table.net, 0.75)):
+        close(side.aggregate_by_line, share * np.outer(var, [0.4, 0.6]), rtol=1e-6)
+        close(side.aggregate_tvar_by_line, share * np.outer(tvar, [0.4, 0.6]), rtol=1e-6)
+    assert table.ok and "ceded aggregate TVaR" in repr(table)
+    close(table.to_pandas()["net", "aggregate[b]"].to_numpy(), 0.45 * var, rtol=1e-6)

@@ -1,0 +1,64 @@
+"""The report's section on what moves the capital."""
+
+import math
+
+import numpy as np
+
+from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.page import MAX_REPORT_ROWS, Section
+from jaxrisk.report.plain_labels import Named, plain_driver, plain_labels
+from jaxrisk.report.printing import figure, law_columns
+from jaxrisk.report.sheets import Column, Sheet, by_influence
+from jaxrisk.risk.drivers import Drivers, drivers, drivers_of_table, explanation
+from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
+
+_SHOWN = 12
+
+
+def _gathered(found: Drivers, named: dict[str, Named]) -> list[tuple[tuple[str, str], float]]:
+    """Each driver's line and words, with its elasticity. A correlation's two entries are one."""
+    sums: dict[tuple[str, str], float] = {}
+    for label, ratio in zip(found.parameters, np.asarray(found.elasticity).tolist(), strict=True):
+        key = plain_driver(label, named)
+        sums[key] = sums.get(key, 0.0) + ratio
+    return sorted(sums.items(), key=lambda item: 1.0 if math.isnan(item[1]) else -abs(item[1]))
+
+
+def _percentage(ratio: float) -> str:
+    return f"{ratio:+.3f}%" if math.isfinite(ratio) else "n/a"
+
+
+def _every_parameter(slopes: Sensitivities, named: dict[str, Named]) -> Sheet:
+    order = [place for place in by_influence(slopes) if slopes.parameters[place] in named]
+    rows = [named[slopes.parameters[place]] for place in order]
+    columns = [
+        Column("parameter", [row.text for row in rows]),
+        Column("value", np.asarray(slopes.values)[order].tolist(), lambda x: figure(x, ",")),
+        *law_columns([row.leaf.steps[-1].owner for row in rows], "its law's "),
+        Column("capital, for 1% more", np.asarray(slopes.elasticity)[order].tolist(), _percentage),
+    ]
+    return Sheet("", columns)
+
+
+def fill(section: Section, figures: Figures) -> None:
+    model, slopes = figures.subject.model, None
+    if (found := drivers_of_table(model, figures.capital)) is None:
+        slopes = sensitivities(
+            model, figures.measure, figures.rule, rtol=figures.rtol, by_line=False
+        )
+        found = drivers(model, slopes)
+    named = plain_labels(model, MAX_REPORT_ROWS)
+    rows = _gathered(found, named)
+    figures.drivers = {text: ratio for (_, text), ratio in rows}
+    ratios = [ratio for _, ratio in rows]
+    columns = [
+        Column("driver", [text for (_, text), _ in rows]),
+        Column("capital, for 1% more", ratios, _percentage),
+    ]
+    if figures.is_money:
+        changes = [ratio * float(figures.capital.total) / 100 for ratio in ratios]
+        columns.append(Column(figures.style.titled("change"), changes, figures.style.change))
+    marks = figures.marks([line for (line, _), _ in rows], ratios)
+    section.table(Sheet("", columns, explanation(found)), _SHOWN, marks)
+    if slopes is not None and len(slopes.parameters) <= MAX_REPORT_ROWS:
+        section.add("folded", ("Every parameter", _every_parameter(slopes, named)))
