@@ -1,7 +1,7 @@
 """How events divide among the lines: a few patterns of shares for each band of size.
 
 The patterns are real events, weighted so that each line's share has the same first few moments as
-in all of the band's events. Few are needed, and non-negative least squares finds them.
+in all of the band's events. Few are needed, and the simplex method finds them.
 """
 
 from typing import Any
@@ -17,8 +17,8 @@ _LEAST_BAND = 8
 # Each moment takes a pattern, and each pattern a transform when a line is valued alone.
 _MOMENTS, _MOST_LINES_WITH_PRODUCTS = 3, 6
 _MOST_CANDIDATES = 4000
-# Where not every moment can be met, the means still are.
-_MEANS_FIRST = 1e4
+# The solver's tolerance is absolute, so a moment is measured in units of itself, down to this.
+_LEAST_MOMENT = 1e-6
 # A share that moves with the total by this many standard errors goes on moving past the data, in
 # further bands that start at these multiples of the last.
 _CLEAR_DRIFT, _FURTHER = 3.0, 4.0 ** np.arange(5)
@@ -86,19 +86,27 @@ def _powers(shares: np.ndarray) -> np.ndarray:
     if lines <= _MOST_LINES_WITH_PRODUCTS:
         left, right = np.triu_indices(lines, 1)
         columns.append(shares[:, left] * shares[:, right])
-    return np.hstack([_MEANS_FIRST * shares, *columns])
+    return np.hstack([shares, *columns])
 
 
 def _patterns(amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Events count in proportion to their size, which keeps each line's mean."""
-    from scipy.optimize import nnls
+    from scipy.optimize import linprog
 
     totals = amounts.sum(axis=1)
     shares, sizes = amounts / totals[:, None], totals / totals.sum()
     spaced = shares[:: -(-len(shares) // _MOST_CANDIDATES)]
     candidates = np.vstack([spaced, shares[shares.argmax(axis=0)], sizes @ shares])
     candidates = np.unique(candidates, axis=0)
-    powers = _powers(candidates).T
-    weights = nnls(powers, sizes @ _powers(shares), maxiter=100 * max(powers.shape))[0]
+    wanted = sizes @ _powers(shares)
+    units = np.maximum(wanted, _LEAST_MOMENT)
+    # The means are met exactly, and each other moment as nearly as it can be.
+    misses = np.eye(len(wanted))[:, shares.shape[1] :]
+    matrix = np.hstack([(_powers(candidates) / units).T, misses, -misses])
+    costs = (np.arange(matrix.shape[1]) >= len(candidates)).astype(float)
+    found = linprog(costs, A_eq=matrix, b_eq=wanted / units, method="highs-ds", options={"presolve": False})
+    if not found.success:
+        return (sizes @ shares)[None], np.ones(1)
+    weights = found.x[: len(candidates)]
     kept = weights > 1e-12
     return candidates[kept], weights[kept] / weights[kept].sum()
