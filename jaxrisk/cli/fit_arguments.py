@@ -80,7 +80,10 @@ def _sizes(group: Any) -> None:
         help=f"one of {', '.join(FAMILIES)}; gamma and erlang are mixtures",
     )
     for flag, text in (
-        ("--threshold", "smaller claims were never recorded (default: seen in the data; 0: none)"),
+        (
+            "--threshold",
+            "smaller claims were never recorded; 0: none; yearly: each year has its own",
+        ),
         ("--tail-from", "where a generalised Pareto tail starts (default: chosen from the data)"),
         ("--cap", "the largest possible claim, in today's money"),
     ):

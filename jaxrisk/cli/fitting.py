@@ -27,6 +27,7 @@ from jaxrisk.files.model_file import to_text
 from jaxrisk.files.periods import read_yearly
 from jaxrisk.files.spelling import folded, listed
 from jaxrisk.fit.book.book import fit_losses
+from jaxrisk.fit.book.choices import YEARLY
 from jaxrisk.fit.book.result import BookFit
 from jaxrisk.report.fit_report import fit_page
 from jaxrisk.report.fit_sheets import fit_sheet, for_reading
@@ -105,7 +106,8 @@ def _by_line(name: str, given: list[str] | None, lines: list[str]) -> Any:
     """One amount, or one for each line. A bare amount is for the lines that are not named."""
     found: dict[str, Any] = {}
     for line, _, text in (each.rpartition("=") for each in given or ()):
-        if isinstance(amount := _number_or_name(text), str):
+        amount = _number_or_name(text)
+        if isinstance(amount, str) and (name, amount) != ("threshold", YEARLY):
             raise ValueError(f"`{name}=...` takes a number, or LINE=NUMBER, but has {text!r:.80}.")
         found[_as_spelt(line, lines)] = amount
     rest = found.pop("", None)

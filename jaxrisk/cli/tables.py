@@ -68,10 +68,10 @@ def add_catastrophe_table(parser: Any) -> None:
     add_table(parser, "the columns of losses")
 
 
-def read_table_model(options: argparse.Namespace) -> Model | None:
-    """None if the command's model is a model file."""
+def read_table_model(options: argparse.Namespace, is_model: bool = False) -> Model | None:
+    """None if the command's model is a model file, as a workbook is with `is_model`."""
     path, own = options.model, hasattr(options, "kind")
-    if Path(path).suffix.lower() not in _SUFFIXES and not getattr(options, "kind", None):
+    if is_model or not (Path(path).suffix.lower() in _SUFFIXES or getattr(options, "kind", None)):
         names = (*_OWN, *TableOptions.__annotations__) * own
         values = {name.replace("_", "-"): getattr(options, name) for name in names}
         if given := [flag for flag, x in values.items() if x is not None and x is not False]:

@@ -30,7 +30,8 @@ def fit_page(fit: BookFit, title: str) -> str:
     for caution in fit.cautions:
         summary.add("caution", caution)
     sheet = for_reading(fit_sheet(fit))
-    first = [c for c in sheet.columns if c.name in ("line", "claims", "size", "count", "per_year")]
+    yearly = ("line", "claims", "size", "count", "per_year", "observed_a_year", "fitted_a_year")
+    first = [column for column in sheet.columns if column.name in yearly]
     summary.table(sheet._replace(columns=first))
     summary.table(
         sheet._replace(

@@ -11,6 +11,7 @@ from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.result import Fit
 from jaxrisk.models.apportioned import Apportioned
 from jaxrisk.report.sheets import Column, Sheet, percent, printable
+from jaxrisk.risk.interval import three_digits
 from jaxrisk.risk.results.display import number
 
 _WHOLE = "{:,}".format
@@ -26,6 +27,8 @@ _SHOWN = {
     "tail_index": "{:.3g}".format,
     "count": printable,
     "per_year": "{:,.5g}".format,
+    "observed_a_year": three_digits,
+    "fitted_a_year": three_digits,
 }
 
 
@@ -46,6 +49,8 @@ def _rows(part: Part) -> Iterator[tuple[Any, ...]]:
             index if index < math.inf else None,
             type(count).__name__ if count else None,
             float(count.rate) if count else None,
+            float(part.observed_means[line]) if count else None,
+            float(part.fitted_means[line]) if count else None,
         )
 
 

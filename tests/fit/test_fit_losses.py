@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
+from jaxrisk.fit.book.thresholds import yearly_edges
 
 
 @pytest.fixture
@@ -82,6 +83,81 @@ def test_a_trend_is_warned_of_and_can_be_followed(read):
         rk.fit_losses(losses, rk.Exponential)
     found = fit(losses, rk.Exponential, trend=True)
     assert found.model["Paid"].count.rate == pytest.approx(100, rel=0.005) and not found.cautions
+
+
+def repriced(read, counts=200):
+    """Pareto claims above 100, of which each earlier year lists only those 4% larger."""
+    years = np.repeat(np.arange(2001, 2021), counts)
+    paid = np.tile(even(stats.pareto(2.5, scale=100), counts), 20)
+    kept = paid > 100 * 1.04 ** (2020 - years)
+    return read({"Year": years[kept], "Paid": paid[kept]})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"trend": True},
+        {"threshold": "yearly"},
+        {"threshold": {year: 100 * 1.04 ** (2020 - year) for year in range(2001, 2021)}},
+    ],
+)
+def test_a_threshold_that_moves_loses_no_claims(read, options):
+    found = fit(repriced(read), **options)
+    assert found.model["Paid"].count.rate == pytest.approx(200, rel=0.03)
+    assert found.fitted_means["Paid"] == pytest.approx(200 * 100 * 2.5 / 1.5, rel=0.03)
+
+
+def test_a_threshold_that_moves_is_named_and_is_no_trend(read):
+    (caution,) = fit(repriced(read), rk.SingleParameterPareto).cautions[:1]
+    assert "threshold seems to move" in caution and '`threshold="yearly"`' in caution
+    assert not any("counts trend" in text for text in fit(repriced(read), rk.Burr).cautions)
+    with pytest.raises(ValueError, match="threshold has no value for 2002"):
+        fit(repriced(read), threshold={2001: 100})
+
+
+def test_inflation_is_not_taken_for_a_moving_threshold(read):
+    years = np.repeat(np.arange(2001, 2021), 100)
+    paid = np.tile(even(stats.pareto(2.5, scale=100), 100), 20) * 1.04 ** (years - 2020)
+    found = fit(read({"Year": years, "Paid": paid}), rk.Lognormal, trend=True)
+    assert found.model["Paid"].count.rate == 100 and "`inflation=...`" in found.cautions[0]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_one_threshold_is_not_said_to_move(seed):
+    random = np.random.default_rng(seed)
+    places = random.integers(0, 12, random.choice([100, 300, 3000]))
+    assert not yearly_edges(100 + random.lognormal(5, 1, len(places)), places, 12).move
+    assert not yearly_edges(100 * (1 + random.pareto(1.5, len(places))), places, 12).move
+
+
+def thinning(count=1500):
+    """A slope of 0.8 that ends: the best fit of any one family has no mean."""
+    return 1000 * even(stats.truncpareto(0.8, 20_000), count) - 999
+
+
+@pytest.mark.parametrize("threshold", [0, 500])
+def test_a_fit_with_no_mean_gets_a_tail_with_the_claims_own(read, threshold):
+    paid = thinning()[thinning() > threshold]
+    losses = read({"Paid": paid})
+    found = fit(losses, years=5, threshold=threshold)
+    assert found.observed_means["Paid"] == pytest.approx(paid.sum() / 5)
+    assert found.fitted_means["Paid"] == pytest.approx(paid.sum() / 5, rel=0.05)
+    law = found.model["Paid"].severity
+    assert law.sf(np.quantile(paid, [0.5, 0.9])) == pytest.approx([0.5, 0.1], rel=0.1)
+    assert len(paid) * law.sf(2 * paid.max()) > 0.01
+    assert "their own mean" in found.cautions[-1] and "mean too high" in repr(found.sizes["Paid"])
+    assert fit(losses, rk.Pareto, years=5).fitted_means["Paid"] == np.inf
+
+
+def test_claims_that_clearly_have_no_mean_keep_their_tail(read):
+    found = fit(read({"Paid": even(stats.pareto(0.6), 2000)}), years=5)
+    assert found.fitted_means["Paid"] == np.inf and "TVaR is then infinite" in found.cautions[-1]
+
+
+def test_means_that_are_far_apart_get_advice(read):
+    losses = read({"Paid": thinning()})
+    assert "a lower `cap=...`" in fit(losses, rk.Pareto, years=5, cap=1e9).cautions[-1]
+    assert "is too light" in fit(losses, rk.Lognormal, years=5).cautions[-1]
 
 
 def test_parts_of_years_count_in_proportion(read):
@@ -203,6 +279,10 @@ def test_public_tails_go_on_past_the_data(data_file, name, columns):
     if columns is WISCONSIN:
         assert (list(rows.values()), losses.years()) == ([1538, 1615, 112, 2287, 100, 606], 5)
         assert "no finite mean" in found.cautions[-1]
+        assert sum(found.observed_means.values()) == pytest.approx(19.507e6, rel=1e-4)
+        assert found.fitted_means == pytest.approx(found.observed_means, rel=0.2)
+    if name == "danish_fire.csv":
+        assert "start at about 1.45 in 1980" in found.cautions[0]
     if columns is NOAA:
         assert (len(rows), rows["Severe Storm"]) == (7, 186)
         assert any(text.startswith("Severe Storm: The counts trend") for text in found.cautions)

@@ -2,19 +2,21 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.precision import require_x64
 from jaxrisk.distributions.counts.binomial import Binomial
-from jaxrisk.fit.book.choices import Choices, read_choices
-from jaxrisk.fit.book.period import Period, Scales, scales_for
+from jaxrisk.fit.book.choices import YEARLY, Choices, is_by_year, read_choices
+from jaxrisk.fit.book.means import cautions_on_means
+from jaxrisk.fit.book.period import Period, Scales, scales_for, thresholds_for
 from jaxrisk.fit.book.result import BookFit, Part
 from jaxrisk.fit.book.sizes import Size, fit_size
+from jaxrisk.fit.book.thresholds import evens_the_counts, shares_recorded, yearly_edges
 from jaxrisk.fit.book.yearly import Annual, average_count, fitted_count, given_count, thin_years
+from jaxrisk.fit.counts import trend_of
 from jaxrisk.fit.losses import Losses
 from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.result import FitWarning
@@ -56,12 +58,28 @@ def fit_losses(losses: Source, family: Any = None, **options: Any) -> BookFit:
     `fit_count`. Events that hit several lines get one count. Their total is fitted and
     `Apportioned` if its tail is heavy, and otherwise they are fitted by `fit_mixed_gamma`.
 
-    `family` is a class of claim sizes, or `MixedGamma` or `MixedErlang` for those mixtures. The
-    options for the size are `threshold`, `tail_from` and `cap`, each one amount or a dict by line;
-    `inflation`, a rate or a dict of an index by year; and `to_year`. Those for the count are
-    `exposures`, a dict by year or one such for each line; `trend`, `count`, `mixing_cv`, `date` and
-    `date_order`; and without dates `years`, `claims_per_year` or `per_event`. A mixture takes
-    `components`, `max_components`, `seed` and `progress`.
+    Args:
+        losses: What `read_losses` returns.
+        family: A class of claim sizes, or `MixedGamma` or `MixedErlang` for those mixtures. By
+            default the best candidate, whose tail is held to the claims' mean if it has none.
+        **options: For the size, `threshold`, `tail_from` and `cap`, each one amount or a dict by
+            line; `inflation`, a rate or a dict of an index by year; and `to_year`. A `threshold`
+            may also be a dict by year, or "yearly" to see each year's in its claims. For the
+            count, `exposures`, a dict by year or one such for each line; `trend`, `count`,
+            `mixing_cv`, `date` and `date_order`; and without dates `years`, `claims_per_year` or
+            `per_event`. A mixture takes `components`, `max_components`, `seed` and `progress`.
+
+    Returns:
+        The fit, whose `model` is that of a year. Printed, it has each line's fitted mean beside
+        its observed one.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "claims.csv"
+        >>> _ = path.write_text("Paid\\n" + "\\n".join(f"{i * i}.5" for i in range(40)))
+        >>> fit = rk.fit_losses(rk.read_losses(path), rk.Exponential, years=4)
+        >>> round(fit.observed_means["Paid"]), round(fit.fitted_means["Paid"])
+        (5140, 5140)
     """
     require_x64()
     if not hasattr(losses, "_parts"):
@@ -85,6 +103,14 @@ def _period(losses: Source, choices: Choices) -> Period | None:
         with contextlib.suppress(ValueError):
             return losses._period(choices.date, choices.date_order)
     return None
+
+
+class _Thresholds(NamedTuple):
+    """Each year's, in its own money. `explain_trend` says that they move, but were not followed."""
+
+    amounts: np.ndarray
+    cautions: tuple[str, ...] = ()
+    explain_trend: bool = False
 
 
 class _Book:
@@ -116,7 +142,7 @@ class _Book:
     def fit(self) -> BookFit:
         self._remark_on_the_table()
         parts = tuple(self._part(name, *part) for name, part in self.parts.items())
-        self.cautions += _without_a_mean(parts, self.choices)
+        self.cautions += cautions_on_means(parts, self.choices)
         models = {part.name: _model(part) for part in parts}
         model, lines = next(iter(models.values())), parts[0].size.losses.names
         if len(parts) > 1 or model.names != lines:
@@ -153,15 +179,19 @@ class _Book:
     def _part(self, name: str, losses: Losses, rows: np.ndarray) -> Part:
         choices, notes = self.choices.of_line(name), list[str]()
         prefix = f"{name}: " * (len(self.parts) > 1)
-        money = self.scales.money[self.period.places[rows] if self.period else 0 * rows]
+        places = self.period.places[rows] if self.period else 0 * rows
+        money = self.scales.money
         try:
-            threshold = self._threshold(losses, choices)
-            today = losses._replace(amounts=losses.amounts * money[:, None])
-            size = fit_size(today, threshold * money, choices, self.yearly)
-            annual = self._annual(name, size, rows[size.kept], threshold)
+            thresholds = self._thresholds(name, losses.amounts.sum(axis=1), places, choices)
+            today = losses._replace(amounts=losses.amounts * money[places, None])
+            cuts = thresholds.amounts * money
+            size = fit_size(today, cuts[places], choices, self.yearly)
+            annual = self._annual(name, size, rows[size.kept], cuts)
         except ValueError as error:
             raise ValueError(f"{name!r:.80}: {error}") from None
-        if threshold and isinstance(size.fit, LawFit):
+        if annual and thresholds.explain_trend:
+            annual = annual._replace(cautions=())
+        if cuts.any() and isinstance(size.fit, LawFit):
             seen = " The amounts start abruptly there." * (choices.threshold is None)
             notes.append(f"The model is of claims of {size.claims.floor:,.7g} or more.{seen}")
         if nil := np.count_nonzero(~size.kept):
@@ -169,33 +199,90 @@ class _Book:
         notes += [*size.fit.notes, *([annual.note] if annual else [])]
         self.notes += [prefix + note for note in notes]
         self.cautions += [
-            prefix + x for x in (*size.cautions, *(annual.cautions if annual else ()))
+            prefix + x
+            for x in (*thresholds.cautions, *size.cautions, *(annual.cautions if annual else ()))
         ]
         return Part(name, size, annual)
 
-    def _threshold(self, losses: Losses, choices: Choices) -> float:
-        totals = losses.amounts.sum(axis=1)
-        totals = totals[totals > 0]
-        if choices.threshold is None:
-            return max(self.edge, sharp_edge(totals))
-        if below := np.count_nonzero(totals < choices.threshold * (1 - _ROUNDING)):
+    def _thresholds(
+        self, name: str, totals: np.ndarray, places: np.ndarray, choices: Choices
+    ) -> _Thresholds:
+        given, each_year = choices.threshold, np.ones(len(self.scales.money))
+        totals, places = totals[totals > 0], places[totals > 0]
+        if given is None:
+            fixed = max(self.edge, sharp_edge(totals)) * each_year
+            return self._moving_thresholds(name, totals, places, choices) or _Thresholds(fixed)
+        if not (isinstance(given, str) or is_by_year(given)):
+            amounts = float(given) * each_year
+        elif not self.period:
+            raise ValueError("a threshold for each year needs the claims' dates or years.")
+        elif given == YEARLY:
+            amounts = self._yearly_thresholds(totals, places)
+        else:
+            amounts = thresholds_for(self.period, given)
+        if (below := totals < amounts[places] * (1 - _ROUNDING)).any():
+            least = np.flatnonzero(below)[totals[below].argmin()]
             raise ValueError(
-                f"{below:,} claims are below the threshold of {choices.threshold:,.12g}, the "
-                f"least being {totals.min():,.12g}. A threshold says that smaller claims were "
-                "never recorded. To start the tail there, give `tail_from=...` instead."
+                f"{below.sum():,} claims are below the threshold of "
+                f"{amounts[places[least]]:,.12g}, the least being {totals[least]:,.12g}. A "
+                "threshold says that smaller claims were never recorded. To start the tail there, "
+                "give `tail_from=...` instead."
             )
-        return float(choices.threshold)
+        return _Thresholds(amounts)
 
-    def _annual(self, name: str, size: Size, rows: np.ndarray, threshold: float) -> Annual | None:
+    def _yearly_thresholds(self, totals: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """A line with too few claims to show its own has those of the whole table."""
+        assert self.period
+        years = len(self.period.years)
+        if (own := yearly_edges(totals, places, years)) and own.move:
+            return own.amounts
+        every = np.concatenate([part.amounts.sum(axis=1) for part, _ in self.parts.values()])
+        when = np.concatenate([self.period.places[rows] for _, rows in self.parts.values()])
+        if not (whole := yearly_edges(every[every > 0], when[every > 0], years)):
+            raise ValueError("no year has enough claims to show its threshold. Give an amount.")
+        return whole.amounts
+
+    def _moving_thresholds(
+        self, name: str, totals: np.ndarray, places: np.ndarray, choices: Choices
+    ) -> _Thresholds | None:
+        """They are followed unasked only where a trend would otherwise be fitted to them."""
+        period, money = self.period, self.scales.money
+        edges = period and len(totals) and yearly_edges(totals, places, len(period.years))
+        if not (period and edges and edges.move):
+            return None
+        counts = np.bincount(places, minlength=len(period.years)).astype(float)
+        exposures = period.covers * self.scales.exposures.get(name, 1.0)
+        shares = shares_recorded(totals * money[places], places, edges.amounts * money)
+        first, last = sorted([edges.amounts.argmin(), edges.amounts.argmax()])
+        seen = (
+            f"The reporting threshold seems to move: claims start at about "
+            f"{edges.amounts[first]:,.3g} in {period.years[first]}, and at "
+            f"{edges.amounts[last]:,.3g} in {period.years[last]}."
+        )
+        fixed = np.full(len(money), max(self.edge, sharp_edge(totals)))
+        option = f'`threshold="{YEARLY}"`'
+        if choices.inflation is None and not evens_the_counts(counts, exposures, shares):
+            advice = f"If that is inflation, give `inflation=...`, and otherwise {option}."
+            return _Thresholds(fixed, (f"{seen} {advice}",))
+        if choices.trend and not choices.is_mixture:
+            return _Thresholds(edges.amounts, (f"{seen} The size and the count allow for that.",))
+        trend = trend_of(counts, exposures * shares)
+        advice = (
+            f"Years with a higher one lack their small claims. To allow for that, give {option}."
+        )
+        return _Thresholds(fixed, (f"{seen} {advice}",), not (trend and trend.is_clear))
+
+    def _annual(self, name: str, size: Size, rows: np.ndarray, cuts: np.ndarray) -> Annual | None:
+        """`cuts` are the years' thresholds, in the money of the year modelled."""
         choices, period = self.choices, self.period
         if choices.claims_per_year:
             return given_count(choices.claims_per_year * (len(rows) / self.rows), choices)
         if not (period and self.by_year):
             return average_count(len(rows), choices.years, choices) if choices.years else None
         exposures = period.covers * self.scales.exposures.get(name, 1.0)
-        if threshold and np.ptp(self.scales.money) and isinstance(size.fit, LawFit):
-            # In today's money an old year's threshold was higher, so fewer claims passed it.
-            cuts = np.append(size.claims.floor, threshold * self.scales.money) * (1 - 1e-12)
+        if np.ptp(cuts) and isinstance(size.fit, LawFit):
+            # Fewer claims pass a higher threshold, as an old year's is in today's money.
+            cuts = np.append(size.claims.floor, cuts) * (1 - 1e-12)
             passing = np.asarray(size.fit.model.sf(cuts))
             exposures = exposures * np.maximum(passing[1:] / passing[0], 1e-12)
         return fitted_count(period, period.counts(rows), exposures, choices)
@@ -206,16 +293,3 @@ def _model(part: Part) -> Model:
     if part.annual:
         return Compound(part.annual.count, law)
     return law if paying == 1 else Compound(Binomial(1, paying), law)
-
-
-def _without_a_mean(parts: tuple[Part, ...], choices: Choices) -> Iterator[str]:
-    uncapped = [part for part in parts if choices.of_line(part.name).cap is None]
-    if wild := [part for part in uncapped if part.size.tail_index <= 1]:
-        names = ", ".join(f"{part.name!r} (index {part.size.tail_index:.2g})" for part in wild)
-        largest = max(part.size.claims.amounts.max() for part in wild)
-        yield (
-            f"The fitted tail is so heavy that it has no finite mean for {names}. TVaR is then "
-            "infinite. No real claim is unlimited: give the largest possible loss, such as the "
-            "largest sum insured, as `cap=...`, or ask for VaR. The largest claim seen is "
-            f"{largest:,.7g}."
-        )

@@ -10,6 +10,13 @@ from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.models.mixed_gamma.model import MixedGamma
 
 _BY_LINE = ("threshold", "tail_from", "cap")
+# The threshold that is seen afresh in each year's claims.
+YEARLY = "yearly"
+
+
+def is_by_year(given: object) -> bool:
+    """Whether it maps years to amounts. The names of lines are text."""
+    return isinstance(given, Mapping) and any(isinstance(key, numbers.Real) for key in given)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +57,10 @@ class Choices:
 
     def of_line(self, line: str) -> "Choices":
         given = {name: getattr(self, name) for name in _BY_LINE}
-        own = {name: x.get(line) for name, x in given.items() if isinstance(x, Mapping)}
+        by_line = (
+            name for name, x in given.items() if isinstance(x, Mapping) and not is_by_year(x)
+        )
+        own = {name: given[name].get(line) for name in by_line}
         return dataclasses.replace(self, **own)
 
 
@@ -81,13 +91,18 @@ def require_positive(name: str, value: Any) -> None:
 
 
 def _check_by_line(name: str, given: Any, lines: Sequence[str]) -> None:
-    for line, value in given.items() if isinstance(given, Mapping) else [(None, given)]:
+    by_line = isinstance(given, Mapping) and not (name == "threshold" and is_by_year(given))
+    for line, value in given.items() if by_line else [(None, given)]:
         if line is not None and line not in lines:
             known = f"the lines are {', '.join(map(repr, lines)):.400}"
             raise ValueError(
                 f"{name} names {line!r:.80}, but "
                 + (f"{known}." if lines else "it applies to each event's total. Give one number.")
             )
+        if name == "threshold" and (
+            is_by_year(value) or (isinstance(value, str) and value == YEARLY)
+        ):
+            continue
         if value is not None and not (name == "threshold" and isinstance(value, numbers.Real)):
             require_positive(name, value)
         elif value is not None and not 0 <= float(value) < math.inf:

@@ -74,6 +74,16 @@ def _against(name: str, series: Mapping[int, float], years: np.ndarray, target: 
     return np.array([series[year] for year in years.tolist()]) / series[target]
 
 
+def thresholds_for(period: Period, given: Mapping[int, float]) -> np.ndarray:
+    series, years = _series("threshold", given), period.years.tolist()
+    if missing := [year for year in years if year not in series]:
+        raise ValueError(
+            f"threshold has no value for {missing[0]}. It needs every year from {years[0]} to "
+            f"{years[-1]}."
+        )
+    return np.array([series[year] for year in years])
+
+
 def scales_for(period: Period, choices: Choices, parts: Sequence[str]) -> Scales:
     """The year modelled is the last that every series reaches, or else the last of the table."""
     rate, years = choices.inflation, period.years

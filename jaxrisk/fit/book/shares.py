@@ -104,7 +104,9 @@ def _patterns(amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     misses = np.eye(len(wanted))[:, shares.shape[1] :]
     matrix = np.hstack([(_powers(candidates) / units).T, misses, -misses])
     costs = (np.arange(matrix.shape[1]) >= len(candidates)).astype(float)
-    found = linprog(costs, A_eq=matrix, b_eq=wanted / units, method="highs-ds", options={"presolve": False})
+    found = linprog(
+        costs, A_eq=matrix, b_eq=wanted / units, method="highs-ds", options={"presolve": False}
+    )
     if not found.success:
         return (sizes @ shares)[None], np.ones(1)
     weights = found.x[: len(candidates)]

@@ -21,6 +21,7 @@ from jaxrisk.fit.result import Fit
 from jaxrisk.fit.sizes.choice import fit_claims
 from jaxrisk.fit.sizes.claims import Claims
 from jaxrisk.fit.sizes.remarks import faults, is_heavy, tail_index
+from jaxrisk.fit.sizes.restraint import restrained
 from jaxrisk.fit.sizes.tail import choose_tail
 
 # So few amounts, each seen this often on average, are a scale of fixed benefits.
@@ -31,6 +32,7 @@ class Size(NamedTuple):
     """`claims` are the totals of the rows that cost something, and `law` is that of a row.
 
     `kept` marks the rows that `law` describes, which for a mixture include those of no cost.
+    `unrestrained_index` is the tail index of the likeliest law, if that tail was replaced.
     """
 
     fit: LawFit[Any] | Fit[Any]
@@ -39,6 +41,7 @@ class Size(NamedTuple):
     claims: Claims
     kept: np.ndarray
     cautions: tuple[str, ...]
+    unrestrained_index: float | None = None
 
     @property
     def tail_index(self) -> float:
@@ -64,8 +67,11 @@ def fit_size(losses: Losses, thresholds: np.ndarray, choices: Choices, yearly: b
             with_uncertainty(fit.model, _error_of_scales(losses))
         cautions = tuple(_heavier_tails(losses, choices))
         return Size(fit, fit.model, losses, claims, np.ones_like(kept), cautions)
-    fixed = choices.family is None and choices.tail_from is None and _fixed_amounts(claims)
+    by_default = choices.family is None and choices.tail_from is None
+    fixed, index = by_default and _fixed_amounts(claims), None
     fit = fixed or fit_claims(claims, choices.family, choices.tail_from)
+    if by_default and not fixed and (held := restrained(fit, claims)):
+        fit, index = held, tail_index(fit.model)
     law, cautions = fit.model, [] if fixed else list(faults(fit, claims, cap=""))
     starts_there = fixed or isinstance(law, GeneralizedPareto | SingleParameterPareto)
     if claims.floor and not starts_there:
@@ -76,7 +82,7 @@ def fit_size(losses: Losses, thresholds: np.ndarray, choices: Choices, yearly: b
             cautions.append(f"{above:,} claims are above the cap of {choices.cap:,.12g}.")
     if joint:
         law = apportion(law, losses.amounts[kept], losses.names)
-    return Size(fit, law, losses, claims, kept, tuple(cautions))
+    return Size(fit, law, losses, claims, kept, tuple(cautions), index)
 
 
 def _is_heavy(claims: Claims) -> bool:

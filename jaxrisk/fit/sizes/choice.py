@@ -85,7 +85,7 @@ def fit_claims(claims: Claims, family: Any = None, tail_from: float | None = Non
     rows = (best.row, *sorted((rival.row for rival in rivals), key=lambda row: row.bic))
     settled = best.row.remark != UNSETTLED
     notes = tuple(cautions(model, candidates, claims))
-    return LawFit(model, *_estimates(model, settled), rows, settled, claims.rows, notes, claims)
+    return LawFit(model, *estimates_of(model, settled), rows, settled, claims.rows, notes, claims)
 
 
 def _with_a_mean_first(candidates: list[Candidate]) -> list[Candidate]:
@@ -136,7 +136,7 @@ def _splice(claims: Claims, tail_from: float | None) -> tuple[Body, Tail] | None
     return (body, tail) if body and tail else None
 
 
-def _estimates(model: Any, settled: bool) -> tuple[dict[str, float], dict[str, float]]:
+def estimates_of(model: Any, settled: bool) -> tuple[dict[str, float], dict[str, float]]:
     """The parameters and their standard errors. For a splice, those of its tail."""
     law, prefix = (model.components[1], "tail ") if isinstance(model, Splice) else (model, "")
     known = uncertainty_of(law)
@@ -148,5 +148,7 @@ def _estimates(model: Any, settled: bool) -> tuple[dict[str, float], dict[str, f
         errors[prefix + name] = error if entry.signed else error * value
     if law is not model and (known := uncertainty_of(model)):
         values["tail chance"] = chance = float(np.asarray(model.weights)[1])
-        errors["tail chance"] = chance * (1 - chance) * known.standard_errors[-2]
+        errors["tail chance"] = (
+            chance * (1 - chance) * known.standard_errors[known.parameters.index("weights[1]")]
+        )
     return values, errors
