@@ -126,6 +126,7 @@ from jaxrisk.risk.measures.tail import (
 )
 from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
 from jaxrisk.risk.periods.largest_event import LargestEvent, largest_event
+from jaxrisk.risk.periods.results import ReinsuredPeriods
 from jaxrisk.risk.periods.return_periods import ReturnPeriods, return_periods
 from jaxrisk.risk.prepared import prepare
 from jaxrisk.risk.reinsurance.comparison import Programmes, compare_programmes
@@ -242,6 +243,7 @@ __all__ = [
     "ProportionalHazard",
     "ReadingWarning",
     "Reinsured",
+    "ReinsuredPeriods",
     "Retained",
     "ReturnPeriods",
     "ReverseStress",
