@@ -50,6 +50,9 @@ def add_fitting(parser: Any) -> None:
     add("--max-components", type=count, metavar="N", help="for BIC (default 30)")
     add("--seed", type=int, default=0, metavar="N", help="fixes the starting point (default 0)")
     _today(group("bringing old years to today"))
+    group("parameter risk").add_argument(
+        "--predictive", action="store_true", help="make the fit's sampling error part of the model"
+    )
 
 
 def _count(group: Any) -> None:

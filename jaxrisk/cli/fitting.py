@@ -57,7 +57,9 @@ def run_fit(options: argparse.Namespace) -> int:
         cautions=tuple(map(with_flags, fit.cautions)),
         notes=tuple(map(with_flags, fit.notes)),
     )
-    save(options, target, to_text(fit.model, f"Fitted to {source.name}.\n{fit!r}"))
+    model = fit.predictive() if options.predictive else fit.model
+    heading = f"Fitted to {source.name}" + ", with parameter risk" * options.predictive
+    save(options, target, to_text(model, f"{heading}.\n{fit!r}"))
     emit(_summary(options, fit, target))
     if options.report:
         save_page(options, fit_page(fit, f"Fit to {source.name}"))

@@ -3,15 +3,16 @@
 It is kept beside the law and not among its fields, so it takes no part in tracing or gradients.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.core.domains import PROBABILITY, Domain
 from jaxrisk.core.labels import parameter_leaves
 from jaxrisk.core.memory import remembered
-from jaxrisk.core.parameters import Checked
+from jaxrisk.core.parameters import Checked, Parameter, is_traced
 
 Law = TypeVar("Law", bound=Checked)
 # Correlations are rounded for the model file, which may leave an eigenvalue just below zero.
@@ -43,13 +44,48 @@ class Uncertainty(NamedTuple):
         return ratios * np.outer(errors, errors)
 
 
-class Entry(NamedTuple):
-    """One number of a law: the array that holds it, and its flat index there."""
+class Target(NamedTuple):
+    """One number of a model: its array's place among the leaves, and its flat index there."""
 
-    array: Any
+    leaf: int
     place: int
     signed: bool
     is_weight: bool
+
+
+class Entry(NamedTuple):
+    """One number of a law, with the array that holds it."""
+
+    array: Parameter
+    target: Target
+
+    @property
+    def place(self) -> int:
+        return self.target.place
+
+    @property
+    def signed(self) -> bool:
+        return self.target.signed
+
+
+def moved_leaves(
+    leaves: Sequence[Parameter], targets: Sequence[Target], errors: Parameter
+) -> list[Parameter]:
+    """The leaves with an error in each target, and with any axes that `errors` has in front.
+
+    An error is added to a signed parameter, and to the log of any other. Weights keep their sum.
+    """
+    moved, exp = list(leaves), jnp.exp if is_traced(errors) else np.exp
+    for leaf, _, signed, is_weight in {target.leaf: target for target in targets}.values():
+        old = leaves[leaf]
+        places = np.array([target.place if target.leaf == leaf else -1 for target in targets])
+        change = errors @ (places[:, None] == np.arange(old.size)).astype(float)
+        change = change.reshape((*errors.shape[:-1], *old.shape))
+        new = old + change if signed else old * exp(change)
+        if is_weight:
+            new = new * old.sum(axis=-1, keepdims=True) / new.sum(axis=-1, keepdims=True)
+        moved[leaf] = new
+    return moved
 
 
 def is_signed(domain: Domain) -> bool:
@@ -64,7 +100,7 @@ def entries(law: Checked) -> dict[str, Entry]:
         for _, value, domain, rank in module._parameters()
     }
     return {
-        label: Entry(leaf.value, place, *kinds[id(leaf.value)])
+        label: Entry(leaf.value, Target(leaf.place, place, *kinds[id(leaf.value)]))
         for leaf in parameter_leaves(law)
         if leaf.continuous and id(leaf.value) in kinds
         for place, label in enumerate(leaf.entry_labels())
@@ -107,17 +143,21 @@ def _check(law: Checked, uncertainty: Uncertainty) -> None:
     errors = _floats(uncertainty.standard_errors)
     if errors.shape != (len(labels),) or not np.all((errors >= 0) & (errors < np.inf)):
         raise ValueError(f"standard_errors must be {len(labels)} finite numbers, none negative.")
-    if uncertainty.correlation is None:
-        return
-    ratios = _floats(uncertainty.correlation)
+    if uncertainty.correlation is not None:
+        check_correlation(uncertainty.correlation, len(labels))
+
+
+def check_correlation(correlation: object, size: int) -> np.ndarray:
+    ratios = _floats(correlation)
     if not (
-        ratios.shape == (len(labels),) * 2
+        ratios.shape == (size, size)
         and np.isfinite(ratios).all()
         and np.allclose(ratios, ratios.T)
         and np.allclose(np.diag(ratios), 1)
-        and np.linalg.eigvalsh(ratios)[0] > -len(labels) * 10.0**-_DIGITS
+        and np.linalg.eigvalsh(ratios)[0] > -size * 10.0**-_DIGITS
     ):
-        raise ValueError(f"correlation must be a correlation matrix of {len(labels)} rows.")
+        raise ValueError(f"correlation must be a correlation matrix of {size} rows.")
+    return ratios
 
 
 def _floats(values: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ import math
 from typing import Generic, NamedTuple
 
 from jaxrisk.fit.result import FittedModel
+from jaxrisk.fit.sampled import SampledFit
 from jaxrisk.fit.sizes.claims import Claims
 from jaxrisk.risk.results.display import html_table, number, text_table
 
@@ -24,7 +25,7 @@ def ranked(family: str, parameters: int, peak: float, rows: int, remark: str = "
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class LawFit(Generic[FittedModel]):
+class LawFit(SampledFit, Generic[FittedModel]):
     """A claim size or a count fitted by maximum likelihood, and the families that it beat.
 
     `parameters` and `standard_errors` are dicts with the same keys. `candidates` has a row for
@@ -43,14 +44,17 @@ class LawFit(Generic[FittedModel]):
 
     @property
     def family(self) -> str:
+        """The name of the chosen class."""
         return self.candidates[0].family
 
     @property
     def log_likelihood(self) -> float:
+        """Of the chosen law, at its estimates."""
         return self.candidates[0].log_likelihood
 
     @property
     def bic(self) -> float:
+        """The chosen law's Bayesian information criterion. Lower is better."""
         return self.candidates[0].bic
 
     def _tables(self) -> list[tuple[str, list[str], list[list[str]], str]]:

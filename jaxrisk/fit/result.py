@@ -42,6 +42,7 @@ class Fit(Generic[FittedModel]):
 
     @property
     def iterations(self) -> int:
+        """How many the chosen fit took."""
         return len(self.history) - 1
 
     def __repr__(self) -> str:

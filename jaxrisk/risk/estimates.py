@@ -7,9 +7,15 @@ import numpy as np
 
 from jaxrisk.core.labels import Leaf, parameter_leaves
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import as_float_array
-from jaxrisk.core.uncertainty import Entry, entries, fitted_laws
+from jaxrisk.core.parameters import Checked, as_float_array
+from jaxrisk.core.uncertainty import Entry, entries, fitted_laws, moved_leaves
 from jaxrisk.distributions.counts.count import Count
+
+NO_FITTED_LAW = (
+    "The model holds no fitted law with a sampling error. Build it from the `model` of "
+    "fit_severity, fit_count or fit_losses. A copy, such as with_parameters makes, has lost their "
+    "uncertainty, and a gamma or Erlang mixture has none."
+)
 
 
 class Estimate(NamedTuple):
@@ -47,7 +53,7 @@ def _name(law: Any, path: str) -> str:
     return f"{'.'.join(steps)} {kind} ({type(law).__name__})".lstrip()
 
 
-def estimates_in(model: Model) -> list[Estimate]:
+def estimates_in(model: Checked) -> list[Estimate]:
     """Copies of one fitted law, as a model file makes, share one error."""
     if not (fitted := {id(law): (law, doubt) for law, doubt in fitted_laws(model)}):
         return []
@@ -75,14 +81,10 @@ def estimates_in(model: Model) -> list[Estimate]:
 def moved(model: Model, steps: list[tuple[Estimate, np.ndarray]]) -> Model:
     """The model with each estimate's standard normal variables at the given values."""
     leaves, structure = jax.tree.flatten(model)
-    changed: dict[int, tuple[np.ndarray, bool]] = {}
-    for estimate, step in steps:
-        for use in estimate.places:
-            for (leaf, entry), change in zip(use, estimate.root @ step, strict=True):
-                values, _ = changed.setdefault(leaf.place, (np.array(leaf.value), entry.is_weight))
-                old = values.flat[entry.place]
-                values.flat[entry.place] = old + change if entry.signed else old * np.exp(change)
-    for place, (values, is_weight) in changed.items():
-        rescale = np.asarray(leaves[place]).sum() / values.sum() if is_weight else 1.0
-        leaves[place] = as_float_array(values * rescale)
-    return jax.tree.unflatten(structure, leaves)
+    pairs = [(e, step, use) for e, step in steps for use in e.places]
+    targets = [entry.target._replace(leaf=leaf.place) for *_, use in pairs for leaf, entry in use]
+    errors = np.array([error for estimate, step, _ in pairs for error in estimate.root @ step])
+    places = {target.leaf for target in targets}
+    known = [np.asarray(leaf) if place in places else leaf for place, leaf in enumerate(leaves)]
+    found = enumerate(moved_leaves(known, targets, errors))
+    return structure.unflatten([as_float_array(x) if p in places else x for p, x in found])

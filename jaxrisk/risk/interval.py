@@ -18,7 +18,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.methods.lattice.settings import check_rtol
 from jaxrisk.risk.allocate import require_method
-from jaxrisk.risk.estimates import Estimate, estimates_in, moved
+from jaxrisk.risk.estimates import NO_FITTED_LAW, Estimate, estimates_in, moved
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Mean
 from jaxrisk.risk.results.allocation import Allocation
@@ -107,10 +107,7 @@ def capital_interval(
     if problem := model._problem() or measure._problem():
         raise ValueError(problem)
     if not (estimates := estimates_in(model)):
-        raise ValueError(
-            "The model holds no fitted law. Build it from the `model` of fit_severity, fit_count "
-            "or fit_losses; a copy, such as with_parameters makes, has lost their uncertainty."
-        )
+        raise ValueError(NO_FITTED_LAW)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         return _interval(_Capital(model, measure, estimates, check_rtol(rtol)), probability)

@@ -11,7 +11,10 @@ from jaxrisk.fit.book.sizes import Size
 from jaxrisk.fit.book.yearly import Annual
 from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.result import Fit
+from jaxrisk.fit.sampled import SampledFit
+from jaxrisk.models.predictive import DEFAULT_SETS
 from jaxrisk.risk.interval import three_digits
+from jaxrisk.risk.parameter_risk import predictive
 from jaxrisk.risk.results.display import html_table, text_table
 from jaxrisk.risk.results.result import Table
 
@@ -44,7 +47,7 @@ class Part:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BookFit:
+class BookFit(SampledFit):
     """A model of a year, fitted to a table of losses.
 
     `sizes` and `counts` have the fit of each line of a listing, or one named "all lines" for events
@@ -77,6 +80,10 @@ class BookFit:
     def fitted_means(self) -> dict[str, float]:
         """Each line's mean yearly loss in `model`."""
         return self._by_line([part.fitted_means for part in self._parts])
+
+    def predictive(self, *, sets: int = DEFAULT_SETS) -> Model:
+        """`model` with parameter risk. It is `rk.predictive(fit.model, sets=sets)`."""
+        return predictive(self.model, sets=sets)
 
     def _by_line(self, values: list[np.ndarray]) -> dict[str, float]:
         names = [name for part in self._parts for name in part.size.losses.names]

@@ -96,7 +96,7 @@ def _fixed_amounts(claims: Claims) -> LawFit[Any] | None:
     if claims.censored.any() or len(values) > min(_FEW_AMOUNTS, claims.rows / _REPEATS):
         return None
     law = Discrete(values, chances := counts / claims.rows)
-    labels = [label for label, entry in entries(law).items() if entry.is_weight]
+    labels = [label for label, entry in entries(law).items() if entry.target.is_weight]
     with_uncertainty(law, Uncertainty.from_covariance(labels, np.diag(1 / counts)))
     names = [f"chance of {value:.12g}" for value in values]
     errors = np.sqrt(chances * (1 - chances) / claims.rows)
