@@ -90,6 +90,7 @@ from jaxrisk.models.mixed_gamma.model import MixedGamma
 from jaxrisk.models.mixed_gamma.shares import MixedScaledDirichlet
 from jaxrisk.models.multi_compound import MultiCompound
 from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.predictive import Predictive
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.models.sarmanov.kernels import ExponentialKernel, FGMKernel
@@ -125,6 +126,7 @@ from jaxrisk.risk.measures.tail import (
     VaR,
 )
 from jaxrisk.risk.moment_transform import TransformedModel, moment_transform
+from jaxrisk.risk.parameter_risk import predictive
 from jaxrisk.risk.periods.largest_event import LargestEvent, largest_event
 from jaxrisk.risk.periods.results import ReinsuredPeriods
 from jaxrisk.risk.periods.return_periods import ReturnPeriods, return_periods
@@ -238,6 +240,7 @@ __all__ = [
     "Pert",
     "Poisson",
     "Portfolio",
+    "Predictive",
     "Programmes",
     "Proportional",
     "ProportionalHazard",
@@ -304,6 +307,7 @@ __all__ = [
     "nearest_correlation",
     "parameter",
     "plot",
+    "predictive",
     "prepare",
     "read_batch",
     "read_correlation",
