@@ -31,6 +31,7 @@ class Family(NamedTuple):
     A family is left out below its `tightest` tolerance, which its reference could not check.
     The `error` of a `sampled` family is a confidence bound, and so may be passed now and then.
     One that is not `refined` has a lattice of fixed size, which will at times be too coarse.
+    One that is `out_of_reach` asks on purpose for some answers that 64-bit floats cannot give.
     """
 
     compare: Callable[[Generator, float], Comparison]
@@ -38,6 +39,7 @@ class Family(NamedTuple):
     tightest: float = 0.0
     sampled: bool = False
     refined: bool = True
+    out_of_reach: bool = False
 
 
 def spread(random: Generator, low: float, high: float, size: int | None = None) -> Any:

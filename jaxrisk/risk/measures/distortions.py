@@ -14,10 +14,17 @@ from jax.scipy.special import ndtr, ndtri
 from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.dependence.user_function import function_snapshot, snapshot_field
+from jaxrisk.engine.law import Law, bisect
+from jaxrisk.engine.low_end import LEAST_CDF
 from jaxrisk.engine.question import Cells, Question
 from jaxrisk.risk.measures.measure import Measure, WeightQuestion
 
+# Over this share of a probability, a difference gives a slope to about ten digits.
 _NARROWEST = 1e-5
+# A formula such as Wang's loses this share of its value far out in a tail.
+_G_ROUND_OFF = 1e-12
+# A weight is searched for so many jumps on each lattice, from so many points.
+_MOST_JUMPS, _JUMP_GRID = 4, 256
 
 
 class DistortionMeasure(Measure):
@@ -34,20 +41,33 @@ class DistortionMeasure(Measure):
     def _question(self, lines: bool) -> Question:
         return WeightQuestion(self, lines, rescale=False)
 
+    def _extended(self, survival: Array) -> Array:
+        """g for a computed survival, which may ring past 0 or 1.
+
+        It is straight where the cdf is only round-off, so that round-off cancels. Past 1 it goes
+        on no steeper than the mean does.
+        """
+        last = 1 - LEAST_CDF
+        values = self._g(jnp.append(jnp.minimum(survival, last), np.array([last, 1 - _NARROWEST])))
+        drops = 1 - values[-2:]
+        within = jnp.where(survival > last, 1 - (1 - survival) * drops[0] / LEAST_CDF, values[:-2])
+        beyond = 1 + (survival - 1) * jnp.minimum(drops[1] / _NARROWEST, 1.0)
+        return jnp.where(survival > 1, beyond, within)
+
     def _weights(self, cells: Cells) -> Array:
-        # The slope of g across each cell, widened where the cell is too thin to subtract over.
-        upper, lower = jnp.clip(cells.upper, 0, 1), jnp.clip(cells.lower, 0, 1)
-        middle = (upper + lower) / 2
-        margin = _NARROWEST * middle
-        thin = jnp.abs(upper - lower) < margin
-        upper = jnp.where(thin, jnp.minimum(middle + margin / 2, 1.0), upper)
-        lower = jnp.where(thin, middle - margin / 2, lower)
-        holds_mass = middle > 1e-140
-        rise = jnp.where(holds_mass, self._g(upper) - self._g(lower), 0.0)
-        # Past a steep drop the law rings below zero, and that mass too must share in the rise.
-        rings = ~thin & (jnp.minimum(cells.upper, cells.lower) < 0)
-        mass = jnp.where(rings, cells.upper - cells.lower, upper - lower)
-        return rise / jnp.where(holds_mass, mass, 1.0)
+        """The rise of g across each cell over its mass, so that the weights add up to 1.
+
+        Where that would divide round-off by round-off, the slope over a wider range stands in.
+        """
+        mass, middle = cells.upper - cells.lower, jnp.clip((cells.upper + cells.lower) / 2, 0, 1)
+        top = jnp.minimum(middle * (1 + _NARROWEST / 2), 1.0)
+        ends = cells.upper, cells.lower, top, middle * (1 - _NARROWEST / 2)
+        g = jnp.split(self._extended(jnp.concatenate(ends)), len(ends))
+        rise, holds_mass = g[0] - g[1], middle > 1e-140
+        slope = (g[2] - g[3]) / jnp.where(holds_mass, top - ends[3], 1.0)
+        round_off = _G_ROUND_OFF * jnp.minimum(g[2], 1 - g[3]) + LEAST_CDF / 2 * g[2]
+        exact = (jnp.abs(rise - slope * mass) > round_off) & (jnp.abs(mass) > 1e-140)
+        return jnp.where(exact, rise / jnp.where(exact, mass, 1.0), slope * holds_mass)
 
 
 class ProportionalHazard(DistortionMeasure):
@@ -151,6 +171,24 @@ class Weighted(Measure):
 
     def _weight(self, amount: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(self.w(amount), float), amount.shape)
+
+    def _cut(self, law: Law) -> Array:
+        """The largest jumps of w within the law's reach, where cells must end; NaN for none."""
+        start, reach = jax.lax.stop_gradient((getattr(law, "origin", law.lowest), law.reach))
+        grid = start + (reach - start) * np.linspace(0, 1, _JUMP_GRID + 1)[1:]
+
+        def weight(amounts: Array) -> Array:
+            return jax.lax.stop_gradient(self._weight(amounts))
+
+        values = weight(grid)
+        rises = jnp.diff(values)
+        usual = jnp.pad(rises, 1, mode="reflect")
+        sudden = jnp.minimum(jnp.abs(rises - usual[:-2]), jnp.abs(rises - usual[2:]))
+        cells = jax.lax.top_k(jnp.nan_to_num(sudden), _MOST_JUMPS)[1]
+        halfway, rises = values[cells] + rises[cells] / 2, rises[cells]
+        cuts = bisect(lambda x: (weight(x) - halfway) * rises < 0, grid[cells], grid[cells + 1])
+        jumps = weight(cuts) - weight(cuts * (1 - 1e-15))
+        return jnp.where(jnp.abs(jumps) > jnp.abs(rises) / 4, cuts, jnp.nan)
 
     def _weights(self, cells: Cells) -> Array:
         occupied = cells.moments.probability != 0

@@ -59,6 +59,9 @@ class WeightQuestion(RangeQuestion):
     def needed_moment(self) -> Any:
         return self.measure._needed_moment()
 
+    def cut(self, law: Law) -> Any:
+        return self.measure._cut(law)
+
     def integrand(self, cells: Cells) -> Array:
         moments = cells.moments
         lines = moments.lines if self.lines else moments.lines[:0]

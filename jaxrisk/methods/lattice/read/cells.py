@@ -14,6 +14,8 @@ from jaxrisk.methods.lattice.read.money_law import MoneyLaw
 
 # The ends bound a concave or a convex weight. Those between watch for any other.
 _FAR_CELLS = 12
+# Versions whose cells shared their ends would all misplace a jump beside one by the same amount.
+_STAGGER = 0.382
 
 
 def _cells(law: MoneyLaw, upper: Array, lower: Array, amount: Array, is_atom: Any) -> Cells:
@@ -29,8 +31,8 @@ def join(*groups: Cells) -> Cells:
 def _cuts(law: MoneyLaw, low: Any, high: Any, cut: Any, coarseness: Any) -> Array:
     """Rising amounts from `low` to `high` that include its atoms. Coarse ones repeat amounts."""
     count = law.tails.shape[1] // 4
-    share = jnp.floor(np.arange(count + 1) / coarseness) * coarseness / count
-    even = low + (high - low) * share.at[-1].set(1.0)
+    places = jnp.floor(np.arange(count + 1) / coarseness) * coarseness + _STAGGER * (coarseness - 1)
+    even = low + (high - low) * jnp.minimum(places / count, 1.0).at[0].set(0.0)
     cuts = jnp.append(even, jnp.where((cut > low) & (cut < high), cut, low))
     if law.atoms is not None:
         amounts = law.atoms.amounts

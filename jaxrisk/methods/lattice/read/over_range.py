@@ -10,13 +10,14 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.engine.estimate import ATOMS, ROUND_OFF, Estimate, estimate_error
+from jaxrisk.engine.low_end import low_end_error
 from jaxrisk.engine.moments import Moments
 from jaxrisk.engine.question import SMALL_PART, Answer, Cells, RangeQuestion
 from jaxrisk.methods.lattice.placement.placement import WINDOWS_BELOW, Placement, Windows
 from jaxrisk.methods.lattice.read.at_point import by_reverse_pass, is_wide
 from jaxrisk.methods.lattice.read.cells import cut_into_cells, end_cells, far_cells
 from jaxrisk.methods.lattice.read.money_law import MoneyLaw
-from jaxrisk.methods.lattice.read.stitch import Visits, visit_windows
+from jaxrisk.methods.lattice.read.stitch import Visits, Weights, visit_windows
 from jaxrisk.methods.lattice.read.table import NOISE_VERSION, Resolution
 from jaxrisk.runtime.program import program
 
@@ -60,14 +61,17 @@ def _window_sums(question: RangeQuestion, laws: MoneyLaw, low: Array, high: Arra
 @program
 def _weigh(
     question: RangeQuestion, placement: Placement, share: Any, laws: MoneyLaw, high: Any, sums: Any
-) -> tuple[Array, Array]:
-    """A window's sums, and the sums beside which all above it is `share` of the tolerance."""
+) -> Weights:
+    """What lies above a window is negligible at `share` of the tolerance."""
     assert isinstance(placement.extent, Windows)
-    question, law, inside = jax.lax.stop_gradient((question, laws.version(0), sums[0][0]))
+    question, law, sums = jax.lax.stop_gradient((question, laws.version(0), sums))
+    inside, lump = sums[0][0], sums[1][0, ..., 1]
     cells = far_cells(law, high, placement.extent.highs[-1])
     rest = question.each(lambda one: jnp.abs(one.integrand(cells)).max(axis=1))
     rest = jnp.where(placement.summary.meanless.any(), jnp.nan, rest)
-    return jnp.abs(inside), rest / (share * placement.tolerance)
+    return Weights(
+        jnp.abs(inside), *(x / placement.tolerance for x in (jnp.abs(lump), rest / share))
+    )
 
 
 def _seam_sums(question: RangeQuestion, visits: Visits, meanless: Array) -> Array:
@@ -103,11 +107,17 @@ def _seam_sums(question: RangeQuestion, visits: Visits, meanless: Array) -> Arra
     return jnp.pad(sums, ((1, 0), (0, 0), (0, 0), (0, 0)))
 
 
+def _shares(sums: Array) -> Array:
+    """Each window's part of each sum, without its sign. They pass 1 where the windows cancel."""
+    sums = jnp.nan_to_num(jax.lax.stop_gradient(sums), posinf=0.0, neginf=0.0)
+    whole = jnp.abs(sums.sum(axis=0))
+    return jnp.abs(sums) / (jnp.maximum(whole, SMALL_PART * whole[:, :1]) + 1e-300)
+
+
 def _stair_error(visits: Visits) -> Array:
     """The relative error from smoothing over stairs, in the sum that it harms most."""
     inside, _, ends, is_cut = jax.lax.stop_gradient(visits.values)
-    weights = jnp.nan_to_num(jnp.abs(inside[:, 0]), posinf=0.0)
-    shares = weights / (weights.sum(axis=0) + 1e-300)
+    shares = _shares(inside[:, 0])
     # A stair at a cut may fall on its wrong side, which moves the whole tail by the hazard rate.
     drop = -jnp.diff(jnp.log(jnp.abs(ends.probability[:, 0]) + 1e-300))[:, 0]
     hazard = jnp.nan_to_num(drop * visits.highs / (visits.highs - visits.lows))
@@ -163,7 +173,16 @@ def _add_up(question: RangeQuestion, visits: Visits, placement: Placement) -> tu
     cut_short = last + 1 < placement.extent.needed
     upper = inside[WINDOWS_BELOW:] + _seam_sums(question, visits, placement.summary.meanless.any())
     upper, error = _upper_sums(upper, last + 2 * cut_short, lower)
-    return lower + upper, error + cut_short * _NEGLIGIBLE * placement.tolerance
+    cancelling = _shares(inside[:, 0]).sum(axis=0).max(axis=1)
+    return lower + upper, error + cut_short * _NEGLIGIBLE * placement.tolerance * cancelling
+
+
+def _low_end_error(
+    question: RangeQuestion, visits: Visits, placement: Placement, sums: Array
+) -> Array:
+    means = jax.tree.map(lambda x: x[0, 0, ..., 0], visits.values[2])
+    median, at_zero = visits.highs[0], 1 - placement.summary.positive
+    return question.each(lambda one, own: low_end_error(one, own, means, median, at_zero), sums)
 
 
 @program
@@ -172,6 +191,7 @@ def _answers(
 ) -> tuple[Answer, tuple[Array, Any]]:
     sums, tail_error = _add_up(question, visits, placement)
     answers = jax.vmap(lambda version: question.each(type(question).finish, version))(sums)
+    tail_error += _low_end_error(question, visits, placement, sums[0])
     return answers, (_stair_error(visits), tail_error)
 
 

@@ -55,17 +55,38 @@ class Visits(NamedTuple):
         return jnp.where(self.active, self.highs, -1.0).argmax()
 
 
+class Weights(NamedTuple):
+    """A window's sums without their signs, and the sums beside which all beyond it is negligible.
+
+    Beyond is downwards for `enough_below`, and upwards for `enough_above`.
+    """
+
+    sizes: Any
+    enough_below: Any
+    enough_above: Any
+
+
 class _Window(NamedTuple):
-    """What one window gave. No more are needed above once the `sizes` add up to `enough`."""
+    """What one window gave. `mass_below` is whether any is seen, then whether it is much."""
 
     values: Any
     stair: Any
-    more_below: Any
-    sizes: Any
-    enough: Any
+    mass_below: Any
+    weights: Weights
 
-    def is_last(self, so_far: Any) -> Any:
-        return ((self.enough <= so_far) | (self.enough <= SMALL_PART * so_far[:, :1])).all()
+    def is_lowest(self, so_far: Any) -> Any:
+        seen, much = self.mass_below
+        return ~much & (~seen | _suffice(so_far, self.weights.enough_below))
+
+    def is_highest(self, so_far: Any) -> Any:
+        return _suffice(so_far, self.weights.enough_above)
+
+
+def _suffice(sums: Any, enough: Any) -> Any:
+    return ((enough <= sums) | (enough <= SMALL_PART * sums[:, :1])).all()
+
+
+_UNWEIGHED = Weights(np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)))
 
 
 @program
@@ -94,11 +115,11 @@ def window_law(
 
 
 @program
-def _has_mass_below(laws: MoneyLaw, low: Any, placement: Placement) -> Array:
+def _mass_below(laws: MoneyLaw, low: Any, placement: Placement) -> Array:
     law, noisy = (stop_gradient(laws).version(index) for index in (0, NOISE_VERSION))
     above, noise = law.above(low).probability, noisy.above(low).probability
     negligible = jnp.maximum(placement.tolerance / 10, 1e-12) * placement.summary.positive
-    return jnp.abs(law.positive - above) > negligible + 2 * jnp.abs(noise - above)
+    return jnp.abs(law.positive - above) > 2 * jnp.abs(noise - above) + negligible * np.arange(2)
 
 
 def visit_windows(
@@ -108,13 +129,13 @@ def visit_windows(
     visit: Callable[[MoneyLaw, Array, Array], Any],
     probe: Any = None,
     local: bool = False,
-    weigh: Callable[[MoneyLaw, Array, Any], tuple[Array, Array]] | None = None,
+    weigh: Callable[[MoneyLaw, Array, Any], Weights] | None = None,
 ) -> Visits:
     """`visit(versions of the law, low, high)` for each window that holds any mass.
 
     With `local`, the laws below the median give only differences of moments, as in `Region`.
-    `weigh(versions of the law, high, what the visit gave)` gives `_Window.sizes` and `enough`,
-    which may end the windows before the deepest tail.
+    `weigh(versions of the law, high, what the visit gave)` gives the `Weights`, which may end the
+    windows before the deepest tail, or take them further towards zero.
     """
     if isinstance(placement.extent, Region):
         low, high = placement.extent.low, placement.extent.low + placement.extent.width
@@ -133,8 +154,8 @@ def visit_windows(
         region = region._replace(local=(local & (high <= median)).astype(float))
         law, stair = window_law(model, region, low, high, resolution, probe)
         found = visit(law, low, high)
-        weights = weigh(law, high, found) if weigh else (np.zeros((1, 1)), np.ones((1, 1)))
-        return _Window(found, stair, _has_mass_below(law, low, placement), *weights)
+        weights = weigh(law, high, found) if weigh else _UNWEIGHED
+        return _Window(found, stair, _mass_below(law, low, placement), weights)
 
     in_graph = is_staging() or is_traced((placement, probe))
     values, active, stairs = (_scan if in_graph else _loop)(value, placement.extent)
@@ -151,28 +172,30 @@ def _scan(value: Callable[..., _Window], windows: Windows) -> tuple[Any, Any, An
         (more_below, ended, so_far), (above, low, high) = state, window
         active = jnp.where(above < 0, more_below, ~ended & (above < needed))
         found = jax.lax.cond(active, value, lambda *_: blank, low, high)
-        so_far += jnp.where(above < 0, 0.0, found.sizes)
-        ended |= (above >= FEWEST_ABOVE - 1) & found.is_last(so_far)
-        return (found.more_below, ended, so_far), (found.values, active, found.stair)
+        so_far = jnp.where(above == 0, 0.0, so_far) + found.weights.sizes
+        ended |= (above >= FEWEST_ABOVE - 1) & found.is_highest(so_far)
+        return (~found.is_lowest(so_far), ended, so_far), (found.values, active, found.stair)
 
-    start = jnp.array(True), jnp.array(False), blank.sizes
+    start = jnp.array(True), jnp.array(False), blank.weights.sizes
     return jax.lax.scan(step, start, (np.arange(len(lows)) - WINDOWS_BELOW, lows, highs))[1]
 
 
 def _loop(value: Callable[..., _Window], windows: Windows) -> tuple[Any, Any, Any]:
     """`_scan` on the host, where it reuses the code compiled for any other measure."""
     lows, highs, needed = map(np.asarray, windows)
-    found, so_far = {}, 0.0
-    for index in range(WINDOWS_BELOW):
-        found[index] = window = value(lows[index], highs[index])
-        if not window.more_below:
-            break
-    for count, index in enumerate(range(WINDOWS_BELOW, WINDOWS_BELOW + needed), 1):
-        found[index] = window = value(lows[index], highs[index])
-        so_far = so_far + np.asarray(window.sizes)
-        known = window._replace(enough=np.asarray(window.enough))
-        if count >= FEWEST_ABOVE and known.is_last(so_far):
-            break
+    found: dict[int, _Window] = {}
+
+    def walk(indices: range, fewest: int, ends: Callable[[_Window, Any], Any]) -> None:
+        so_far = 0.0
+        for count, index in enumerate(indices, 1):
+            found[index] = window = value(lows[index], highs[index])
+            known = jax.tree.map(np.asarray, window._replace(values=None, stair=None))
+            so_far = so_far + known.weights.sizes
+            if count >= fewest and ends(known, so_far):
+                return
+
+    walk(range(WINDOWS_BELOW), 1, _Window.is_lowest)
+    walk(range(WINDOWS_BELOW, WINDOWS_BELOW + needed), FEWEST_ABOVE, _Window.is_highest)
     blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), found[0])
     rows = [found.get(index, blank)[:2] for index in range(len(lows))]
     values, stairs = _stacked(rows) if is_traced(rows) else jax.tree.map(_on_host, *rows)
