@@ -13,6 +13,7 @@ from jaxrisk.core.parameters import replace
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas.elliptical import EllipticalCopula
 from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes
+from jaxrisk.models.loans import Loans
 
 MAX_LOAN_FACTORS = 3
 # The kinds of check: half the nodes on the main axis, and fewer on the others.
@@ -24,6 +25,8 @@ MOST_MINOR_LEVEL = len(_ORDERS) - _RADIUS_LEAD - 2
 # Nodes are about evenly spaced within this distance of their centre, and sparser beyond.
 _NEAR, _EVERYWHERE = 1.0, 6.0
 _NEGLIGIBLE = 1e-14
+# A chance under the first changes no value. The second is about the least that the nodes resolve.
+_NEVER, _RARE = 1e-18, 1e-12
 
 
 class Nodes(NamedTuple):
@@ -34,18 +37,43 @@ class Nodes(NamedTuple):
 
 
 class Obligors(NamedTuple):
-    """Classes of `counts` like obligors. `lines` and `scores` are as `Factors` takes them."""
+    """Classes of `counts` like obligors. `lines` and `scores` are as `Factors` takes them.
+
+    `kept[class]` multiplies the chances of no default and of default that the scores give.
+    """
 
     counts: Array
     bases: Array
     exposures: Array
     lines: Any
     scores: Any
+    kept: Any = None
+
+    @classmethod
+    def of(cls, factors: Factors, loans: Loans) -> "Obligors":
+        """One class for each loan.
+
+        An outcome that never happens would first happen beyond every node, and have no derivative.
+        So it is scored as a rare one, and none of it is kept.
+        """
+        chances = jnp.stack([1 - loans.chances, loans.chances], axis=1)
+        never = chances < _NEVER
+        scored = jnp.where(never, _RARE, jnp.where(never[:, ::-1], 1 - _RARE, chances))
+        scores = jax.vmap(factors.score)(factors.lines, *scored.T)
+        kept = jnp.where(never, chances / _RARE, 1.0)
+        return cls(jnp.ones(len(kept)), loans.bases, loans.exposures, factors.lines, scores, kept)
 
     def tails(self, factors: Factors, places: Any) -> tuple[Array, Array]:
         """The chances of no default and of default, as `[node, class]`."""
         at_node = jax.vmap(factors.tails, (None, 0, 0))
-        return jax.vmap(at_node, (0, None, None))(places, self.lines, self.scores)
+        survives, defaults = jax.vmap(at_node, (0, None, None))(places, self.lines, self.scores)
+        if self.kept is None:
+            return survives, defaults
+        of_survival, of_default = self.kept.T
+        return (
+            survives * of_survival + defaults * (1 - of_default),
+            defaults * of_default + survives * (1 - of_survival),
+        )
 
 
 def bare(factors: Factors) -> Factors:

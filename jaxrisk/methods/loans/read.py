@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 from jaxrisk.core.module import assemble
 from jaxrisk.engine.checks import cells_of, read_cells
 from jaxrisk.engine.law import Law
+from jaxrisk.engine.low_end import LEAST_CDF
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import Answer, PointQuestion, Question
 from jaxrisk.methods.finite.value import FiniteLaw
@@ -67,14 +68,17 @@ class _SmoothLaw(MoneyLaw):
 
 def _masses(rows: Array, zero: Array, grid: Grid, widening: Array) -> tuple[Array, Array]:
     """The points, and the rows' masses on them. Smoothing leaves out the atom at zero."""
-    size = 2 * (rows.shape[1] - 1)
+    size, origin = 2 * (rows.shape[1] - 1), grid.origin
     if grid.bandwidth is not None:
         s = frequencies(size, grid.span)
         u = -((s * grid.bandwidth * widening) ** 2) / 2
         passed = jnp.where(jnp.real(u) < FILTER_REACH**2 / 2, polynomial(_FILTER, u), 0.0)
-        rows, size = rows.at[0].add(-zero) * passed * jnp.exp(s * grid.origin - u), _FINER * size
+        # The checks' points lie between the best's, or all would misplace a jump in a weight alike.
+        size *= _FINER
+        origin -= (widening - 1) / 2 * grid.span / size
+        rows = rows.at[0].add(-zero) * passed * jnp.exp(s * origin - u)
     places = np.arange(size) / size
-    return grid.origin + grid.span * places, jnp.fft.irfft(rows, size) * np.exp(TILT * places)
+    return origin + grid.span * places, jnp.fft.irfft(rows, size) * np.exp(TILT * places)
 
 
 def _tails(masses: Array) -> Array:
@@ -104,7 +108,8 @@ def _answer(question: Question, rows: Array, zero: Array, grid: Grid, version: A
         # Round-off shows as the most negative mass, and a loss that cannot occur has only that.
         possible = held > jnp.maximum(-4 * held.min(), _ROUND_OFF * held.max() / 8)
         dropped = jnp.sum(jnp.abs(held) * ~possible)
-        masses *= possible
+        # Such a loss keeps its derivative, as a change of parameter may make it possible.
+        masses -= stop_gradient(masses * ~possible)
         last = jnp.max(jnp.where(possible, np.arange(len(held)), 0))
     else:
         dropped, last = 0.0, len(held) - 8
@@ -115,6 +120,7 @@ def _answer(question: Question, rows: Array, zero: Array, grid: Grid, version: A
         if not exact:
             amounts = jnp.append(0.0, jnp.maximum(points, 1e-9 * grid.span))
             masses = jnp.pad(masses, ((0, 0), (1, 0))).at[0, 0].set(zero)
+        masses = masses.at[0, 0].add(version[1] * LEAST_CDF)
         cells = cells_of(masses, amounts, exact | (amounts == 0))
         return question.each(lambda one: read_cells(one, cells)), jnp.zeros(())
     layout = question.layout

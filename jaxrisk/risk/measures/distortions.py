@@ -14,9 +14,10 @@ from jax.scipy.special import ndtr, ndtri
 from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.dependence.user_function import function_snapshot, snapshot_field
-from jaxrisk.engine.law import Law, bisect
+from jaxrisk.engine.law import Law
 from jaxrisk.engine.low_end import LEAST_CDF
 from jaxrisk.engine.question import Cells, Question
+from jaxrisk.numerics.roots import bisect
 from jaxrisk.risk.measures.measure import Measure, WeightQuestion
 
 # Over this share of a probability, a difference gives a slope to about ten digits.

@@ -10,9 +10,10 @@ from jax.lax import stop_gradient
 from numpy.polynomial import Polynomial
 
 from jaxrisk.core.parameters import replace
-from jaxrisk.engine.law import Law, bisect, polish
+from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
 from jaxrisk.methods.lattice.read.atoms import Atoms
+from jaxrisk.numerics.roots import bisect, find_root, implicit_root
 from jaxrisk.runtime.program import program
 
 STENCIL = np.arange(-2, 4)
@@ -110,14 +111,8 @@ class MoneyLaw(Law):
         cell = jnp.clip(cell, -STENCIL[0], len(tails) - 1 - STENCIL[-1])
         local = tails[cell + STENCIL]
         curve = jnp.sum(local[:, None] * CENTRED, axis=0)[::-1]
-        slopes = curve[:-1] * np.arange(len(curve) - 1, 0, -1)
-        start = stop_gradient(jnp.nan_to_num((local[2] - tail) / (local[2] - local[3])))
-        t = polish(
-            lambda t: jnp.polyval(curve, t, unroll=6) - tail,
-            lambda t: jnp.polyval(slopes, t, unroll=6),
-            jnp.clip(start, -2.5, 3.0),
-            1.0,
-        )
+        start = jnp.nan_to_num((local[2] - tail) / (local[2] - local[3]))
+        t = find_root(lambda t: 1 - jnp.polyval(curve, t, unroll=6) / tail, start, -2.5, 3.0)
         bracketed = (local[0] > tail) & (local[-1] <= tail)
         return self.origin + (cell + 0.5 + t) * self.step + jnp.where(bracketed, 0.0, jnp.nan)
 
@@ -135,10 +130,10 @@ class MoneyLaw(Law):
         root = bisect(too_low, frozen.origin, frozen.reach)
         on_atom, amount = self.atoms.snap(root)
         jumps = self.atoms.rows_above(root)[0]
-        between = polish(
+        between = implicit_root(
             lambda x: self._smooth(x)[0] + jumps - tail,
-            lambda x: self._smooth(x, slope=True)[0] / self.step,
             root,
-            jnp.where(on_atom, 0.0, self.step),
+            frozen._smooth(root, slope=True)[0] / frozen.step,
+            jnp.where(on_atom, 0.0, frozen.step),
         )
         return jnp.where(on_atom, amount, between) + jnp.where(too_low(root), jnp.nan, 0.0)
