@@ -41,7 +41,7 @@ def wang(shift: float) -> Distorting:
 
 def dual_power(power: float) -> Distorting:
     def g(f: Any, s: Any) -> Any:
-        return -np.expm1(power * np.where(f < s, np.log(f), np.log1p(-np.minimum(s, 0.5))))
+        return -np.expm1(power * np.where(f < s, np.log(f + 1e-300), np.log1p(-np.minimum(s, 0.5))))
 
     return Distorting(rk.DualPower(power), g, lambda f, s: power * (f + 1e-300) ** (power - 1))
 

@@ -47,3 +47,20 @@ def low_end_error(
     change = jnp.abs(jnp.append(moved.total - best.total, moved.parts - best.parts))
     scale = jnp.append(jnp.abs(best.total), jnp.maximum(jnp.abs(best.parts), best.floor))
     return jnp.where(change > 0, change / scale, 0.0).max()
+
+
+def survival_of(masses: Array) -> Array:
+    """The chance of each rising outcome or a larger one, and then 0, summed from the nearer end."""
+    above = jnp.append(jax.lax.cumsum(masses, reverse=True), 0.0)
+    below = jnp.append(0.0, jnp.cumsum(masses))
+    return jnp.where(above > 0.5, 1 - below, above)
+
+
+def table_error(question: RangeQuestion, cells: Cells) -> Array:
+    """Each question's `low_end_error`, for cells that hold a whole law in rising order."""
+    cells = jax.lax.stop_gradient(cells)
+    masses, means = cells.moments.probability, jax.tree.map(lambda x: x.sum(-1), cells.moments)
+    median, lowest = cells.amount[jnp.argmax(cells.lower < 0.5)], masses[jnp.argmax(masses > 0)]
+    return question.each(
+        lambda one: low_end_error(one, one.integrand(cells).sum(axis=1), means, median, lowest)
+    )

@@ -25,8 +25,10 @@ MOST_MINOR_LEVEL = len(_ORDERS) - _RADIUS_LEAD - 2
 # Nodes are about evenly spaced within this distance of their centre, and sparser beyond.
 _NEAR, _EVERYWHERE = 1.0, 6.0
 _NEGLIGIBLE = 1e-14
-# A chance under the first changes no value. The second is about the least that the nodes resolve.
-_NEVER, _RARE = 1e-18, 1e-12
+# A smaller chance changes no value.
+_NEVER = 1e-18
+# About the least chances that the first nodes resolve. A t copula's radius has few of them.
+_RARE, _RARE_UNDER_T = 1e-12, 1e-4
 
 
 class Nodes(NamedTuple):
@@ -50,7 +52,7 @@ class Obligors(NamedTuple):
     kept: Any = None
 
     @classmethod
-    def of(cls, factors: Factors, loans: Loans) -> "Obligors":
+    def of(cls, copula: FactorCopula, factors: Factors, loans: Loans) -> "Obligors":
         """One class for each loan.
 
         An outcome that never happens would first happen beyond every node, and have no derivative.
@@ -58,9 +60,10 @@ class Obligors(NamedTuple):
         """
         chances = jnp.stack([1 - loans.chances, loans.chances], axis=1)
         never = chances < _NEVER
-        scored = jnp.where(never, _RARE, jnp.where(never[:, ::-1], 1 - _RARE, chances))
+        rare = _RARE if getattr(copula, "df", None) is None else _RARE_UNDER_T
+        scored = jnp.where(never, rare, jnp.where(never[:, ::-1], 1 - rare, chances))
         scores = jax.vmap(factors.score)(factors.lines, *scored.T)
-        kept = jnp.where(never, chances / _RARE, 1.0)
+        kept = jnp.where(never, chances / rare, 1.0)
         return cls(jnp.ones(len(kept)), loans.bases, loans.exposures, factors.lines, scores, kept)
 
     def tails(self, factors: Factors, places: Any) -> tuple[Array, Array]:
