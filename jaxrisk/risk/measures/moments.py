@@ -55,6 +55,9 @@ class _Question(DirectQuestion):
     def needed_moment(self) -> Any:
         return self.measure._needed_moment()
 
+    def growth_rate(self) -> Any:
+        return getattr(self.measure, "t", 0.0)
+
     def versions(self, model: Model, size: int) -> Answer:
         return self.measure._versions(model, self.lines, size)
 
