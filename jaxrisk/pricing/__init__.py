@@ -1,0 +1,1 @@
+"""Pricing a reinsurance submission: from exposure, from experience, and by layer."""
