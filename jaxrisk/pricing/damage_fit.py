@@ -84,8 +84,8 @@ def fit_mbbefd(ratios: Parameter, *, deductibles: Parameter = 0.0) -> MBBEFD:
     # Below this, one standard error spans the whole range that was searched.
     if np.linalg.eigvalsh(information)[0] < np.ptp(_BOUNDS[0]) ** -2:
         warn(
-            "These ratios do not settle both of the curve's parameters, as happens when none is a "
-            "total loss. Its upper end is a guess, and it has no sampling error."
+            "These ratios do not settle both of the curve's parameters, as happens when all are "
+            "small. Its upper end is a guess, and it has no sampling error."
         )
         return curve
     to_logs = np.diag([1.0, 1 - 1 / float(curve.g)])

@@ -32,15 +32,21 @@ DOMAINS = {
 }
 # A total that was rounded for print is this close to the sum of its rows.
 _ROUNDED = 1e-3
+# Among so few round premiums, the last is the sum of the others too often to refuse it.
+_FEW_BANDS = 4
 
 
-def total_row(premiums: np.ndarray) -> int | None:
-    """The first or the last row, if its premium is the sum of three or more others."""
-    for row in (len(premiums) - 1, 0):
-        others = np.delete(premiums, row)
-        if (others > 0).sum() >= 3 and abs(others.sum() - premiums[row]) <= _ROUNDED * others.sum():
-            return row
-    return None
+def total_row(sizes: np.ndarray, premiums: np.ndarray) -> int | None:
+    """A row whose premium is the sum of the others, where that is unlikely to be chance."""
+
+    def is_sum(column: np.ndarray, row: int) -> bool:
+        return abs(2 * column[row] - column.sum()) <= _ROUNDED * column[row]
+
+    row, count = int(premiums.argmax()), int((premiums > 0).sum())
+    if count < 3 or not is_sum(premiums, row):
+        return None
+    ends_long_list = row == len(premiums) - 1 and count > _FEW_BANDS
+    return row if ends_long_list or (np.isfinite(sizes).all() and is_sum(sizes, row)) else None
 
 
 def _columns(**given: Parameter) -> dict[str, Parameter]:
@@ -59,10 +65,11 @@ def _columns(**given: Parameter) -> dict[str, Parameter]:
     for name, value in columns.items():
         if value.shape != shape and (value.shape or name == "premiums"):
             raise ValueError(f"There are {shape[0]} {first}, but {name} has shape {value.shape}.")
-    if (premiums := known(columns["premiums"])) is not None:
+    if (bands := known((columns[first], columns["premiums"]))) is not None:
+        premiums = bands[1]
         if not premiums.any():
             raise ValueError("Every premium is 0, so the profile has no claims.")
-        if (row := total_row(premiums)) is not None:
+        if (row := total_row(*bands)) is not None:
             raise ValueError(
                 f"premiums[{row}] is {premiums[row]:.12g}, the sum of the others, so it looks like "
                 "a total row. Leave it out; if it is a band, give it as two rows of half each."
@@ -97,9 +104,7 @@ def _line(
             f"Band {row} has a premium, but its mean claim is {known(means)[row]:g}. Check its "
             "deductible, limit and share."
         )
-    rates = xp.where(
-        usable | (losses > 0), losses / xp.where(usable | (losses > 0), means, 1.0), 0.0
-    )
+    rates = losses / xp.where(usable, means, xp.where(losses > 0, np.nan, np.inf))
     rate = rates.sum()
     weights = xp.where(rate > 0, rates / xp.where(rate > 0, rate, 1.0), 1 / len(rates))
     count: Count = (
@@ -156,14 +161,11 @@ def risk_profile(
             "money use limits_profile."
         )
     claim = _under_policies(Scaled(curve, columns["sums_insured"]), columns)
-    is_plain = deductibles is None and limits is None
+    if deductibles is not None or limits is not None:
+        return _line(claim, claim.mean(), columns, mixing_cv)
     # The curve's own mean is far quicker to trace than that of a law under terms.
-    means = (
-        on_host(curve.mean()) * columns["sums_insured"] * columns.get("shares", 1.0)
-        if is_plain
-        else claim.mean()
-    )
-    return _line(claim, means, columns, mixing_cv)
+    insured = columns["sums_insured"] * columns.get("shares", 1.0)
+    return _line(claim, on_host(curve.mean()) * insured, columns, mixing_cv)
 
 
 def limits_profile(
@@ -204,10 +206,8 @@ def limits_profile(
     columns = _columns(limits=limits, premiums=premiums, loss_ratio=loss_ratio, **terms)
     _require_law("severity", severity, len(columns["premiums"]))
     claim = _under_policies(severity, columns)
-    line, tops = (
-        _line(claim, claim.mean(), columns, mixing_cv),
-        columns["limits"] + columns.get("deductibles", 0.0),
-    )
+    line = _line(claim, claim.mean(), columns, mixing_cv)
+    tops = columns["limits"] + columns.get("deductibles", 0.0)
     short = known((on_host(severity.sf(tops * (1 - 1e-9))) == 0) & (tops < np.inf))
     if short is not None and short.any():
         row = int(short.argmax())

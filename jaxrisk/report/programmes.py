@@ -38,18 +38,24 @@ def programmes(result: Any, *, ax: Any = None) -> Any:
 
 
 def fill_section(section: Section, result: Any) -> None:
+    def column(title: str, gross: float, figures: Any, show: Any = number) -> Column:
+        values = np.append(gross, figures).tolist()
+        return Column(title, [None if np.isnan(x) else x for x in values], show)
+
     columns = [
-        Column("programme", result.names),
-        Column("expected cost", result.cost.tolist(), number),
-        Column("capital", result.capital.tolist(), number),
-        Column("capital saved", result.saved.tolist(), number),
-        Column("cost of capital", result.cost_of_capital.tolist(), percent),
-        Column("efficient", ["yes" if best else "no" for best in result.efficient]),
+        Column("programme", ["gross", *result.names]),
+        column("premiums less commissions", 0.0, result.premium),
+        column("expected recoveries", 0.0, result.recoveries),
+        column("expected cost", 0.0, result.cost),
+        column("capital", float(result.gross_capital), result.capital),
+        column("capital saved", 0.0, result.saved),
+        column("cost of capital", np.nan, result.cost_of_capital, percent),
+        Column("efficient", ["", *("yes" if best else "no" for best in result.efficient)]),
     ]
     section.add(
         "text",
         "The expected cost is the premiums less the commissions and the recoveries. The capital "
-        "is that of the net loss and the premiums together.",
+        "is that of the net loss and the premiums together, and includes their mean.",
     )
     section.table(Sheet(result._table()[0], columns, verdict(result)))
     section.picture(

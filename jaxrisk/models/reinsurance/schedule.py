@@ -5,11 +5,13 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrisk.core.parameters import Parameter, frozen, is_traced
 
 # Slopes that cancel may leave this much, which must not put a zero at an enormous sum.
 _FLAT = 1e-12
+_COLUMNS = 4
 
 
 def arrays_for(values: object) -> ModuleType:
@@ -69,3 +71,41 @@ class Schedule(NamedTuple):
         lows, highs = xp.where(values > 0, lows, turns), xp.where(values > 0, turns, highs)
         fixed = xp.where(self.fixed > 0, self.fixed, 0.0)
         return Schedule(fixed, tuple(map(Rise, lows, highs, slopes)))
+
+
+class Schedules(NamedTuple):
+    """What several schedules add to their fixed amounts, as arrays with a column for each rise.
+
+    The columns are padded, so that most treaties have one shape and share a program.
+    """
+
+    lows: Parameter
+    highs: Parameter
+    slopes: Parameter
+
+    @classmethod
+    def of(cls, *schedules: Schedule) -> Self:
+        owned = [(row, *rise) for row, own in enumerate(schedules) for rise in own.rises]
+        owned += [(0, 0.0, 0.0, 0.0)] * (-len(owned) % _COLUMNS)
+        rows = np.array([row for row, *_ in owned]) == np.arange(len(schedules))[:, None]
+        lows, highs, slopes = arrays_for(owned).array([rise for _, *rise in owned], float).T
+        return cls(lows, highs, rows * slopes)
+
+    @property
+    def edges(self) -> Array:
+        return jnp.concatenate([self.lows, self.highs])
+
+    def from_limited(self, limited: Array) -> Array:
+        """Each schedule's value, from that of `min(sum, edge)` for each of `edges`."""
+        count = len(self.lows)
+        return self.slopes @ (limited[count:] - limited[:count])
+
+    def at(self, sums: Array) -> Array:
+        """A row for each schedule, and a column for each sum."""
+        edges = self.edges[:, None]
+        return self.from_limited(jnp.where(sums > edges, edges, sums))
+
+    @property
+    def endless(self) -> Array:
+        """Whether each schedule rises without end."""
+        return self.slopes @ ((self.highs == np.inf) & (self.lows < np.inf)) > _FLAT

@@ -88,3 +88,22 @@ def test_the_terms_and_the_name_survive_a_model_file(tmp_path):
     cover = rk.Reinsured(rk.Gamma(2, scale=1), rk.Treaty(share=0.5, premium=1, **terms))
     rk.save(cover, tmp_path / "cover.toml")
     assert repr(rk.load(tmp_path / "cover.toml").treaties) == repr(cover.treaties)
+
+
+def test_a_swing_rated_premium_is_valued_and_shown():
+    terms = {"premium": 0, "swing_factor": 1.25, "minimum_premium": 50, "maximum_premium": 150}
+    line = rk.Compound(rk.Poisson(1), rk.Constant(100))
+    found = rk.treaty_premium(rk.Reinsured(line, rk.Treaty(attachment=40, limit=60, **terms)))
+    close([found.base, found.swing, found.total, found.recoveries], [50, 35.621098, 85.621098, 60])
+    assert "85.62110" in repr(found) and abs(found.reinstatement) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_expected_account(seed):
+    treaty, years = random_treaty(seed), np.random.default_rng(seed).integers(0, 40, (50, 3))
+    table = rk.YearTable(years.ravel(), np.ones(50), year=np.repeat(np.arange(50), 3))
+    found, sums = rk.treaty_account(rk.Reinsured(table, treaty)), np.minimum(years, 30).sum(axis=1)
+    own = found.premium + found.swing_premium, found.reinstatement_premium, found.commission
+    wanted = *items(treaty, sums), recovery(treaty, sums), cost(treaty, sums)
+    own += found.profit_commission, found.brokerage, found.recoveries, found.net_premium
+    close(np.ravel(own), np.mean(wanted, axis=1), 1e-10, 1e-10)

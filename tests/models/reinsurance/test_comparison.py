@@ -49,3 +49,24 @@ def test_the_report_compares_them(tmp_path):
     rk.write_report(YEARS, rk.TVaR(0.9), tmp_path / "page.html", programmes=found)
     page = (tmp_path / "page.html").read_text()
     assert "&lt;b&gt;stop" in page and "<b>stop" not in page and "16.52%" in page
+
+
+def test_premiums_and_recoveries_are_shown_and_a_cheap_treaty_is_remarked_on():
+    cheap = {"cheap": rk.Treaty(aggregate_deductible=79, premium=2, name="top")}
+    found = rk.compare_programmes(YEARS, CANDIDATES | cheap, rk.TVaR(0.9))
+    close([found.premium, found.recoveries], [[30, 4, 9, 2], [24.75, 2.1, 2.1, 2.1]])
+    assert found.note.count("less than its expected") == 1 and "'cheap', top" in found.note
+    assert repr(found).splitlines()[2].split()[::4] == ["gross", "94.50000"]
+
+
+@pytest.mark.slow
+def test_a_cover_has_a_cost_though_the_gross_mean_is_infinite():
+    line = rk.Compound(rk.Poisson(1), rk.SingleParameterPareto(0.9, 40))
+    terms = {"attachment": 40, "premium": 50}
+    candidates = {"limited": rk.Treaty(limit=60, **terms), "unlimited": rk.Treaty(**terms)}
+    found = rk.compare_programmes(line, candidates, rk.VaR(0.99))
+    close(found.cost, [11.61671, -np.inf])
+    assert found.ok and "expected recovery of inf" in found.note
+    found = rk.compare_programmes(line, {"limited": candidates["limited"]}, rk.TVaR(0.99))
+    close(found.cost, [11.61671])
+    assert not found.ok and "infinite both gross and net" in found.note
