@@ -18,14 +18,13 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, parameter
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
-from jaxrisk.engine.estimate import Estimate
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import Answer, Cells, DirectQuestion, RangeQuestion
 from jaxrisk.methods.lattice.attempt import place_lattice
 from jaxrisk.methods.lattice.placement.summary import exact_cumulants
-from jaxrisk.methods.lattice.settings import MAX_SIZE, Lattice, as_lattice, check_rtol, size_for
+from jaxrisk.methods.lattice.settings import MAX_SIZE, Lattice, as_lattice, size_for
 from jaxrisk.methods.lattice.transform.erlang import points_needed, tabulate_erlang
-from jaxrisk.methods.solve import is_concrete, solve
+from jaxrisk.methods.solve import Solution, is_concrete, solve, tolerance_for
 from jaxrisk.risk.likelihood import Likelihood, likelihood, logs_or_nan
 from jaxrisk.risk.measures.tail import VaR
 from jaxrisk.risk.readings import ConditionalMean, Kind, checked_points
@@ -134,7 +133,8 @@ def _last_raw_moment(rows: Array) -> Array:
 class Aggregate(TotalLaw):
     """The law of the total S. Every method takes a number or an array, and checks its own result.
 
-    `error` is the estimated relative error of the quantiles from 0.5 to 0.999.
+    A method that misses `rtol` gives an `AccuracyWarning`. Under `jit` nothing can warn, so a value
+    that misses it a hundredfold is NaN.
     """
 
     def quantile(self, p: ArrayLike) -> Array:
@@ -186,8 +186,8 @@ class Aggregate(TotalLaw):
             A `Likelihood`. Its logs are never made NaN for their error, so look at its `ok`.
         """
 
-        def read(kind: Kind, points: Array) -> Estimate:
-            return self._ask(lambda at: self._reading(at, kind), points)
+        def read(kind: Kind, points: Array) -> Solution:
+            return self._solve(lambda at: self._reading(at, kind), points)
 
         return likelihood(self._model, x, exposure, self._rtol, self._lattice, read)
 
@@ -200,9 +200,11 @@ class Aggregate(TotalLaw):
         return self.moment(1)
 
     def variance(self) -> Array:
+        """`Var[S]`, or inf."""
         return _spread(self._cumulants(2))[0]
 
     def std(self) -> Array:
+        """The standard deviation of S, or inf."""
         return _spread(self._cumulants(2))[1]
 
     def skewness(self) -> Array:
@@ -248,25 +250,31 @@ class Aggregate(TotalLaw):
         weights = np.clip(-np.diff(tails[:kept]), 0, 1)
         return MixedErlang(weights, rate, np.clip(1 - tails[0], 0, 1))
 
-    def _probes(self) -> Estimate:
-        question = VaR(_SHOWN_LEVELS)._question(False)
+    def _probes(self) -> Solution:
         if is_concrete(self) and (self._lattice is None or self._lattice.step is None):
-            return self._ask(lambda at: VaR(at)._question(False), _SHOWN_LEVELS)
-        return solve(self._model, question, self._rtol, self._lattice).estimate
+            return self._solve(lambda at: VaR(at)._question(False), _SHOWN_LEVELS)
+        return solve(self._model, VaR(_SHOWN_LEVELS)._question(False), self._rtol, self._lattice)
 
     @property
     def error(self) -> Array:
-        return jnp.max(self._probes().error)
+        """The estimated relative error of the quantiles from 0.5 to 0.999."""
+        return jnp.max(self._probes().estimate.error)
 
     @property
     def ok(self) -> Array:
+        """Whether `error` is within `rtol`."""
         return self.error <= self._rtol
 
     @property
     def note(self) -> str:
         """Why the result is not `ok`, or nothing."""
-        reason = reason_for(self._probes().errors, self._rtol)
+        reason = reason_for(self._probes().estimate.errors, self._rtol)
         return reason and f"{reason.capitalize()}."
+
+    @property
+    def method(self) -> str:
+        """The name of the method that gives those quantiles."""
+        return self._probes().method
 
     def to_pandas(self, x: ArrayLike | None = None) -> Any:
         """The pmf, pdf, cdf and sf at `x`: by default, at the percentiles."""
@@ -276,26 +284,40 @@ class Aggregate(TotalLaw):
         return pandas.DataFrame(columns, index=pandas.Index(x, name="amount"))
 
     def _table(self) -> Table:
-        probes = self._probes()
+        solution = self._probes()
+        probes = solution.estimate
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             rows = [["mean", number(float(self.mean()))], ["std", number(float(self.std()))]]
         amounts = np.asarray(probes.total)
         rows += [
             [f"quantile {p:g}", number(x)] for p, x in zip(_SHOWN_LEVELS, amounts, strict=True)
         ]
-        footer = f"{accuracy(probes.error, probes.error <= self._rtol)} {self.note}".rstrip()
+        verdict = accuracy(probes.error, probes.error <= self._rtol, self._rtol, solution.method)
+        footer = f"{verdict} {self.note}".rstrip()
         return "The total loss", ["", "amount"], rows, footer
 
 
 def aggregate(
-    model: Model, *, rtol: float = 1e-6, lattice: Lattice | int | None = None
+    model: Model, *, rtol: float | None = None, lattice: Lattice | int | None = None
 ) -> Aggregate:
     """The law of the sum of a model's lines.
 
-    With a `lattice` that has a step and a textbook scheme, it is the law of the claims so moved,
-    and `error` is its distance from the true one.
+    Args:
+        model: One line, a book, or a view of a `Reinsured`.
+        rtol: The relative error allowed in each value. The default is `allocate`'s.
+        lattice: A number of points or a `Lattice`, to be used as it is. With a step and a textbook
+            scheme, the law is that of the claims so moved, and `error` is its distance from the
+            true one.
+
+    Returns:
+        An `Aggregate`, with `cdf`, `sf`, `pdf`, `quantile`, `stop_loss`, `log_prob` and moments.
+
+    Example:
+        >>> total = rk.aggregate(rk.Compound(rk.Geometric(4), rk.Exponential(10)))
+        >>> print(f"{total.mean():.1f} {total.sf(100):.5f}")
+        40.0 0.10827
     """
     require_model(model)
     if problem := model._problem():
         raise ValueError(problem)
-    return Aggregate(model, as_lattice(lattice), check_rtol(rtol))
+    return Aggregate(model, as_lattice(lattice), tolerance_for(model, rtol))

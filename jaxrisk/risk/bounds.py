@@ -25,13 +25,25 @@ from jaxrisk.risk.results.result import Result, Table, accuracy, report
 from jaxrisk.runtime.tiers import task
 
 _TRUE_LAW = "true law"
+# Ample beside the bounds' own distances from the true law.
+_DEFAULT_RTOL = 1e-4
 
 
 class BoundComparison(Result):
     """`var` and `tvar` have an axis for the `methods`, the first of which is the true law.
 
-    A vector of levels adds an axis after it, and `by_line`, the TVaR's allocation, one for the
-    lines. `error` and `ok` cover every figure that came from a lattice.
+    A vector of levels adds an axis after it.
+
+    Attributes:
+        level: The level, or levels.
+        var: The VaR under each method.
+        tvar: The TVaR under each.
+        by_line: The TVaR's allocation, with the lines on the last axis.
+        error: The estimated largest relative error of the figures that came from a lattice.
+        ok: Whether `error` is within `rtol`.
+        methods: The true law, and the bounds' names.
+        names: The lines' names.
+        note: How the model was valued, if that was unusual.
     """
 
     level: Array
@@ -43,6 +55,11 @@ class BoundComparison(Result):
     methods: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     note: str = eqx.field(static=True)
+
+    @property
+    def method(self) -> str:
+        """The method that gives the true law, which for a factor model is always the lattice."""
+        return "lattice"
 
     @property
     def shares(self) -> Array:
@@ -108,14 +125,28 @@ def _of_bound(bound: ConvexBound, level: Array, rtol: float) -> tuple[Array, Arr
 
 
 @task("valuing")
-def compare_bounds(model: GammaFactors, level: ArrayLike, *, rtol: float = 1e-4) -> BoundComparison:
+def compare_bounds(
+    model: GammaFactors, level: ArrayLike, *, rtol: float | None = None
+) -> BoundComparison:
     """The VaR, the TVaR and its allocation under the true law and under each bound that applies.
 
-    The methods are "gLB" and "aLB", or "CgLB" for a model with triggers, and "comonotonic".
+    The methods are "gLB" and "aLB", or "CgLB" for a model with triggers, and "comonotonic"
+    (Zhou, Dhaene and Yao 2018).
+
+    Args:
+        model: The factor model.
+        level: A level, or a vector of them.
+        rtol: The relative error allowed in figures from a lattice: by default 1e-4.
+
+    Returns:
+        A `BoundComparison`, with a row for the true law and for each bound.
     """
     if not isinstance(model, GammaFactors):
         raise ValueError(f"compare_bounds needs a GammaFactors, but got {type(model).__name__}.")
-    rtol, level = check_rtol(rtol), checked_argument("level", level, LEVEL)
+    rtol, level = (
+        check_rtol(_DEFAULT_RTOL if rtol is None else rtol),
+        checked_argument("level", level, LEVEL),
+    )
     bounds: dict[str, ConvexBound]
     if model._structure().is_contingent:
         bounds = {"CgLB": GeneralLowerBound(model)}

@@ -27,6 +27,7 @@ from jaxrisk.methods.likelihood.value import (
     as_line,
     log_probabilities,
 )
+from jaxrisk.methods.solve import Solution
 from jaxrisk.risk.readings import Kind, checked_points
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, accuracy, warn
@@ -138,7 +139,7 @@ def likelihood(
     exposure: ArrayLike | None,
     rtol: float,
     lattice: Lattice | None,
-    read: Callable[[Kind, Array], Estimate],
+    read: Callable[[Kind, Array], Solution],
 ) -> Likelihood:
     """`read` gives the engine's own mass or density, for a model that is not one compound line."""
     line = None if lattice is not None and lattice.step is not None else as_line(model)
@@ -153,18 +154,17 @@ def likelihood(
     except ValueError:
         raise ValueError(f"x has shape {amounts.shape}, but exposure has {sizes.shape}.") from None
     amounts, sizes = (a.__array_namespace__().broadcast_to(a, shape) for a in (amounts, sizes))
-    flat = amounts.ravel()
+    flat, method = amounts.ravel(), line.method if line else "lattice"
     if not flat.size:
         found = LogProbabilities(flat, flat)
     elif line is None:
         finite = flat.__array_namespace__().where(abs(flat) < np.inf, flat, 0.0)
-        found = _from_readings(flat, read(Kind.PMF, finite), read(Kind.PDF, finite))
+        mass, density = read(Kind.PMF, finite), read(Kind.PDF, finite)
+        found, method = _from_readings(flat, mass.estimate, density.estimate), density.method
     else:
         size = lattice and min(max(lattice.size, 128), MAX_SIZE)
         found = log_probabilities(line, flat, sizes.ravel(), rtol, size)
-    result = Likelihood(
-        *_finished(model, amounts, sizes, found, rtol), line.method if line else "lattice"
-    )
+    result = Likelihood(*_finished(model, amounts, sizes, found, rtol), method)
     if (ok := known(result.ok)) is not None and not ok.all():
         warn(f"The log probabilities miss rtol={rtol:g}. {result.note}")
     return result

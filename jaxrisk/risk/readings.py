@@ -26,7 +26,7 @@ from jaxrisk.engine.question import (
 )
 from jaxrisk.methods.lattice.fixed import value_on_step
 from jaxrisk.methods.lattice.settings import Lattice
-from jaxrisk.methods.solve import is_concrete, solve
+from jaxrisk.methods.solve import Solution, is_concrete, solve
 from jaxrisk.runtime.tiers import task
 
 MAX_POINTS = 1 << 20
@@ -159,7 +159,6 @@ def checked_points(name: str, points: Any) -> Any:
     return points
 
 
-@task("valuing")
 def ask_at(
     model: Model,
     question_at: Callable[[Any], Any],
@@ -168,14 +167,34 @@ def ask_at(
     lattice: Lattice | None,
 ) -> Estimate:
     """An estimate for each of a flat list of points."""
+    return solve_at(model, question_at, points, rtol, lattice).estimate
+
+
+@task("valuing")
+def solve_at(
+    model: Model,
+    question_at: Callable[[Any], Any],
+    points: Any,
+    rtol: float,
+    lattice: Lattice | None,
+) -> Solution:
+    """`ask_at`, with the methods that answered."""
+    methods: dict[str, None] = {}
 
     def ask(at: Any) -> Estimate:
         if lattice is None or lattice.step is None:
-            return solve(model, question_at(at), rtol, lattice).estimate
+            solution = solve(model, question_at(at), rtol, lattice)
+            methods[solution.method] = None
+            return solution.estimate
         estimate = value_on_step(model, question_at(at), rtol, lattice)
         textbook = (np.arange(estimate.errors.shape[-1]) == LATTICE) & (lattice.scheme != "cubic")
         return estimate._replace(errors=jnp.where(textbook, 0.0, estimate.errors))
 
+    estimate = _in_blocks(model, ask, points)
+    return Solution(estimate, 0, " and ".join(methods) or "lattice")
+
+
+def _in_blocks(model: Model, ask: Callable[[Any], Estimate], points: Any) -> Estimate:
     if not is_concrete(model, points):
         # With no second try to be had, each point gets a lattice of its own.
         return jax.tree.map(lambda x: x[:, 0], jax.lax.map(ask, points))

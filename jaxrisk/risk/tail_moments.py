@@ -21,9 +21,9 @@ from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import SMALL_PART, Answer, Focus, PointQuestion
 from jaxrisk.methods.lattice.placement.summary import endless_pairs
-from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol, first_size
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice, first_size
 from jaxrisk.methods.lattice.totals.tabulate import tabulate_totals
-from jaxrisk.methods.solve import solve
+from jaxrisk.methods.solve import solve, tolerance_for
 from jaxrisk.risk.joint.axes import Groups, find_groups
 from jaxrisk.risk.joint.moments import each_above as value_each_above
 from jaxrisk.risk.results.display import number
@@ -35,8 +35,17 @@ from jaxrisk.runtime.tiers import task
 class TailMoments(Result):
     """The event's `probability`, and the lines' `mean` and `covariance` given it.
 
-    A covariance's error is judged against the product of the two standard deviations. A vector of
-    thresholds adds a leading axis to every field.
+    A vector of thresholds adds a leading axis to every array.
+
+    Attributes:
+        probability: The chance of the event.
+        mean: Each line's mean given it.
+        covariance: The lines' covariances given it: inf where one does not exist.
+        error: The estimated largest relative error. A covariance is judged against the product of
+            the two standard deviations.
+        ok: Whether `error` is within `rtol`.
+        names: The lines' names.
+        method: The name of the method that gave the result.
     """
 
     probability: Array
@@ -46,9 +55,12 @@ class TailMoments(Result):
     ok: Array
     _errors: Array
     names: tuple[str, ...] = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    _rtol: float = eqx.field(static=True)
 
     @property
     def correlation(self) -> Array:
+        """The lines' correlations given the event."""
         deviation = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
         return self.covariance / (deviation[..., None] * deviation[..., None, :])
 
@@ -76,7 +88,7 @@ class TailMoments(Result):
             for i, (mean, row) in enumerate(zip(means, matrix, strict=True))
         ]
         chances = ", ".join(map(number, np.ravel(self.probability)[:6]))
-        footer = f"{accuracy(self.error, self.ok)} {self.note}".rstrip()
+        footer = f"{accuracy(self.error, self.ok, self._rtol, self.method)} {self.note}".rstrip()
         return (
             f"Means and covariances in a tail of probability {chances}",
             ["line", "mean", *shown],
@@ -146,13 +158,14 @@ def _fields(estimate: Estimate, endless: Any, rtol: float, count: int, shape: An
 
 
 def _result(
-    model: Model, estimate: Estimate, groups: Groups, rtol: float, shape: Any
+    model: Model, estimate: Estimate, groups: Groups, rtol: float, shape: Any, method: str
 ) -> TailMoments:
     count, endless = len(groups.names), None
     if count > 1 and (is_traced(estimate.parts) or np.isinf(np.asarray(estimate.parts)).any()):
         own = tabulate_totals(jax.lax.stop_gradient(pack(model)), first_size(rtol), rtol)[0]
         endless = groups.tags.T @ endless_pairs(own) @ groups.tags > 0
-    return TailMoments(*_fields(estimate, endless, rtol, count, shape), groups.names)  # pyright: ignore
+    fields = _fields(estimate, endless, rtol, count, shape)
+    return TailMoments(*fields, groups.names, method, rtol)  # pyright: ignore
 
 
 @task("valuing")
@@ -162,27 +175,42 @@ def tail_moments(
     above: ArrayLike | None = None,
     each_above: Any = None,
     lines: Any = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     lattice: Lattice | int | None = None,
 ) -> TailMoments:
     """Moments given `S > above`, or given that every line passes its entry of `each_above`.
 
-    The second gives the MTCE and MTCOV of Jiang and Ren (2022), for up to four lines. Pick them
-    as in `joint` with `lines`, or pass `each_above` as a dict by line; `lattice` is then the size
-    of each axis.
+    The second gives the MTCE and MTCOV of Jiang and Ren (2022).
+
+    Args:
+        model: A book of lines.
+        above: A threshold for the total, or a vector of them.
+        each_above: A threshold for each of up to four lines, in order or as a dict by line.
+        lines: With `each_above`, the lines or groups to take, as in `joint`.
+        rtol: The relative error allowed. The default is `allocate`'s.
+        lattice: A number of points or a `Lattice`. With `each_above`, the size of each axis.
+
+    Returns:
+        `TailMoments`: the event's `probability`, and the lines' `mean` and `covariance` given it.
+
+    Example:
+        >>> tail = rk.tail_moments(rk.Gamma([1, 1], scale=[1, 1]), above=3)
+        >>> print(f"{tail.probability:.4f}", tail.mean.round(3))
+        0.1991 [2.125 2.125]
     """
     require_model(model)
-    rtol = check_rtol(rtol)
+    rtol = tolerance_for(model, rtol)
     if (above is None) == (each_above is None):
         raise ValueError("Give either above=, for the total, or each_above=, for every line.")
     if above is not None:
         if lines is not None:
             raise ValueError("lines= goes with each_above=. With above=, every line is given.")
         question, count = _Covariances(above), model._line_count
-        estimate = solve(model, question, rtol, as_lattice(lattice)).estimate
+        solution = solve(model, question, rtol, as_lattice(lattice))
+        estimate = solution.estimate
         report(estimate.errors, rtol, model, question)
         groups = Groups([(line,) for line in range(count)], model.names, count)
-        return _result(model, estimate, groups, rtol, question._batch_shape)
+        return _result(model, estimate, groups, rtol, question._batch_shape, solution.method)
     if isinstance(each_above, Mapping):
         lines, each_above = list(each_above), list(each_above.values())
     groups, thresholds = find_groups(model, lines), checked_argument("each_above", each_above, REAL)
@@ -194,4 +222,4 @@ def tail_moments(
     size = lattice.size if isinstance(lattice, Lattice) and lattice.step is None else lattice
     estimate = value_each_above(model, groups, thresholds, _Covariances(0.0), rtol, size)  # pyright: ignore
     report(estimate.errors, rtol, model)
-    return _result(model, estimate, groups, rtol, ())
+    return _result(model, estimate, groups, rtol, (), "joint lattice")

@@ -12,8 +12,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.engine.estimate import LATTICE, ROUND_OFF, Estimate
 from jaxrisk.engine.moments import Moments
 from jaxrisk.engine.question import SMALL_PART, Cells
-from jaxrisk.methods.lattice.settings import check_rtol
-from jaxrisk.methods.solve import Solution, solve
+from jaxrisk.methods.solve import Solution, solve, tolerance_for
 from jaxrisk.risk.allocate import as_allocation, require_method
 from jaxrisk.risk.measures.distortions import DistortionMeasure, Weighted
 from jaxrisk.risk.measures.measure import Measure
@@ -29,6 +28,8 @@ _WEIGHTED_MEANS = (TVaR, CTE, DistortionMeasure, Weighted, Esscher, Mean)
 # Both totals are cut into slices at these levels, which are densest where most measures look.
 _LEVELS = 1 / (1 + np.exp(-2.5 - 4 * np.sinh(np.linspace(-2.0, 2.45, 1021))))
 _TIE = 1e-8
+# About what that many slices can give.
+_DEFAULT_RTOL = 1e-4
 
 
 def _average(first: Array, second: Array) -> Array:
@@ -116,12 +117,29 @@ def allocate_top_down(
     *,
     v: Callable[[Array, Array], Array] = _average,
     coupling: Literal["comonotone", "independent"] = "comonotone",
-    rtol: float = 1e-4,
+    rtol: float | None = None,
 ) -> Allocation:
     """Line k gets the mean of `T * X_k / S`, under the weight that `measure` gives to `v(T, S)`.
 
-    T is the total of `top_down`, and S that of the lines `X_k` of `bottom_up`. `v` is a JAX
-    function with `v(s, s) = s`. Where `S = 0`, T is shared out in proportion to the rest.
+    T is the total of `top_down`, and S that of the lines `X_k` of `bottom_up`. Where `S = 0`, T is
+    shared out in proportion to the rest. This is equation 6 of Furman, Kye and Su (2019).
+
+    Args:
+        top_down: The model whose total is shared out.
+        bottom_up: The model whose lines give the shares.
+        measure: One weighted mean: `TVaR`, `CTE`, `Mean`, `Esscher`, `Weighted` or a distortion.
+        v: A JAX function with `v(s, s) = s`. By default it is the average.
+        coupling: How T and S depend on each other.
+        rtol: The relative error allowed: by default 1e-4, or `allocate`'s if that is larger.
+
+    Returns:
+        An `Allocation` to the lines of `bottom_up`.
+
+    Example:
+        >>> lines = rk.Gamma([3, 1], scale=[1, 1])
+        >>> capital = rk.allocate_top_down(rk.Gamma(4, scale=2), lines, rk.TVaR(0.99))
+        >>> print(f"{capital.total:.2f}", capital.shares.round(2))
+        22.73 [0.75 0.25]
     """
     for model in (top_down, bottom_up):
         require_model(model)
@@ -137,7 +155,8 @@ def allocate_top_down(
         probe = jnp.array([0.5, 3.0, 1e6])
         if not np.allclose(v(probe, probe), probe, rtol=1e-9):
             raise ValueError(f"v(s, s) must be s, but v(3, 3) is {v(probe, probe)[1]}.")
-    rtol = check_rtol(rtol)
+    least = _DEFAULT_RTOL if rtol is None else 0.0
+    rtol = max(least, *(tolerance_for(model, rtol) for model in (top_down, bottom_up)))
     sums = [_tail_sums(model, max(rtol / 100, 1e-12)) for model in (top_down, bottom_up)]
     estimate = _estimate(measure, v, coupling == "independent", *sums)
     report(estimate.errors, rtol, top_down, bottom_up, measure)

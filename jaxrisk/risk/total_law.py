@@ -14,7 +14,8 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.engine.estimate import Estimate
 from jaxrisk.methods.lattice.settings import Lattice
-from jaxrisk.risk.readings import Kind, Reading, ask_at, checked_points
+from jaxrisk.methods.solve import Solution
+from jaxrisk.risk.readings import Kind, Reading, checked_points, solve_at
 from jaxrisk.risk.results.result import Result, report, warn
 
 # Where nothing can warn, a value that misses its tolerance by this factor is given as NaN.
@@ -32,6 +33,7 @@ class TotalLaw(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The lines' names."""
         return self._model.names
 
     def _reading(self, amount: Any, kind: Kind) -> Reading:
@@ -46,7 +48,10 @@ class TotalLaw(Result):
         )
 
     def _ask(self, question_at: Callable[[Any], Any], points: Any) -> Estimate:
-        return ask_at(self._model, question_at, points.ravel(), self._rtol, self._lattice)
+        return self._solve(question_at, points).estimate
+
+    def _solve(self, question_at: Callable[[Any], Any], points: Any) -> Solution:
+        return solve_at(self._model, question_at, points.ravel(), self._rtol, self._lattice)
 
     def _read(self, kind: Kind, x: ArrayLike) -> Array:
         points = checked_points("x", x)

@@ -44,9 +44,13 @@ _DEFAULT_LEVEL = 0.999
 class Joint(Result):
     """A joint law on a lattice. Points `x` have the axes on their last axis.
 
-    `probabilities[i, j, ...]` is the mass of the cell centred on `points[0][i]`, `points[1][j]`
-    and so on; for lines that lie on a lattice, the mass at that point. Mass past the last cells is
-    left out. `error` is the estimated largest absolute error of `cdf` and `sf`.
+    Attributes:
+        probabilities: Entry `[i, j, ...]` is the mass of the cell centred on `points[0][i]`,
+            `points[1][j]` and so on; for lines that lie on a lattice, the mass at that point. Mass
+            past the last cells is left out.
+        error: The estimated largest absolute error of `cdf` and `sf`.
+        ok: Whether `error` is within `atol`.
+        names: The axes' names.
     """
 
     probabilities: Array
@@ -59,12 +63,19 @@ class Joint(Result):
 
     @property
     def points(self) -> tuple[Array, ...]:
+        """The centres of each axis's cells."""
         cells = np.arange(len(self.probabilities))
         return tuple((shift + cells) * step for shift, step in zip(*self._axes[:2], strict=True))
 
     @property
     def step(self) -> Array:
+        """The width of each axis's cells."""
         return self._axes.step
+
+    @property
+    def method(self) -> str:
+        """The name of the one method that gives joint laws."""
+        return "joint lattice"
 
     @property
     def note(self) -> str:
@@ -198,9 +209,22 @@ def joint(
 ) -> Joint:
     """The joint law of up to four `lines`: names, positions or lists of them, which are summed.
 
-    Each axis reaches `upper`, or has the given `step`, or else reaches past its 0.999 quantile.
-    `size` is the FFT's length on every axis, of which a third to a half is read. Without it, the
-    lattice is refined until `error <= atol`.
+    Args:
+        model: A book of lines.
+        lines: A list of the axes, or a dict that names them. By default, every line.
+        size: The FFT's length on every axis, of which a third to a half is read. Without it, the
+            lattice is refined until `error <= atol`.
+        step: The cells' width, for all axes or for each.
+        upper: How far the axes reach, in place of `step`. By default, past their 0.999 quantiles.
+        atol: The absolute error allowed in a probability.
+
+    Returns:
+        A `Joint`, with `cdf`, `sf`, `pmf`, `margin` and the cells' `probabilities`.
+
+    Example:
+        >>> law = rk.joint(rk.Exponential([1, 2]))
+        >>> print(f"{law.sf([1, 2]):.3f}")
+        0.135
     """
     require_model(model)
     if problem := model._problem():

@@ -60,6 +60,11 @@ class CapitalChange(Result):
         """`after.total - before.total`, which the contributions add up to."""
         return self.after.total - self.before.total
 
+    @property
+    def method(self) -> str:
+        """The name of the method that valued the two models."""
+        return " and ".join(dict.fromkeys([self.before.method, self.after.method]))
+
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each parameter, with its values before and after, and its contribution."""
         columns = {"before": self.values_before, "after": self.values_after}
@@ -77,7 +82,9 @@ class CapitalChange(Result):
         start, end = float(self.before.total), float(self.after.total)
         rows.append(["capital", number(start), number(end), number(end - start)])
         title = f"The change in {describe(self.before._method[0])}"
-        footer = f"{accuracy(self.error, self.ok)} {self.note}".rstrip()
+        footer = (
+            f"{accuracy(self.error, self.ok, self.before._rtol, self.method)} {self.note}".rstrip()
+        )
         return title, ["parameter", "before", "after", "contribution"], rows, footer
 
 

@@ -58,6 +58,11 @@ class ReverseStress(Result):
         """The size of the stress: the root of the sum of the squared `moves`."""
         return float(np.linalg.norm(self.moves))
 
+    @property
+    def method(self) -> str:
+        """The name of the method that valued the stressed model."""
+        return self.capital.method
+
     def _columns(self) -> tuple[str, tuple[str, ...], dict[str, Array]]:
         columns = {"value": self.values, "stressed": self.stressed, "move": self.moves}
         return "parameter", self.parameters, columns

@@ -22,7 +22,7 @@ def require_one_measure(measure: Measure, caller: str) -> None:
 
 def value_quietly(model: Model, measure: Measure, rtol: float | None) -> Allocation:
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return allocate(model, measure) if rtol is None else allocate(model, measure, rtol=rtol)
+        return allocate(model, measure, rtol=rtol)
 
 
 def capital_and_gradient(
