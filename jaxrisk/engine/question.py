@@ -80,6 +80,10 @@ class Question(Broadcastable):
     def needed_moment(self) -> Any:
         """A line without a moment of this order makes the answer infinite. 0 for none."""
 
+    def growth_rate(self) -> Any:
+        """The t for which the answer needs `E[exp(t S)]`."""
+        return 0.0
+
     def infinite(self, heavy: Array, meanless: Array) -> tuple[Array, Array]:
         """Whether the total and each part are infinite, given the lines that lack moments."""
         if self.layout.second != "none":

@@ -117,6 +117,9 @@ class _OfSigned(Question):
     def needed_moment(self) -> Any:
         return self.question.needed_moment()
 
+    def growth_rate(self) -> Any:
+        return self.question.growth_rate()
+
     def infinite(self, heavy: Array, meanless: Array) -> tuple[Array, Array]:
         return self.question.infinite(heavy, meanless)
 

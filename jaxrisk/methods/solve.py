@@ -7,6 +7,8 @@ from jaxrisk.engine.question import Question, WholeRange
 from jaxrisk.engine.rewrites import above_floors, without_dependence, without_wrappers
 from jaxrisk.engine.select import Engine, Settings
 from jaxrisk.engine.task import Solution, is_concrete
+from jaxrisk.methods.company.method import WholeCompany
+from jaxrisk.methods.company.towers import LatticeOrCompany
 from jaxrisk.methods.finite.value import FiniteSums
 from jaxrisk.methods.lattice.method import ErlangLattice, MoneyLattice, TextbookLattice
 from jaxrisk.methods.lattice.placement.limits import check_size
@@ -14,7 +16,6 @@ from jaxrisk.methods.lattice.settings import SMALLEST, check_rtol
 from jaxrisk.methods.lattice.totals.through import through_terms
 from jaxrisk.methods.loans.value import LoanCumulants
 from jaxrisk.methods.rays.value import Rays
-from jaxrisk.methods.simulation.sampled import Runs
 from jaxrisk.models.multiples import without_multiples
 from jaxrisk.runtime.tiers import task
 
@@ -23,11 +24,12 @@ __all__ = ["ENGINE", "Solution", "is_concrete", "solve", "tolerance_for"]
 ENGINE = Engine(
     rewrites=[without_wrappers, above_floors, without_dependence, through_terms],
     methods=[
-        Runs(),
+        WholeCompany(),
         TextbookLattice(),
         FiniteSums(),
         LoanCumulants(),
         Rays(),
+        LatticeOrCompany(),
         ErlangLattice(),
         MoneyLattice(),
     ],

@@ -12,7 +12,7 @@ from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS
 from jaxrisk.engine.checks import Checks
 from jaxrisk.engine.estimate import Estimate
 from jaxrisk.engine.method import FINE_RTOL, Support
-from jaxrisk.engine.question import DirectQuestion, PointQuestion
+from jaxrisk.engine.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.engine.task import Task
 from jaxrisk.methods.rays.source import RaySource, block_length
 from jaxrisk.methods.rays.units import Book, tabulate_book
@@ -66,12 +66,18 @@ def book_of(model: Model, orders: Any, fineness: int, rtol: float) -> Book:
     return tabulate_book(_joined(model), orders, fineness, sampler)
 
 
+def needed_orders(question: Question) -> Any:
+    """Of the moments that the questions need. Those that are read one by one need the same."""
+    orders = _orders(frozen(question))
+    return (
+        pick(orders, np.arange(1))
+        if isinstance(question, PointQuestion) and question.is_local
+        else orders
+    )
+
+
 def _source(task: Task, fineness: int) -> RaySource:
-    question = frozen(task.question)
-    orders = _orders(question)
-    if isinstance(question, PointQuestion) and question.is_local:
-        orders = pick(orders, np.arange(1))
-    return RaySource(book_of(task.model, orders, fineness, task.rtol))
+    return RaySource(book_of(task.model, needed_orders(task.question), fineness, task.rtol))
 
 
 @program

@@ -1,7 +1,8 @@
 """Applying terms inside a model: to each of its claims, or to each of its named lines."""
 
-from collections.abc import Callable, Container, Iterator, Mapping
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,47 +130,51 @@ def nothing_like(model: Model) -> Model:
     """The same lines with no losses."""
     if names := model._given_names:
         return Portfolio(dict.fromkeys(names, Constant(0.0)))
-    return Constant(np.zeros(model._line_count) if model._line_count > 1 else 0.0)
+    nothing = Constant(np.zeros(model._line_count) if model._line_count > 1 else 0.0)
+    # A group stays one unit of any copula.
+    return nothing if model._stacks or model._line_count == 1 else Portfolio([nothing])
+
+
+class Named(NamedTuple):
+    """The positions of some lines, and the part of the model that holds them."""
+
+    places: tuple[int, ...]
+    part: Model
+
+
+def named_parts(model: Model) -> dict[str, Named]:
+    """What a dict of treaties can name: a book's members, or else its lines."""
+    own = getattr(model, "_named_parts", None)
+    if isinstance(model, _BOOKS):
+        keys = model.lines.keys or default_names(len(model.lines))
+        ends = itertools.accumulate(member._line_count for member in model.lines)
+        members = zip(keys, model.lines, ends, strict=True)
+        return {key: Named(tuple(range(end - x._line_count, end)), x) for key, x, end in members}
+    if own is None and not (model._given_names or model._line_count > 1):
+        raise ValueError(
+            "A dict of treaties needs a Portfolio or another model of several lines for it to "
+            f"name, but the model is a {type(model).__name__}."
+        )
+    parts = [model] * model._line_count
+    if isinstance(model, YearTable):
+        parts = [_column(model, name) for name in model.names]
+    elif isinstance(model, MultiCompound):
+        parts = []
+        for claim in model._claim_lines:
+            groups = claim._margins() if claim._line_count > 1 else None
+            parts += [groups[0].build(i) for i in range(claim._line_count)] if groups else [claim]
+    lines = {name: Named((k,), parts[k]) for k, name in enumerate(model.names)}
+    found = lines | (own() if own else {})
+    return dict(sorted(found.items(), key=lambda item: item[1].places))
 
 
 def named_lines(model: Model) -> Mapping[str, Model]:
-    """What a dict of treaties can name: a book's members, or the claim sizes of joint counts.
-
-    Any other model is named by its lines, each of which gives the part that holds it.
-    """
-    if isinstance(model, Portfolio | CopulaPortfolio):
-        keys = model.lines.keys or default_names(len(model.lines))
-        return dict(zip(keys, model.lines, strict=True))
-    if isinstance(model, MultiCompound):
-        claims = []
-        for claim in model._claim_lines:
-            groups = claim._margins() if claim._line_count > 1 else None
-            claims += [groups[0].build(i) for i in range(claim._line_count)] if groups else [claim]
-        return dict(zip(model.names, claims, strict=True))
-    if model._given_names or model._line_count > 1:
-        if isinstance(model, YearTable):
-            return {name: _column(model, name) for name in model.names}
-        return dict.fromkeys(model.names, model)
-    raise ValueError(
-        "A dict of treaties needs a Portfolio or another model of several lines for it to name, "
-        f"but the model is a {type(model).__name__}."
-    )
+    return {name: part for name, (_, part) in named_parts(model).items()}
 
 
 def _column(table: YearTable, name: str) -> YearTable:
     place = table.names.index(name)
     return replace(table, losses=on_host(table.losses)[:, place : place + 1], names=(name,))
-
-
-def covered(model: Model, names: Container[str]) -> dict[str, tuple[tuple[int, ...], Model]]:
-    """For some of the `named_lines`, the positions of their lines and the part that holds them."""
-    found, start = {}, 0
-    for name, part in named_lines(model).items():
-        count = part._line_count if isinstance(model, _BOOKS) else 1
-        if name in names:
-            found[name] = tuple(range(start, start + count)), part
-        start += count
-    return found
 
 
 def with_lines(model: Model, members: list[Model]) -> Model:

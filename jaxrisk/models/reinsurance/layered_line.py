@@ -14,7 +14,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
-from jaxrisk.core.parameters import Condition, Parameter, known, on_host, parameter
+from jaxrisk.core.parameters import Condition, Parameter, known, parameter
 from jaxrisk.dependence.joint_counts.joint_count import GivenPoints
 from jaxrisk.distributions.counts.inversion import likely_range
 from jaxrisk.distributions.severity import Severity
@@ -32,6 +32,7 @@ from jaxrisk.models.sampling.years import draw
 from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.numerics.elementary import TINY, finite_or
 from jaxrisk.runtime.program import program
+from jaxrisk.runtime.staging import is_staging
 
 # Few sizes, so that a change in a parameter seldom makes a new program.
 _HIT_SIZES = (16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -163,28 +164,21 @@ class LayeredLine(Model):
         return claim_of(self.line, self.position)  # pyright: ignore[reportReturnType]
 
     def _conditions(self) -> Iterator[Condition]:
-        advice = (
-            "Take the view from a cover with the largest such number, outside jit or a batch, and "
-            "change its parameters."
-        )
-        most = on_host(_most_hits(self.line, as_tower(self.treaty), self.position))[1]
-        yield Condition(
-            most <= self.max_hits,
-            lambda: (
-                f"up to {most:.0f} claims may reach the layer, but this view allows for fewer "
-                f"than {self.max_hits}. {advice}"
-            ),
-        )
         layers = self._layers()
         yield Condition(layers_apart(layers.low, layers.width), lambda: "the layers overlap.")
-        full = layers.full_hits()
-        yield Condition(
-            (full <= self.full_hits) | (self.full_hits == self.max_hits),
-            lambda: (
-                f"the annual terms last for {full:.0f} claims through a layer, but this view "
-                f"allows for {self.full_hits}. {advice}"
-            ),
-        )
+
+    @program
+    def _fits(self) -> Array:
+        """Whether its sizes hold these parameters. If not, its years are drawn instead."""
+        view = stop_gradient(self)
+        most = _most_hits(view.line, as_tower(view.treaty), view.position)[1]
+        full = (view._layers().full_hits() <= view.full_hits) | (view.full_hits == view.max_hits)
+        return ((most <= view.max_hits) & full) | ~view._is_valid()
+
+    @property
+    def _is_simulated(self) -> bool:
+        view = None if is_staging() else known(self)
+        return view is not None and not view._fits()
 
     @property
     def _line_count(self) -> int:
@@ -228,7 +222,8 @@ class LayeredLine(Model):
     def _log_transform(self, basis: Basis) -> Array:
         log_pgf = _log_pgf(self.line, self.position, basis)
         descent = Descent(log_pgf, self._claim(), self._layers(), self.max_hits, self.full_hits)
-        return descent.log_transform(basis.select(slice(self.position, self.position + 1)))
+        log = descent.log_transform(basis.select(slice(self.position, self.position + 1)))
+        return log + jnp.where(self._fits(), 0.0, jnp.nan)
 
     def _tally(self, key: Array, n: int, request: Request) -> Tally:
         towers = [Placed(as_tower(self.treaty), (self.position,))]

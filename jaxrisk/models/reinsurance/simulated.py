@@ -1,92 +1,42 @@
-"""A view of treaties that no transform gives, and that the engine therefore simulates."""
+"""Views of treaties that no transform gives, so that their years must be drawn."""
 
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
-from jaxrisk.core.domains import PROBABILITY
-from jaxrisk.core.model import Model, Outcomes
-from jaxrisk.core.parameters import Parameter, is_traced, known, parameter
-from jaxrisk.models.reinsurance.cession import has_counts, require_claims
-from jaxrisk.models.reinsurance.layers import Layers, Tower, as_tower
+from jaxrisk.core.domains import NONNEGATIVE, PROBABILITY, REAL
+from jaxrisk.core.model import Lifted, Margins, Model
+from jaxrisk.core.module import assemble
+from jaxrisk.core.parameters import (
+    Parameter,
+    as_float_array,
+    is_traced,
+    on_host,
+    parameter,
+    replace,
+)
+from jaxrisk.models.reinsurance.cession import Named, has_counts, named_parts, require_claims
+from jaxrisk.models.reinsurance.layers import Tower, as_tower
 from jaxrisk.models.reinsurance.sampled_stage import SampledStage, placed
-from jaxrisk.models.reinsurance.simulation import Parts, claims_a_year, simulate
+from jaxrisk.models.reinsurance.stage import Covered, Stage
 from jaxrisk.models.reinsurance.treaty import SIDES, Side, Treaty
 from jaxrisk.models.sampling.request import Request, Tally
 from jaxrisk.models.sampling.years import draw
-from jaxrisk.numerics.elementary import finite_or
-from jaxrisk.runtime.program import program
 
-# A run of years holds about this many claims and this many sums, within these numbers of years.
-_CLAIMS_A_RUN, _SUMS_A_RUN = 1 << 22, 1 << 23
-_FEWEST_YEARS, _MOST_YEARS, _YEARS_IF_UNKNOWN = 1 << 10, 1 << 16, 1 << 14
-MAX_CLAIMS_A_YEAR, MAX_SIMULATED_SUMS = 100_000, 1 << 14
+MAX_SIMULATED_SUMS = 1 << 14
 
 
-@jax.custom_jvp
-def _without_derivative(x: Array) -> Array:
-    """Zero, with a derivative of NaN: a simulation's own would leave out the counts."""
-    return jnp.zeros(())
+class OfYears(Model):
+    """A function of the years of `model`, with the same lines unless it says otherwise."""
 
+    model: eqx.AbstractVar[Any]
 
-_without_derivative.defjvp(lambda x, dx: (jnp.zeros(()), jnp.sum(dx[0] * jnp.nan)))
-
-
-# Each treaty's line, or the lines that share it. Empty if every treaty covers them all.
-Covered = tuple[int | tuple[int, ...], ...]
-
-
-def _as_covered(lines: Any) -> Covered:
-    return tuple(tuple(own) if isinstance(own, list) else own for own in lines)
-
-
-def parts_for(tower: Tower, lines: Covered, count: int, layers: Layers) -> Parts:
-    covers = np.array(
-        [np.isin(np.arange(count), own) for own in lines or [range(count)] * len(tower)]
-    )
-    per_event = covers[[bool(treaty.per_event) for treaty in tower]].any(axis=0)
-    return Parts(layers.low, layers.width, jnp.asarray(covers, float), per_event)
-
-
-class SimulatedView(Model):
-    """One `side` of `model` under treaties, which cover all its lines or each its own `lines`.
-
-    `share` is what a later quota share leaves.
-    """
-
-    model: Model
-    treaties: Any = eqx.field(converter=as_tower)
-    side: Side = eqx.field(static=True, default="net")
-    lines: Covered = eqx.field(static=True, default=(), converter=_as_covered)
-    share: Parameter = parameter(PROBABILITY, default=None)
-
-    def _check_shapes(self) -> None:
-        valid = isinstance(self.model, Model) and self.side in SIDES and self.treaties
-        if not (valid and all(isinstance(treaty, Treaty) for treaty in self.treaties)):
-            raise ValueError(f"SimulatedView: it needs a model, treaties and a side in {SIDES}.")
-        places = range(self._line_count)
-        if len(self.lines) not in (0, len(self.treaties)) or any(
-            k not in places
-            for own in self.lines
-            for k in (own if isinstance(own, tuple) else [own])
-        ):
-            raise ValueError("SimulatedView: lines must give the position of each treaty's line.")
-        if self._line_count * (1 + len(self.treaties)) > MAX_SIMULATED_SUMS:
-            raise ValueError(
-                f"These treaties need a simulation, and {self._line_count:,} lines in "
-                f"{len(self.treaties)} layers pass its limit of {MAX_SIMULATED_SUMS:,} sums a year."
-            )
-        if np.shape(self.share):
-            raise ValueError("SimulatedView: share must be one number.")
-        if not self.lines and any(treaty._has_claim_terms for treaty in self.treaties):
-            require_claims(self.model, any(treaty.per_event for treaty in self.treaties))
+    _takes_signed: ClassVar[bool] = True
 
     @property
     def _line_count(self) -> int:
@@ -101,17 +51,13 @@ class SimulatedView(Model):
         return self.model._sample_shape
 
     @property
-    def _is_yearly(self) -> bool:
-        """Whether the claims are lost in their sums, so that no per-claim treaty can follow."""
-        return has_counts(self.model)
-
-    @property
     def _is_simulated(self) -> bool:
         return True
 
     @property
-    def _remark(self) -> str:
-        return "The lines under treaties are simulated, and the error includes that of sampling."
+    def _is_yearly(self) -> bool:
+        """Whether the claims are lost in their sums, so that no per-claim treaty can follow."""
+        return has_counts(self.model)
 
     def _claim_sizes(self) -> Iterator[Any]:
         return self.model._claim_sizes()
@@ -122,47 +68,123 @@ class SimulatedView(Model):
             "can be valued. For anything else, put the view's `sample` in a YearTable."
         )
 
-    def _run_length(self) -> int:
-        """The years in one run."""
-        model = known(self.model)
-        years = _YEARS_IF_UNKNOWN if model is None else _MOST_YEARS
-        claims = 1.0 if model is None else np.nan_to_num(claims_a_year(model), nan=1.0)
-        if claims > MAX_CLAIMS_A_YEAR:
-            raise ValueError(
-                f"These treaties need a simulation, and {claims:,.0f} claims a year pass its limit "
-                f"of {MAX_CLAIMS_A_YEAR:,}. Give the small claims an uncovered line."
+    def _floor(self) -> Parameter:
+        return self.model._floor()
+
+    def _floors(self) -> Parameter:
+        """A bound under each line. No treaty takes a line further below zero."""
+        floors = on_host(self.model._lifted().floors)
+        return floors * (floors < 0)
+
+    def _lifted(self) -> Lifted:
+        if self._floor() is None:
+            return super()._lifted()
+        return Lifted(assemble(Raised, self, as_float_array(-(floors := self._floors()))), floors)
+
+    def _multiplied(self, factor: Parameter) -> "Rescaled":
+        return assemble(Rescaled, self, as_float_array(factor * np.ones(self._line_count)))
+
+    def _margins(self) -> list[Margins] | None:
+        lines = np.arange(self._line_count)
+
+        def alone(line: Any) -> Model:
+            return Merged(
+                self._multiplied((jnp.asarray(lines) if is_traced(line) else lines) == line)
             )
-        sums = self._line_count * (1 + len(self.treaties))
-        years = min(years, _CLAIMS_A_RUN / max(claims, 1), _SUMS_A_RUN / sums)
-        return 1 << int(np.log2(max(years, _FEWEST_YEARS)))
 
-    def _is_endless(self) -> Array:
-        """Whether the side takes a part of a large claim that has no bound."""
-        layers = Layers.of(self.treaties, self.side)
-        slopes = jax.vmap(lambda terms: terms.last[1])(jax.tree.map(jnp.asarray, layers.terms))
-        changes = jnp.where(layers.width == np.inf, slopes - layers.kept, 0.0)
-        own = changes @ parts_for(self.treaties, self.lines, self._line_count, layers).covers
-        return (layers.kept + own > 1e-12).any()
+        return [Margins(lines, alone)] if len(lines) > 1 else None
 
-    def _run(self, seed: Any, years: int) -> Outcomes:
-        """Weighted years. They have derivatives in the treaties' terms, and in nothing else."""
-        return _run(self, seed, years, is_traced(self.treaties))
 
-    def _years(self, key: Array, n: int, weighted: bool, slopes: bool) -> Outcomes:
-        layers, count = Layers.of(self.treaties, self.side).scaled(self.share), len(self.treaties)
-        parts = parts_for(self.treaties, self.lines, self._line_count, stop_gradient(layers))
-        sums, weights = simulate(
-            stop_gradient(self.model), parts._replace(slopes=slopes), key, n, weighted
-        )
-        sums = sums.swapaxes(0, 1)
-        inside = sums[1 : 1 + count]
-        if slopes:
-            terms = finite_or(jnp.stack([layers.low, layers.width]))
-            moves = (terms - stop_gradient(terms))[..., None, None]
-            inside += jnp.sum(moves * sums[1 + count :].reshape(2, *inside.shape), axis=0)
-        unknown = sum(map(_without_derivative, jax.tree.leaves(self.model)))
-        valid = jnp.where(self._is_valid(), 1.0, jnp.nan)
-        return Outcomes(layers.settle(sums[0], inside) * valid + unknown, weights)
+class Raised(OfYears):
+    """Each line plus an amount that keeps it from falling below zero."""
+
+    model: Model
+    by: Parameter = parameter(REAL, rank=1)
+
+    def _floor(self) -> None:
+        return None
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self.model._sample(key, n) + self.by
+
+
+class Rescaled(OfYears):
+    model: Model
+    factors: Parameter = parameter(NONNEGATIVE, rank=1)
+
+    def _floors(self) -> Parameter:
+        return super()._floors() * on_host(self.factors)
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self.model._sample(key, n) * self.factors
+
+
+class Merged(OfYears):
+    """All the lines as one. Unlike a `Total`, it may be below zero."""
+
+    model: Model
+
+    _line_count = property(lambda self: 1)  # pyright: ignore[reportAssignmentType]
+    _given_names = property(lambda self: None)  # pyright: ignore[reportAssignmentType]
+    _sample_shape = property(lambda self: ())  # pyright: ignore[reportAssignmentType]
+
+    def _floors(self) -> Parameter:
+        return super()._floors().sum(keepdims=True)
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self.model._sample(key, n).sum(axis=1, keepdims=True)
+
+
+def _as_covered(lines: Any) -> Covered:
+    return tuple(tuple(own) if isinstance(own, list) else own for own in lines)
+
+
+class SimulatedView(OfYears):
+    """One `side` of `model` under treaties, which cover all its lines or each its own `lines`.
+
+    `share` is what a later quota share leaves.
+    """
+
+    model: Model
+    treaties: Tower = eqx.field(converter=as_tower)
+    side: Side = eqx.field(static=True, default="net")
+    lines: Covered = eqx.field(static=True, default=(), converter=_as_covered)
+    share: Parameter = parameter(PROBABILITY, default=None)
+
+    def _check_shapes(self) -> None:
+        valid = isinstance(self.model, Model) and self.side in SIDES and self.treaties
+        if not (valid and all(isinstance(treaty, Treaty) for treaty in self.treaties)):
+            raise ValueError(f"SimulatedView: it needs a model, treaties and a side in {SIDES}.")
+        places = [np.atleast_1d(own) for own in self.lines]
+        if len(places) not in (0, len(self.treaties)) or not all(
+            np.isin(own, range(self._line_count)).all() for own in places
+        ):
+            raise ValueError("SimulatedView: lines must give the position of each treaty's line.")
+        sums = self._line_count + (sum(map(len, places)) or self._line_count * len(self.treaties))
+        if sums > MAX_SIMULATED_SUMS:
+            raise ValueError(
+                f"These treaties need a simulation, and {self._line_count:,} lines in "
+                f"{len(self.treaties)} layers pass its limit of {MAX_SIMULATED_SUMS:,} sums a year."
+            )
+        if np.shape(self.share):
+            raise ValueError("SimulatedView: share must be one number.")
+        if not self.lines and any(treaty._has_claim_terms for treaty in self.treaties):
+            require_claims(self.model, any(treaty.per_event for treaty in self.treaties))
+
+    def _stage(self) -> Stage:
+        return Stage.of(self.treaties, self.side, self.lines, self._line_count, self.share)
+
+    @property
+    def _is_yearly(self) -> bool:
+        return super()._is_yearly and any(x._is_annual(self.side) for x in self.treaties)
+
+    def _named_parts(self) -> dict[str, Named]:
+        """A later cover may name the members of the book, and sees each under its own treaties."""
+        stage, found = self._stage(), {}
+        for name, (places, part) in named_parts(self.model).items():
+            own = stage.on(np.array(places)).treaties
+            found[name] = Named(places, assemble(SimulatedView, part, own, self.side, (), None))
+        return found
 
     def _tally(self, key: Array, n: int, request: Request) -> Tally:
         towers = placed(self.treaties, self.lines, self._line_count)
@@ -173,6 +195,38 @@ class SimulatedView(Model):
         return draw(self, key, n) * jnp.where(self._is_valid(), 1.0, jnp.nan)
 
 
-@program(static_argnums=(2, 3))
-def _run(view: SimulatedView, seed: Any, years: int, slopes: bool) -> Outcomes:
-    return view._years(jax.random.key(seed), years, weighted=True, slopes=slopes)
+class CededByLayer(OfYears):
+    """What each of a ceded view's treaties pays, as a line of its own."""
+
+    model: SimulatedView
+    labels: tuple[str, ...] = eqx.field(static=True)
+
+    _line_count = property(lambda self: len(self.labels))  # pyright: ignore[reportAssignmentType]
+    _given_names = property(lambda self: self.labels)  # pyright: ignore[reportAssignmentType]
+    _sample_shape = property(lambda self: (len(self.labels),))  # pyright: ignore[reportAssignmentType]
+
+    def _floors(self) -> Parameter:
+        return super()._floors().sum() * np.ones(len(self.labels))
+
+    def _sample(self, key: Array, n: int) -> Array:
+        view = self.model
+        each = (
+            replace(view, treaties=(treaty,), lines=view.lines[index : index + 1])
+            for index, treaty in enumerate(view.treaties)
+        )
+        return jnp.stack([own._sample(key, n).sum(axis=1) for own in each], axis=1)
+
+
+class WithInuringPremiums(OfYears):
+    """A view of covers on each other's nets, plus the premiums that vary under the earlier ones."""
+
+    model: Model
+
+    def _sample(self, key: Array, n: int) -> Array:
+        amounts, view = self.model._sample(key, n), self.model
+        while isinstance(view, SimulatedView | Merged):
+            if isinstance(view, SimulatedView) and view.side == "net":
+                costs = replace(view, side="result")._sample(key, n) - view._sample(key, n)
+                amounts += costs if costs.shape == amounts.shape else costs.sum(1, keepdims=True)
+            view = view.model
+        return amounts

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.model import Lifted, Model, with_remark
-from jaxrisk.core.parameters import as_float_array, is_traced, on_host, replace
+from jaxrisk.core.model import Model, with_remark
+from jaxrisk.core.parameters import as_float_array, is_traced, known, on_host, replace
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.layer import Layer
 from jaxrisk.distributions.terms.ramps import Ramped
@@ -21,7 +21,8 @@ from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.reinsurance import cession
 from jaxrisk.models.reinsurance.layered_line import LayeredLine, layered_line
 from jaxrisk.models.reinsurance.layers import Layers, Tower
-from jaxrisk.models.reinsurance.simulated import Covered, SimulatedView, parts_for
+from jaxrisk.models.reinsurance.simulated import Merged, SimulatedView
+from jaxrisk.models.reinsurance.stage import Covered, Stage
 from jaxrisk.models.reinsurance.treaty import Side
 from jaxrisk.models.shifted import Shifted
 from jaxrisk.runtime.program import program
@@ -60,11 +61,9 @@ def _on_total(model: Model, tower: Tower, side: Side) -> Model:
 
 @program(static_argnums=(2, 3, 4))
 def _settled_rows(table: Any, tower: Tower, side: Side, lines: Covered, yearly: bool) -> Array:
-    layers = Layers.of(tower, side)
-    sums = parts_for(tower, lines, table._line_count, layers).of(table.losses)
-    if yearly:
-        sums = table._by_year(sums)
-    return layers.settle(sums[:, 0], sums[:, 1:].swapaxes(0, 1))
+    stage = Stage.of(tower, side, lines, table._line_count)
+    parts = stage.cut(table.losses.T)
+    return stage.settle(table._by_year(parts.T).T if yearly else parts).T
 
 
 def _on_rows(table: Any, tower: Tower, side: Side, lines: Covered = ()) -> Model:
@@ -98,7 +97,11 @@ def _claim_by_claim(model: Model, tower: Tower, side: Side) -> Model:
             return replace(
                 part, share=as_float_array(before * (share if side == "ceded" else 1 - share))
             )
-        return terms(cession.total_of(part))
+        return (
+            SimulatedView(part, tower, side)
+            if part._is_simulated
+            else terms(cession.total_of(part))
+        )
 
     def on_event(event: Model) -> Model:
         return terms(event) if isinstance(event, Severity) else otherwise(event)
@@ -121,57 +124,88 @@ def _ceded_to_one(model: Model, tower: Tower) -> Model | None:
     return _split(cession.total_of(inside), tower, "ceded", annual=True)
 
 
-def under(model: Model, tower: Tower, side: Side) -> Model:
+def _may_be_negative(model: Model) -> bool:
+    """Where the floor is not known, only a shift is taken to put it below zero."""
+    if (floor := model._floor()) is None:
+        return False
+    floor = known(floor)
+    return any(isinstance(part, Shifted) for part in model._walk()) if floor is None else floor < 0
+
+
+def under(model: Model, tower: Tower, side: Side, keep_lines: bool = False) -> Model:
     """One side of a tower that covers all of a model's lines."""
+    annual, several = _is_annual(tower, side), model._line_count > 1
     if _has_claim_terms(tower):
         cession.require_claims(model, bool(tower[0].per_event))
-    if not _is_annual(tower, side):
+    elif annual and keep_lines and several:
+        return _as_a_whole(model, tower, side)
+    elif _may_be_negative(model) and not isinstance(model, YearTable):
+        view = SimulatedView(model, tower, side)
+        return Merged(view) if annual and several else view
+    if not annual:
         return _claim_by_claim(model, tower, side)
     if not _has_claim_terms(tower):
         return _on_total(model, tower, side)
     if isinstance(model, Portfolio) and len(model.lines) == 1:
-        return cession.with_lines(model, [under(model.lines[0], tower, side)])
-    if side == "ceded" and (view := _ceded_to_one(model, tower)) is not None:
+        return cession.with_lines(model, [under(model.lines[0], tower, side, keep_lines)])
+    merges = side == "ceded" and not (keep_lines and several)
+    if merges and (view := _ceded_to_one(model, tower)) is not None:
         return view
     if isinstance(model, Severity) and not model._batch_shape:
         return Ramped(model, *Layers.of(tower, side).of_one_claim())
-    view = layered_line(model, tower, side) if model._line_count == 1 else None
+    view = None if several else layered_line(model, tower, side)
     return _as_a_whole(model, tower, side) if view is None else view
+
+
+def placed_treaties(model: Model, towers: dict[Any, Tower]) -> tuple[Tower, Covered]:
+    """All the treaties in the order of their lines, and the lines that each covers."""
+    if None in towers:
+        return towers[None], ()
+    pairs = []
+    for name, (places, part) in cession.named_parts(model).items():
+        tower = towers.get(name, ())
+        if _has_claim_terms(tower):
+            cession.require_claims(part, any(x.per_event for x in tower) and len(places) > 1)
+        if len(places) != 1:
+            pairs += [(treaty, places) for treaty in tower]
+        else:
+            # A line alone has one claim in an event.
+            pairs += [(replace(treaty, per_event=None), places[0]) for treaty in tower]
+    tower, lines = zip(*pairs, strict=True)
+    return tower, lines
 
 
 def _together(model: Model, towers: dict[Any, Tower], side: Side) -> Model:
     """Lines that cannot be taken apart, each line or member under its own tower."""
-    pairs = []
-    for name, (places, part) in cession.covered(model, towers).items():
-        per_event = any(treaty.per_event for treaty in towers[name])
-        if _has_claim_terms(towers[name]):
-            cession.require_claims(part, per_event and len(places) > 1)
-        if len(places) != 1:
-            pairs += [(treaty, places) for treaty in towers[name]]
-        else:
-            # A line alone has one claim in an event.
-            pairs += [(replace(treaty, per_event=None), places[0]) for treaty in towers[name]]
-    tower, lines = zip(*pairs, strict=True)
+    tower, lines = placed_treaties(model, towers)
     if isinstance(model, Compound) and not model._stacks and not _is_annual(tower, side):
         return replace(model, severity=_as_a_whole(model.severity, tower, side, lines))
     return _as_a_whole(model, tower, side, lines)
 
 
-def by_line(model: Model, towers: dict[Any, Tower], side: Side) -> Model:
+def _keeps_rank(member: Model, tower: Tower, side: Side, keep_lines: bool) -> bool:
+    """Whether a copula's member stays as many units, each a rising function of its gross."""
+    if _has_claim_terms(tower) and not isinstance(member, Severity):
+        return False
+    shared = member._line_count > 1 and _is_annual(tower, side)
+    return not (shared and (keep_lines or member._stacks))
+
+
+def by_line(model: Model, towers: dict[Any, Tower], side: Side, keep_lines: bool = False) -> Model:
     """One side of towers that each cover one named line, or one member of a book."""
     if not isinstance(model, Portfolio | CopulaPortfolio | MultiCompound):
         return _together(model, towers, side)
     lines, annual = cession.named_lines(model), []
-    if isinstance(model, CopulaPortfolio) and any(
-        _has_claim_terms(towers[name]) and not isinstance(lines[name], Severity) for name in towers
+    if isinstance(model, CopulaPortfolio) and not all(
+        _keeps_rank(lines[name], tower, side, keep_lines) for name, tower in towers.items()
     ):
-        return _in_copula(model, towers, side)
+        return _together(model, towers, side)
     if isinstance(model, MultiCompound):
         annual = [name for name in towers if _is_annual(towers[name], side)]
 
     def member(name: str, line: Model) -> Model:
         if name in towers:
-            return line if name in annual else under(line, towers[name], side)
+            return line if name in annual else under(line, towers[name], side, keep_lines)
         return cession.nothing_like(line) if side == "ceded" else line
 
     view = cession.with_lines(model, [member(*item) for item in lines.items()])
@@ -179,17 +213,3 @@ def by_line(model: Model, towers: dict[Any, Tower], side: Side) -> Model:
         return view
     found = layered_line(view, towers[annual[0]], side, model.names.index(annual[0]))
     return found if found is not None and len(annual) == 1 else _together(model, towers, side)
-
-
-def _in_copula(model: CopulaPortfolio, towers: dict[Any, Tower], side: Side) -> Model:
-    """The copula joins the gross totals, so the claims that make them up are simulated."""
-    if model._floor() is None:
-        return _together(model, towers, side)
-    # Lines without a treaty may be below zero. A shift leaves their ranks as they are.
-    each = [
-        Lifted(member, np.zeros(member._line_count)) if name in towers else member._lifted()
-        for name, member in cession.named_lines(model).items()
-    ]
-    view = _together(cession.with_lines(model, [member for member, _ in each]), towers, side)
-    floors = (jnp if is_traced(each) else np).concatenate([floor for _, floor in each])
-    return view if side == "ceded" else Shifted(view, floors)

@@ -1,0 +1,196 @@
+"""A company's weighted outcomes."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxrisk.core.model import Model
+from jaxrisk.core.parameters import frozen, is_traced
+from jaxrisk.engine.checks import bare_summary
+from jaxrisk.methods.company.aim import FOR_RANGE, FOR_TAIL, Aim, Pilot, aim_above, first_aim
+from jaxrisk.methods.company.company import Company, describe
+from jaxrisk.methods.company.derivatives import first_order_only
+from jaxrisk.methods.company.memory import contents, recall
+from jaxrisk.methods.company.plain import Plain, plain_units
+from jaxrisk.methods.company.tables import SOBOL_DIMENSIONS, Resolution, Unit, UnitTable, points_of
+from jaxrisk.methods.company.units import table_of, unit_of
+from jaxrisk.methods.rays.source import mean_changes
+from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.sampling.method import Reading, Source
+from jaxrisk.methods.sampling.near import Centre, centre_of
+from jaxrisk.methods.sampling.outcomes import Outline, Sample
+from jaxrisk.numerics.looping import each
+from jaxrisk.numerics.replicates import Net, sobol_net, uniforms
+from jaxrisk.runtime.program import program
+
+# A block has this many points, or fewer if its lines would then have more amounts than this.
+_POINTS, _MOST_AMOUNTS, _FEWEST_POINTS = 1 << 15, 1 << 21, 1 << 10
+# The whole range is aimed at the outcomes that are passed this seldom.
+_RANGE_TAIL = 0.03
+# An amount with more than this chance above it is served best by the points for the whole range.
+_BODY = 0.1
+_YEARS_SEED = 19530101
+
+
+def block_length(lines: int) -> int:
+    return max(min(_POINTS, _MOST_AMOUNTS >> (lines - 1).bit_length()), _FEWEST_POINTS)
+
+
+class Limits(NamedTuple):
+    """The lines' `tails`, as a unit gives them, and the relative error of the tables."""
+
+    tails: Array
+    error: Array
+
+
+@program
+def _limits(company: Company, plain: Array, units: Sequence[Unit]) -> Limits:
+    company, units = stop_gradient((company, units))
+    errors = [0.0, *(part.error() for part in (*units, *company.copulas))]
+    return Limits(company.tails(plain, [unit.tails() for unit in units]), jnp.array(errors).max())
+
+
+@program
+def _outline(
+    model: Model, tails: Array, orders: Array, totals: Array, is_discrete: bool
+) -> Outline:
+    summary = bare_summary(
+        stop_gradient(model)._is_valid_loss(), tails[1] <= 1, tails[1] <= orders[:, None]
+    )
+    return Outline(
+        summary, None, jnp.array([0.0, 4 * totals.max() + 1e-100]), jnp.asarray(is_discrete)
+    )
+
+
+@program(static_argnums=5)
+def _outcomes(
+    company: Company,
+    plain: Table | None,
+    tables: list[UnitTable],
+    aim: Aim,
+    points: Net,
+    slopes: bool,
+) -> tuple[Sample, Pilot]:
+    normals, odds = aim.normals(uniforms(*points))
+    amounts, weights, pilot = company.outcomes(plain, tables, normals, slopes)
+    lines = amounts.parts[0]
+    return Sample(lines, lines.sum(axis=0), weights / odds / len(odds)), pilot
+
+
+_directions = program(lambda company: company.directions())
+_first_aim = program(first_aim)
+_sums = program(lambda reading, outcomes: first_order_only(reading.sums(outcomes)))
+
+
+@program
+def _target(centre: Centre, otherwise: Array) -> tuple[Array, tuple[Array, ...]]:
+    in_body = centre.tail > _BODY
+    shares = jnp.where(in_body, np.array(FOR_RANGE), np.array(FOR_TAIL))
+    return jnp.where(in_body, otherwise, centre.amount), tuple(shares)
+
+
+class CompanySource(Source):
+    """`fixed` is the same source without derivatives, if that has been made already."""
+
+    def __init__(
+        self,
+        model: Model,
+        orders: Array,
+        pairs: bool,
+        resolution: Resolution,
+        is_discrete: bool,
+        fixed: "CompanySource | None",
+    ) -> None:
+        self.model, self.orders, self.resolution = model, orders, resolution
+        self._is_discrete, self._fixed = is_discrete, fixed or self
+        self.company, plain, self.drawn = describe(model, (), pairs)
+        self.plain: Plain = recall(
+            contents(plain, orders, resolution),
+            lambda: plain_units(plain, orders, resolution.fineness),
+        )
+        self._keys = [contents(own, resolution) for own in self.drawn]
+        self.units = [
+            recall(key, functools.partial(unit_of, own.model, own.steps, resolution))
+            for key, own in zip(self._keys, self.drawn, strict=True)
+        ]
+
+    def nets(self, blocks: int) -> list[Net]:
+        length = block_length(self.model._line_count + self.company.dimensions // 4)
+        years = sobol_net(SOBOL_DIMENSIONS, self.resolution.years, blocks, _YEARS_SEED)
+        return [sobol_net(1 + self.company.dimensions, length, blocks), years]
+
+    def _tables(self, net: Net) -> list[UnitTable]:
+        """All units draw on the same points, so a unit's table is the same in any company."""
+        points, rows = functools.cache(lambda: points_of(net)), self.resolution.rows
+        block = contents(net.flips)
+        return [
+            recall(
+                block and key and (key, block),
+                lambda x=unit, y=own: table_of(x, y.marked, points(), rows),
+            )
+            for key, unit, own in zip(self._keys, self.units, self.drawn, strict=True)
+        ]
+
+    @functools.cached_property
+    def _spare(self) -> tuple[list[UnitTable], Net]:
+        """The pilot's tables and points."""
+        join, years = (Net(basis[-1], flips[-1, 0]) for basis, flips in self.nets(1))
+        return [UnitTable(frozen(x.amounts), None, None) for x in self._tables(years)], join
+
+    def _pilot(self, aim: Aim, plain: Table | None = None) -> tuple[Sample, Pilot]:
+        own = self._fixed
+        inputs = frozen((own.company, plain or own.plain.table))
+        return _outcomes(*inputs, own._spare[0], aim, own._spare[1], False)
+
+    def pilot(self, aim: Aim, amount: Array | None) -> Sample:
+        return self._pilot(aim)[0]
+
+    def _aimed(self, found: tuple[Sample, Pilot], amount: Array, shares: tuple) -> Aim:
+        (_, totals, weights), pilot = found
+        return aim_above(self._directions, pilot, weights, totals, amount, shares)
+
+    @functools.cached_property
+    def _directions(self) -> object:
+        return _directions(frozen(self.company))
+
+    @functools.cached_property
+    def _range(self) -> tuple[Aim, Array, tuple[Sample, Pilot]]:
+        """The aim for the whole range, the amount that it is at, and its outcomes."""
+        first = self._pilot(_first_aim(self._directions))
+        amount = centre_of(first[0], np.float64(_RANGE_TAIL), np.float64(np.nan)).amount
+        aim = self._aimed(first, amount, FOR_RANGE)
+        return aim, amount, self._pilot(aim)
+
+    def aim(self, centre: Centre | None, squares: bool = False, contrary: bool = False) -> Aim:
+        aim, amount, found = self._fixed._range
+        if centre is None:
+            return aim
+        target = _target(centre, amount)
+        return self._aimed(self._pilot(self._aimed(found, *target)), *target)
+
+    @functools.cached_property
+    def limits(self) -> Limits:
+        own = self._fixed
+        return _limits(own.company, own.plain.tails, own.units)
+
+    @functools.cached_property
+    def outline(self) -> Outline:  # pyright: ignore[reportIncompatibleVariableOverride]
+        totals, model = self._fixed._range[2][0].total, frozen(self.model)
+        return _outline(model, self.limits.tails, self.orders, totals, self._is_discrete)
+
+    def block(self, aim: Aim, reading: Reading, points: Sequence[Net]) -> Array:
+        tables, slopes = self._tables(points[1]), is_traced((self.company.copulas, self.units))
+        return _sums(
+            reading, _outcomes(self.company, self.plain.table, tables, aim, points[0], slopes)[0]
+        )
+
+    def changes(self, aim: Aim, reading: Reading, nets: Sequence[Net]) -> Array:
+        if (checks := frozen(self._fixed.plain.checks)) is None:
+            return np.zeros((0, 1, 1))  # pyright: ignore[reportReturnType]
+        others = each(lambda table: _sums(reading, self._pilot(aim, table)[0]), checks)
+        return mean_changes(others, _sums(reading, self._pilot(aim)[0]), 1.0)
