@@ -48,6 +48,7 @@ from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma
 from jaxrisk.distributions.sizes.inverse_gamma import InverseGamma
 from jaxrisk.distributions.sizes.inverse_gaussian import InverseGaussian
 from jaxrisk.distributions.sizes.lognormal import Lognormal
+from jaxrisk.distributions.sizes.mbbefd import MBBEFD
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.distributions.sizes.mixture import Mixture, Splice
 from jaxrisk.distributions.sizes.normal import Normal
@@ -97,6 +98,11 @@ from jaxrisk.models.sarmanov.kernels import ExponentialKernel, FGMKernel
 from jaxrisk.models.sarmanov.model import Sarmanov
 from jaxrisk.models.shifted import Shifted
 from jaxrisk.models.total import Total
+from jaxrisk.pricing.damage_fit import fit_mbbefd
+from jaxrisk.pricing.layer_results import LayerTable
+from jaxrisk.pricing.layers import layer_table
+from jaxrisk.pricing.profiles import limits_profile, risk_profile
+from jaxrisk.pricing.tables import from_exposure_curve, from_increased_limits
 from jaxrisk.report import plot
 from jaxrisk.report.capital_report import write_report
 from jaxrisk.risk.aggregate import Aggregate, aggregate
@@ -132,8 +138,13 @@ from jaxrisk.risk.periods.results import ReinsuredPeriods
 from jaxrisk.risk.periods.return_periods import ReturnPeriods, return_periods
 from jaxrisk.risk.prepared import prepare
 from jaxrisk.risk.reinsurance.comparison import Programmes, compare_programmes
-from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyMeans, TreatyPremium
-from jaxrisk.risk.reinsurance.treaties import capital_saved, treaty_means, treaty_premium
+from jaxrisk.risk.reinsurance.results import CapitalSaved, TreatyAccount, TreatyMeans, TreatyPremium
+from jaxrisk.risk.reinsurance.treaties import (
+    capital_saved,
+    treaty_account,
+    treaty_means,
+    treaty_premium,
+)
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.rules.percentile_layer import PercentileLayer
 from jaxrisk.risk.rules.rules import Compositional, Covariance, Euler, Haircut, Proportional, Rule
@@ -149,6 +160,7 @@ __version__ = _VERSION
 
 __all__ = [
     "CTE",
+    "MBBEFD",
     "AccuracyWarning",
     "Aggregate",
     "Allocation",
@@ -218,6 +230,7 @@ __all__ = [
     "Lattice",
     "LawFit",
     "Layer",
+    "LayerTable",
     "Likelihood",
     "LimitedAssets",
     "Logarithmic",
@@ -271,6 +284,7 @@ __all__ = [
     "Total",
     "TransformedModel",
     "Treaty",
+    "TreatyAccount",
     "TreatyMeans",
     "TreatyPremium",
     "Truncated",
@@ -296,12 +310,17 @@ __all__ = [
     "explain_change",
     "fit_count",
     "fit_losses",
+    "fit_mbbefd",
     "fit_mixed_erlang",
     "fit_mixed_gamma",
     "fit_severity",
+    "from_exposure_curve",
+    "from_increased_limits",
     "from_scipy",
     "joint",
     "largest_event",
+    "layer_table",
+    "limits_profile",
     "load",
     "moment_transform",
     "nearest_correlation",
@@ -317,11 +336,13 @@ __all__ = [
     "read_years",
     "return_periods",
     "reverse_stress",
+    "risk_profile",
     "save",
     "sensitivities",
     "simulate",
     "simulate_blocks",
     "tail_moments",
+    "treaty_account",
     "treaty_means",
     "treaty_premium",
     "value_batch",
