@@ -211,3 +211,14 @@ def test_splice():
 def test_slips_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_stacked_towers_differentiate_in_their_shares():
+    """The flat segments' derivative is mapped over the lines, so their value must be too."""
+
+    def mean(share):
+        claim = Retained(Exponential(10.0), [5.0], [20.0], share[None])
+        return jax.jit(jax.vmap(lambda law: law._moment(1)))(claim._broadcast(2)).sum()
+
+    layer = 10 * (np.exp(-0.5) - np.exp(-2.5))
+    assert jax.jit(jax.grad(mean))(jnp.array(1.0)) == pytest.approx(-2 * layer, rel=1e-10)

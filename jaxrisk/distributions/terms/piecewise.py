@@ -95,7 +95,8 @@ def _mean_rise(source: Severity, slope: Array, mass: Array, *ends: Array) -> Arr
 @jax.custom_jvp
 def flat_rise(source: Severity, slope: Array, mass: Array, *ends: Array) -> Array:
     """How far a flat segment's `mass` rises: not at all, but with a derivative in the slope."""
-    return jnp.zeros_like(mass)
+    # Under `vmap` the value must be mapped wherever its derivative is, which a constant is not.
+    return 0 * mass
 
 
 flat_rise.defjvp(lambda primals, tangents: jax.jvp(_mean_rise, primals, tangents))
