@@ -126,7 +126,9 @@ def through_terms(task: Task, solve: Solver) -> Solution | None:
         return None
     total = model.severity.model
     suits = isinstance(question, PointQuestion) and question.adds_up and not question.reads_amount
-    if not (suits and task.refines) or question.layout.second != "none" or model._batch_shape:
+    # A plan for traced models, which has a margin, must be made on the route that they will take.
+    suits = suits and task.refines and task.margin == 1
+    if not suits or question.layout.second != "none" or model._batch_shape:
         return None
     if is_simulated(total) or frozen(model)._problem():
         return None
