@@ -1,6 +1,5 @@
 """Quadrature over one mixing variable of any law, with cruder versions that show its error."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jax.lax import stop_gradient
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.condense import condensed
 from jaxrisk.numerics.elementary import at_least
+from jaxrisk.numerics.factor_quadrature import gathered_scores
 
 MAX_COUNTS, MAX_VALUES = 1024, 1 << 14
 # Nodes reach this normal score, and those of the checks stop short of it.
@@ -57,10 +57,9 @@ def _score_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
     The checks take two of its three interlaced thirds, which cannot both be right by chance.
     """
     count = 3 * min(int(32 * (max(size, 256) / 512) ** 0.75), 2048)
-    even = np.linspace(-1, 1, count) * math.asinh(_REACH / 4)
-    scores = 4 * np.sinh(even)
+    scores, log_weights = gathered_scores(np.linspace(0, 1, count), _REACH, width=4.0)
     third = (np.arange(count)[:, None] % 3 == (0, 1)) & (abs(scores) < _CHECKED_REACH)[:, None]
-    weights = np.exp(-(scores**2) / 2) * np.cosh(even)
+    weights = np.exp(log_weights)
     versions = np.column_stack([weights, weights[:, None] * third])
     return scores, versions / versions.sum(axis=0)
 
@@ -115,7 +114,7 @@ def condensed_rule(rule: MixingRule, size: int) -> MixingRule:
     Each check is condensed on its own, on panels twice as wide, so it shows both steps' errors.
     """
     order, count = jnp.argsort(stop_gradient(rule.nodes)), len(_score_rule(size)[0])
-    scores = 2 * np.sinh(np.linspace(-1, 1, count) * math.asinh(_CONDENSED_REACH / 2))
+    scores = gathered_scores(np.linspace(0, 1, count), _CONDENSED_REACH, width=2.0)[0]
     nodes, weights = rule.nodes[order], rule.versions[order].T
     best = condensed(nodes, weights[0], scores[::2])
     checks = [condensed(nodes, weights[k], scores[2 * k - 2 :: 4]) for k in (1, 2)]

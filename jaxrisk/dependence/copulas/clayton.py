@@ -6,9 +6,10 @@ from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.dependence.copulas.factor_rule import Rule, log_gamma_nodes, normal_rule
+from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes, normal_rule
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
 from jaxrisk.numerics.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
+from jaxrisk.numerics.factor_quadrature import Quadrature
 
 # Keeps the frailty's shape, and the gradient, finite at independence.
 _LEAST_THETA = 1e-12
@@ -37,7 +38,7 @@ class ClaytonCopula(FrailtyCopula):
         far = (jnp.log(theta) + log_s) / theta
         return jnp.exp(-jnp.where(log_s < 100, s * log1p_ratio(theta * s), far))
 
-    def _log_frailty_rule(self, lines: int, size: int) -> Rule:
+    def _log_frailty_rule(self, lines: int, size: int) -> Quadrature:
         rule = normal_rule(1, size, self._sharpness(lines))
         return rule.reweighted(*log_gamma_nodes(1 / self._strength(), rule.nodes[..., 0]))
 

@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, Condition, is_traced
-from jaxrisk.dependence.copulas.factor_rule import Rule, node_count
+from jaxrisk.dependence.copulas.factor_rule import node_count
 from jaxrisk.dependence.joint_counts.joint_count import checked_draws
 from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.numerics.factor_quadrature import Quadrature
 from jaxrisk.runtime.program import program
 
 # A margin's tail beyond this probability depends on the factors as it does here.
@@ -30,7 +31,7 @@ class Factors(Module):
     and one of the rule's nodes, and act elementwise on the score.
     """
 
-    rule: Rule
+    rule: Quadrature
     lines: Any
 
     @abc.abstractmethod

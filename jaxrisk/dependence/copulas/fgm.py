@@ -10,7 +10,7 @@ from jax import Array
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
-from jaxrisk.dependence.copulas.factor_rule import Rule
+from jaxrisk.numerics.factor_quadrature import Quadrature
 
 
 class _CoinFactors(Factors):
@@ -40,7 +40,7 @@ class FGMCopula(FactorCopula):
         return 0
 
     def _factors(self, lines: int, size: int) -> Factors:
-        rule = Rule(np.array([[1.0, -1.0]]), np.full((1, 2), 0.5))
+        rule = Quadrature(np.array([[1.0, -1.0]]), np.full((1, 2), 0.5))
         return _CoinFactors(rule, jnp.stack([jnp.ones(()), self.theta]))
 
     def _cdf(self, u: Array) -> Array:

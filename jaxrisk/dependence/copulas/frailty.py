@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors, off_the_ends
-from jaxrisk.dependence.copulas.factor_rule import Rule
+from jaxrisk.numerics.factor_quadrature import Quadrature
 
 
 def _swapped(flip: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ class FrailtyCopula(FactorCopula):
     def _laplace(self, log_s: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _log_frailty_rule(self, lines: int, size: int) -> Rule: ...
+    def _log_frailty_rule(self, lines: int, size: int) -> Quadrature: ...
 
     @abc.abstractmethod
     def _draw_log_frailty(self, key: Array, n: int) -> Array: ...

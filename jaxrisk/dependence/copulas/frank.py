@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
-from jaxrisk.dependence.copulas.factor_rule import Rule, group_length
+from jaxrisk.dependence.copulas.factor_rule import group_length
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
 from jaxrisk.numerics.elementary import cumulative_hazard, expm1_ratio, log1p_ratio
+from jaxrisk.numerics.factor_quadrature import Quadrature
 
 # Keeps the gradient finite at independence.
 _LEAST_THETA = 1e-14
@@ -66,7 +67,7 @@ class FrankCopula(FrailtyCopula):
         near = share * log1p_ratio(jnp.where(small, -theta * share, 0.0))
         return jnp.where(small, near, -jnp.log(jnp.exp(-theta - s) - jnp.expm1(-s)) / theta)
 
-    def _log_frailty_rule(self, lines: int, size: int) -> Rule:
+    def _log_frailty_rule(self, lines: int, size: int) -> Quadrature:
         """The frailty is a logarithmic count. Its sum starts at 1, 2, 3 and then takes strides."""
         ramp, slope = _ramps(group_length(1, size, self._sharpness(lines)))
         theta = self._strength()
@@ -74,7 +75,7 @@ class FrankCopula(FrailtyCopula):
         v = np.arange(1, ramp.shape[1] + 1) + jnp.expm1(rate * ramp) / rate - ramp
         log_weights = jnp.log1p(slope * jnp.expm1(rate * ramp)) - jnp.log(v)
         decay = cumulative_hazard(jnp.exp(-theta), -jnp.expm1(-theta))
-        return Rule(jnp.log(v), jax.nn.softmax(log_weights - (v - 1) * decay, axis=1))
+        return Quadrature(jnp.log(v), jax.nn.softmax(log_weights - (v - 1) * decay, axis=1))
 
     def _draw_log_frailty(self, key: Array, n: int) -> Array:
         u, v = jax.random.uniform(key, (2, n), minval=2.0**-54)

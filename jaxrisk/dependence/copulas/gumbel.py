@@ -8,9 +8,10 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
-from jaxrisk.dependence.copulas.factor_rule import Rule, normal_rule
+from jaxrisk.dependence.copulas.factor_rule import normal_rule
 from jaxrisk.dependence.copulas.frailty import FrailtyCopula
 from jaxrisk.numerics.elementary import cumulative_hazard, normal_cdf
+from jaxrisk.numerics.factor_quadrature import Quadrature
 from jaxrisk.numerics.roots import bisect, implicit_root
 
 # Keeps the frailty random, and so the gradient right, at independence.
@@ -81,7 +82,7 @@ class GumbelCopula(FrailtyCopula):
     def _laplace(self, log_s: Array) -> Array:
         return jnp.exp(-jnp.exp(log_s / (1 + self._excess())))
 
-    def _log_frailty_rule(self, lines: int, size: int) -> Rule:
+    def _log_frailty_rule(self, lines: int, size: int) -> Quadrature:
         rule, excess = normal_rule(1, size, self._sharpness(lines)), self._excess()
 
         def place(score: Array) -> Array:
