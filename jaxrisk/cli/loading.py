@@ -32,9 +32,7 @@ def load_whole(options: argparse.Namespace, role: str = "model") -> Model | Rein
     """What the argument named `role` holds, with any treaties."""
     path, tables = getattr(options, role), list[Path]()
     as_model = argparse.Namespace(**vars(options) | {"model": path})
-    if _is_model_workbook(options, path):
-        as_model.model = f"{path} "  # No longer a table's name, so a table's options are refused.
-    if (model := read_table_model(as_model)) is None:
+    if (model := read_table_model(as_model, _is_model_workbook(options, path))) is None:
         model, tables = load_with_tables(path)
         check_destinations([getattr(options, name, None) for name in _OUTPUTS], tables)
     if not isinstance(model, Model | Reinsured):

@@ -84,7 +84,7 @@ def as_table(sheet: Sheet) -> str:
     return as_text(sheet) + "\n"
 
 
-def _csv_cell(value: Any, may_be_number: bool) -> Any:
+def csv_cell(value: Any, may_be_number: bool) -> Any:
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, str):
@@ -100,7 +100,7 @@ def as_csv(sheet: Sheet) -> str:
     for first, *rest in rows:
         # Split at semicolons, a leading "-5" would run on into the cells up to the first of them.
         is_split = any(isinstance(cell, str) and ";" in cell for cell in rest)
-        writer.writerow([_csv_cell(first, not is_split), *(_csv_cell(x, True) for x in rest)])
+        writer.writerow([csv_cell(first, not is_split), *(csv_cell(x, True) for x in rest)])
     return text.getvalue()
 
 

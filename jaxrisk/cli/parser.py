@@ -7,10 +7,12 @@ from jaxrisk.cli.arguments import (
     add_command,
     add_method,
     add_model,
+    add_presentation,
     add_results,
     add_rtol,
     add_running,
     add_table,
+    add_view,
     chance,
     count,
     positive,
@@ -124,6 +126,57 @@ def _batch(commands: Any) -> None:
     add_table(parser, "the only columns that set parameters; the rest are copied to the result")
 
 
+def _compare(commands: Any) -> None:
+    parser = add_command(
+        commands,
+        "compare",
+        "compare:run_compare",
+        "OLD NEW ",
+        "explain the change in capital between two models, with a waterfall",
+        "last_year.xlsx this_year.xlsx --report change.html",
+    )
+    parser.add_argument("old", metavar="OLD", help="a model file or workbook")
+    parser.add_argument("new", metavar="NEW", help="another; lines and treaties may come and go")
+    add_view(parser)
+    add_method(parser)
+    add = add_results(parser)
+    add("--report", metavar="FILE.html", help="also write a web page with the waterfall")
+    add_presentation(add)
+
+
+def _simulate(commands: Any) -> None:
+    parser = add_command(
+        commands,
+        "simulate",
+        "simulate:run_simulate",
+        "MODEL ",
+        "export simulated years and events, gross, ceded and net",
+        "template.xlsx --years 1m --output years.parquet",
+        "template.xlsx --output years.csv --events storms.csv --event-lines Storm",
+    )
+    parser.add_argument("model", metavar="MODEL", help="a model file or workbook")
+    add = parser.add_argument_group("the years").add_argument
+    add(
+        "--years",
+        dest="simulated_years",
+        type=count,
+        default=10_000,
+        metavar="N",
+        help="how many, such as 100k or 1m (default 10k)",
+    )
+    add("--seed", type=int, default=0, help="the same seed gives the same years (default 0)")
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", metavar="FILE", help="a .csv or .parquet file, instead of printing CSV")
+    add("--events", metavar="FILE", help="another, for the events of event and year loss tables")
+    add(
+        "--event-lines",
+        nargs="+",
+        action="extend",
+        metavar="LINE",
+        help="list these lines' events or claims instead",
+    )
+
+
 def _fit(commands: Any) -> None:
     parser = add_command(
         commands,
@@ -209,7 +262,17 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(
         dest="command", title="commands", metavar="COMMAND", prog="jaxrisk"
     )
-    for add in (_demo, _allocate, _return_periods, _sensitivities, _batch, _fit, _check):
+    for add in (
+        _demo,
+        _allocate,
+        _return_periods,
+        _sensitivities,
+        _compare,
+        _simulate,
+        _batch,
+        _fit,
+        _check,
+    ):
         add(commands)
     for command in commands.choices.values():
         add_running(command)

@@ -4,7 +4,7 @@ They are kept beside the model and not among its fields, since they change no fi
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.origin import origin_of
@@ -66,7 +66,7 @@ def _attached(model: Checked) -> list[Presentation]:
     return []
 
 
-def before_treaties(model: Checked) -> Checked:
+def before_treaties(model: Checked) -> Any:
     """The model under all of a cover's treaties, which its views share."""
     while isinstance(cover := getattr(origin_of(model), "cover", model), Reinsured):
         model = cover.model

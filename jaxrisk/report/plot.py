@@ -4,6 +4,7 @@ Each draws on `ax`, or on a new figure, and returns the axes; `fit` returns a wh
 """
 
 from jaxrisk.report.bar_plots import allocation, tornado
+from jaxrisk.report.changes.waterfall import waterfall
 from jaxrisk.report.fit_plots import fit
 from jaxrisk.report.law_plots import contours, density, shares, survival
 from jaxrisk.report.periods import return_periods
@@ -19,4 +20,5 @@ __all__ = [
     "shares",
     "survival",
     "tornado",
+    "waterfall",
 ]

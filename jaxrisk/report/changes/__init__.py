@@ -1,0 +1,1 @@
+"""The change in capital between two versions of a model, step by step."""
