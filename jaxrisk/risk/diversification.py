@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.engine.estimate import Estimate
-from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice
+from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.risk.allocate import as_allocation, require_method
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Allocation
@@ -90,17 +91,17 @@ def diversification(
     measure: Measure,
     rule: Rule = EULER,
     *,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     lattice: Lattice | int | None = None,
 ) -> Diversification:
     """`allocate`, with each line's stand-alone capital and the benefit of holding them together."""
     require_model(model)
     require_method(measure, rule)
-    rtol, lattice = check_rtol(rtol), as_lattice(lattice)
-    estimate, size = solution = rule._allocate(model, measure, rtol, lattice)
+    rtol, lattice = tolerance_for(model, rtol), as_lattice(lattice)
+    solution = rule._allocate(model, measure, rtol, lattice)
     alone = stand_alone(model, measure, rtol, lattice)
-    errors, capitals = _beside(estimate, alone, not measure._batch_shape)
+    errors, capitals = _beside(solution.estimate, alone, not measure._batch_shape)
     report(errors, rtol, model, measure, rule)
-    solution = solution._replace(estimate=estimate._replace(errors=errors), size=size)
+    solution = solution._replace(estimate=solution.estimate._replace(errors=errors))
     allocation = as_allocation(model, (measure, rule), solution, rtol)
     return Diversification(allocation, capitals)

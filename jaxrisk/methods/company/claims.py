@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import Severity
+from jaxrisk.distributions.terms.layer import Franchise
+from jaxrisk.distributions.terms.piecewise import Piecewise
 from jaxrisk.methods.company.derivatives import log_slope_of
 from jaxrisk.methods.company.steps import Amounts, Steps, through
 from jaxrisk.numerics.elementary import finite_or
@@ -98,12 +101,20 @@ class Cells(NamedTuple):
     error: Array
 
 
+def _may_jump(claim: Severity) -> bool:
+    """Whether its quantiles may. Those of a law with a density do not, under continuous terms."""
+    parts = (x for x in claim._walk() if not isinstance(x, ContinuousSeverity | Piecewise))
+    return any(parts) or any(isinstance(x, Franchise) for x in claim._walk())
+
+
 @program(static_argnums=1)
 def quantile_cells(claim: Severity, count: int) -> Cells:
     hazards = _hazards(np.linspace(0, 1, count + 1))
     below, above = np.exp(-hazards), -np.expm1(-hazards)
     masses = np.where(above[1:] < 0.5, np.diff(above), -np.diff(below))
     x = claim._invert(jnp.asarray(below), jnp.asarray(above))
+    if not _may_jump(claim):
+        return Cells(x[:-1], x[1:], jnp.asarray(masses), jnp.zeros(()))
     # An atom at the edge is counted as far as it lies above the level.
     beyond = claim._moment_above(1, x)
     means = jnp.diff(finite_or(beyond) + x * (above - claim._sf(x))) / masses
