@@ -5,7 +5,11 @@ from types import ModuleType
 
 
 class AccuracyWarning(UserWarning):
-    """A result missed its tolerance. The message says why."""
+    """A result missed its tolerance. The message says why.
+
+    The result is still returned, with `ok` false. To stop instead, call
+    `warnings.simplefilter("error", rk.AccuracyWarning)`.
+    """
 
 
 def import_optional(module: str, extra: str) -> ModuleType:

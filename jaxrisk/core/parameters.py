@@ -62,9 +62,25 @@ def known(values: Any) -> Any:
 
 
 def parameter(domain: Domain | str, *, rank: int = 0, **field: Any) -> Any:
-    """Declare a float parameter: "real", "positive", "nonnegative", "probability" or "whole".
+    """Declare a float parameter of a claim size or count of your own.
 
-    `rank` is its number of axes for one line. One more axis in front stands for many lines.
+    Its value is then converted, checked, differentiated and labelled as a built-in family's is.
+
+    Args:
+        domain: "real", "positive", "nonnegative", "probability" or "whole".
+        rank: Its number of axes for one line. One more axis in front stands for many lines.
+        **field: Passed to `equinox.field`, such as `default`.
+
+    Returns:
+        A field, to assign in the body of the class.
+
+    Example:
+        >>> class Doubled(rk.Count):
+        ...     rate: float = rk.parameter("nonnegative")
+        ...     def _log_pgf(self, u):
+        ...         return self.rate * u * (u + 2)
+        >>> print(f"{Doubled(3).mean():.2f}")
+        6.00
     """
     if isinstance(domain, str):
         if domain not in NAMED:

@@ -4,7 +4,14 @@ import jax
 
 
 def enable_x64() -> None:
-    """Turn on JAX's 64-bit floats. Call it once, before building a model."""
+    """Turn on JAX's 64-bit floats. Call it once, before building a model.
+
+    It is a global setting of JAX, so jaxrisk does not make it on import. Tail probabilities need
+    those digits, and building a model without them raises a `RuntimeError`.
+
+    Example:
+        >>> rk.enable_x64()
+    """
     jax.config.update("jax_enable_x64", True)
 
 

@@ -25,11 +25,20 @@ _SUMMED_ATOMS = 1 << 14
 
 
 class Severity(LineFamily):
-    """The law of one loss, never negative. Alone, it is a model of one line.
+    """The law of one loss: the base of all claim sizes. Alone, it is a model of one line.
 
-    The underscored methods are written for scalar parameters and act elementwise on `x`, for
-    any `x` from -inf to inf. They have finite gradients everywhere.
+    A parameter of shape `(K,)` stands for K independent lines. Results then have the lines on their
+    last axis, as do arguments: pass `x[:, None]` for every line at every point. Every method is
+    differentiable in the parameters, and works under `jit` and `vmap`. To add a family, subclass
+    `ContinuousSeverity`.
+
+    Example:
+        >>> rk.Exponential([100, 200]).mean().round(4).tolist()
+        [100.0, 200.0]
     """
+
+    # The underscored methods are written for scalar parameters and act elementwise on `x`, for
+    # any `x` from -inf to inf. They have finite gradients everywhere.
 
     @abc.abstractmethod
     def _pieces(self) -> tuple[Piece, ...]:
@@ -159,31 +168,90 @@ class Severity(LineFamily):
         return self._quantile(jax.random.uniform(key, (n,), minval=2.0**-54))
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density of the continuous part. Atoms are left to `pmf`."""
+        """The density of the continuous part. Atoms are left to `pmf`.
+
+        Args:
+            x: An amount, or an array of them.
+
+        Returns:
+            The density at each amount.
+        """
         return _each_line(self, "_pdf", (), as_float_array(x))
 
     def pmf(self, x: ArrayLike) -> Array:
-        """`P(X = x)`."""
+        """`P(X = x)`.
+
+        Args:
+            x: An amount, or an array of them.
+
+        Returns:
+            The chance of exactly each amount, forgiving round-off in it.
+        """
         return _each_line(self, "_pmf", (), as_float_array(x))
 
     def cdf(self, x: ArrayLike) -> Array:
-        """`P(X <= x)`."""
+        """`P(X <= x)`.
+
+        Args:
+            x: An amount, or an array of them.
+
+        Returns:
+            The chance of each amount or less.
+        """
         return _each_line(self, "_cdf", (), as_float_array(x))
 
     def sf(self, x: ArrayLike) -> Array:
-        """`P(X > x)`, accurate far into the tail."""
+        """`P(X > x)`, accurate far into the tail.
+
+        Args:
+            x: An amount, or an array of them.
+
+        Returns:
+            The chance of more than each amount.
+        """
         return _each_line(self, "_sf", (), as_float_array(x))
 
     def quantile(self, p: ArrayLike) -> Array:
-        """The least `x` with `P(X <= x) >= p`."""
+        """The least `x` with `P(X <= x) >= p`.
+
+        Args:
+            p: A level from 0 to 1, or an array of them. One within round-off of a jump in the cdf
+                counts as on it.
+
+        Returns:
+            The amount at each level.
+
+        Example:
+            >>> print(f"{rk.Exponential(100).quantile(0.99):.2f}")
+            460.52
+        """
         return _each_line(self, "_quantile", (), checked_argument("p", p, PROBABILITY))
 
     def moment(self, order: float) -> Array:
-        """`E[X^order]`, or inf. The order is a plain positive number, and need not be whole."""
+        """`E[X^order]`.
+
+        Args:
+            order: A plain number above 0 and at most 32. It need not be whole.
+
+        Returns:
+            The moment, or inf if it does not exist.
+        """
         return _each_line(self, "_moment", (checked_order(order),))
 
     def limited_moment(self, limit: ArrayLike, order: float = 1) -> Array:
-        """`E[min(X, limit)^order]`."""
+        """`E[min(X, limit)^order]`: at order 1, the limited expected value.
+
+        Args:
+            limit: An amount of zero or more, or an array of them.
+            order: As for `moment`.
+
+        Returns:
+            The moment at each limit. It is finite even if the law has no mean.
+
+        Example:
+            >>> print(f"{rk.Exponential(100).limited_moment(100):.2f}")
+            63.21
+        """
         limit = checked_argument("limit", limit, LIMIT)
         return _each_line(self, "_limited_moment", (checked_order(order),), limit)
 
@@ -200,7 +268,18 @@ class Severity(LineFamily):
         return power(self.variance(), 0.5)
 
     def moment_transform(self, order: float = 1) -> "Severity":
-        """The law `x^order dF(x) / E[X^order]` (Jiang and Ren, 2022, Definition 2.1)."""
+        """The law `x^order dF(x) / E[X^order]` (Jiang and Ren, 2022, Definition 2.1).
+
+        Args:
+            order: As for `moment`. That moment must be finite.
+
+        Returns:
+            A claim size, in a known family where there is one.
+
+        Example:
+            >>> print(f"{rk.Exponential(100).moment_transform().mean():.2f}")
+            200.00
+        """
         general = general_moment_transform(self, order)
         return self._size_biased(general.order) or general
 

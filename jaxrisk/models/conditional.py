@@ -43,10 +43,22 @@ _NESTED_RTOL = 1e-4
 class Conditional(Model):
     """Given theta from `mixing`, the lines follow the model `build(theta, **parameters)`.
 
-    `mixing` is any claim size or count: a discrete one is summed over, and a continuous one is
-    integrated, with that error included in `error`. `build` is written in `jax.numpy` and is
-    recorded once, here. Gradients reach whatever it closes over; those in `parameters`, a dict of
-    numbers or arrays, also keep their names. See Jiang and Ren (2022), Section 4.4.
+    See Jiang and Ren (2022), Section 4.4. Nest it for several variables. Continuous ones that move
+    only one number, as in `Scaled(X, a * b)`, cost little more than one.
+
+    Args:
+        build: A function written in `jax.numpy` that returns a model. It is recorded once, here.
+            Gradients reach whatever it closes over.
+        mixing: Any claim size or count. A discrete one is summed over, and a continuous one is
+            integrated, with that error included in `error`.
+        parameters: A dict of numbers or arrays, which keep their names in gradients.
+
+    Example:
+        >>> def year(rate):
+        ...     return rk.Compound(rk.Poisson(rate), rk.Exponential(100))
+        >>> model = rk.Conditional(year, rk.Discrete([1, 3], [0.75, 0.25]))
+        >>> print(f"{rk.allocate(model, rk.Mean()).total:.2f}")
+        150.00
     """
 
     build: Recorded

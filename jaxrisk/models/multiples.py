@@ -125,6 +125,8 @@ def multiplied(model: Model, factor: Factor) -> Model:
             return replace(model, margins=_lines_times(model.margins, factor), kernel=kernel)
         case Conditional():
             return Conditional(lambda theta: multiplied(model._given(theta), factor), model.mixing)
+    if own := getattr(model, "_multiplied", None):
+        return own(factor)
     if model._line_count > 1:
         raise ValueError(
             f"A {type(model).__name__} of several lines cannot be scaled. Scale the gross model, "

@@ -16,9 +16,16 @@ _LEAST_THETA = 1e-12
 
 
 class ClaytonCopula(FrailtyCopula):
-    """`C(u) = (1 + sum(u^-theta - 1))^(-1 / theta)`, with Kendall's tau `theta / (theta + 2)`.
+    """Clayton's copula, `C(u) = (1 + sum(u^-theta - 1))^(-1 / theta)`, for any number of lines.
 
-    Small losses come together. `theta = 0` is independence.
+    Small losses come together, and large ones hardly do. Kendall's tau is `theta / (theta + 2)`.
+
+    Args:
+        theta: Zero, for independence, or more.
+
+    Example:
+        >>> print(f"{rk.ClaytonCopula(1).cdf([0.5, 0.5]):.4f}")
+        0.3333
     """
 
     theta: Parameter = parameter(NONNEGATIVE)

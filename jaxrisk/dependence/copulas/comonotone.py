@@ -8,7 +8,14 @@ from jaxrisk.dependence.copulas.copula import Copula
 
 
 class ComonotoneCopula(Copula):
-    """`C(u) = min(u)`: every line is at the same quantile."""
+    """Perfect dependence, `C(u) = min(u)`: every line is at the same quantile.
+
+    The total's VaR and TVaR are then the sums of the lines' own.
+
+    Example:
+        >>> print(f"{rk.ComonotoneCopula().cdf([0.3, 0.8]):.2f}")
+        0.30
+    """
 
     def _cdf(self, u: Array) -> Array:
         return u.min(axis=1)

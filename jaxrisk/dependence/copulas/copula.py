@@ -106,14 +106,30 @@ class Copula(Checked):
         return suits
 
     def cdf(self, u: ArrayLike) -> Array:
-        """`P(U_1 <= u_1, ..., U_K <= u_K)`, with the lines on the last axis of `u`."""
+        """`P(U_1 <= u_1, ..., U_K <= u_K)`.
+
+        Args:
+            u: Levels from 0 to 1, with the lines on the last axis.
+
+        Returns:
+            The chance at each point. A Gaussian or t copula has it only for one or two factors.
+        """
         points = checked_argument("u", u, PROBABILITY)
         if not points.ndim:
             raise ValueError("u needs an entry for each line, but is one number.")
         return _cdf(self, points, self._suits(points.shape[-1]))
 
     def sample(self, key: Array, n: int, lines: int | None = None) -> Array:
-        """`n` draws, with shape `(n, lines)`. By default, the copula's own lines or two."""
+        """Draws of the uniform variables.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            n: The number of draws.
+            lines: By default, the copula's own number of lines, or two.
+
+        Returns:
+            An array of shape `(n, lines)`.
+        """
         lines = self._fixed_lines or 2 if lines is None else int(lines)
         suits = self._suits(lines)
         return _draw(self, key, checked_draws(n, lines), lines, suits)

@@ -236,13 +236,21 @@ class EllipticalCopula(FactorCopula):
 
 
 class GaussianCopula(EllipticalCopula):
-    """The copula of normal scores. Give one of two arguments; the other stays None.
+    """The copula of correlated normal scores.
 
-    `correlation` is a matrix, or one number for every pair. `loadings` is one number, one for each
-    line, or a matrix `[line, factor]`; two lines then have correlation `loadings[j] @ loadings[k]`.
+    Give one of the two arguments; the other stays None. The correlations are those of the scores,
+    and not of the losses.
 
-    A matrix may be one triangle, or percentages. If it has names, as a data frame, a dict of pairs
-    or a file does, they are matched to those of the lines.
+    Args:
+        correlation: A matrix, or one number for every pair. A matrix may be one triangle, or
+            percentages. If it has names, as a data frame, a dict of pairs or a file does, they are
+            matched to those of the lines.
+        loadings: One number, one for each line, or a matrix `[line, factor]`. Two lines then have
+            correlation `loadings[j] @ loadings[k]`.
+
+    Example:
+        >>> print(f"{rk.GaussianCopula(correlation=0.5).cdf([0.5, 0.5]):.4f}")
+        0.3333
     """
 
     def __init__(self, *, correlation: Any = None, loadings: Any = None) -> None:
@@ -250,12 +258,28 @@ class GaussianCopula(EllipticalCopula):
 
     @classmethod
     def from_kendall(cls, correlation: Any) -> Self:
-        """The copula with these values of Kendall's tau."""
+        """The copula with these values of Kendall's tau.
+
+        Args:
+            correlation: Kendall's tau, in any form that `GaussianCopula` takes. It holds for lines
+                without atoms.
+
+        Returns:
+            The copula whose correlations are `sin(pi * tau / 2)`.
+        """
         return cls(correlation=of_ranks(cls.__name__, correlation, "kendall"))
 
     @classmethod
     def from_spearman(cls, correlation: Any) -> Self:
-        """The copula with these values of Spearman's rho."""
+        """The copula with these values of Spearman's rho.
+
+        Args:
+            correlation: Spearman's rho, in any form that `GaussianCopula` takes. It holds for lines
+                without atoms.
+
+        Returns:
+            The copula whose correlations are `2 * sin(pi * rho / 6)`.
+        """
         return cls(correlation=of_ranks(cls.__name__, correlation, "spearman"))
 
     def _factor_count(self, lines: int) -> int:

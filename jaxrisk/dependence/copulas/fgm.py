@@ -28,7 +28,17 @@ class _CoinFactors(Factors):
 
 
 class FGMCopula(FactorCopula):
-    """`C(u, v) = u v (1 + theta (1 - u) (1 - v))`, for two lines. `Sarmanov` joins more."""
+    """The Farlie-Gumbel-Morgenstern copula, `C(u, v) = u v (1 + theta (1 - u) (1 - v))`.
+
+    It joins two lines weakly: Spearman's rho is `theta / 3`. `Sarmanov` joins more.
+
+    Args:
+        theta: From -1 to 1.
+
+    Example:
+        >>> print(f"{rk.FGMCopula(0.8).cdf([0.5, 0.5]):.2f}")
+        0.30
+    """
 
     theta: Parameter = parameter(Domain(lambda x: abs(x) <= 1, "between -1 and 1"))
 

@@ -30,9 +30,16 @@ def _ramps(length: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class FrankCopula(FrailtyCopula):
-    """`C(u) = -log(1 + prod(exp(-theta u) - 1) / (exp(-theta) - 1)^(K - 1)) / theta`.
+    """Frank's copula, which ties neither tail more than the other for two lines.
 
-    `theta = 0` is independence. It may be negative for two lines.
+    For K lines, `C(u) = -log(1 + prod(exp(-theta u) - 1) / (exp(-theta) - 1)^(K - 1)) / theta`.
+
+    Args:
+        theta: From -100 to 100, with independence at 0. It may be negative only for two lines.
+
+    Example:
+        >>> print(f"{rk.FrankCopula(2).cdf([0.5, 0.5]):.4f}")
+        0.3101
     """
 
     theta: Parameter = parameter(Domain(lambda x: abs(x) <= 100, "between -100 and 100"))

@@ -56,9 +56,16 @@ def _density(excess: Array, w: Array) -> Array:
 
 
 class GumbelCopula(FrailtyCopula):
-    """`C(u) = exp(-sum((-log u)^theta)^(1 / theta))`, with Kendall's tau `1 - 1 / theta`.
+    """Gumbel's copula, `C(u) = exp(-sum((-log u)^theta)^(1 / theta))`, for any number of lines.
 
-    Large losses come together. `theta = 1` is independence.
+    Large losses come together. Kendall's tau is `1 - 1 / theta`.
+
+    Args:
+        theta: From 1, for independence, to 50.
+
+    Example:
+        >>> print(f"{rk.GumbelCopula(2).cdf([0.5, 0.5]):.4f}")
+        0.3752
     """
 
     theta: Parameter = parameter(

@@ -55,9 +55,19 @@ def nearest_correlation(
 ) -> CorrelationMatrix:
     """The valid correlation matrix with the least sum of squared changes (Higham 2002).
 
-    `matrix` is in any form that `GaussianCopula` takes. The result is a NumPy array that keeps any
-    `names`, and whose `note` says what changed. It is singular unless `least_eigenvalue` is above
-    zero. With `rank`, "kendall" or "spearman", those are first turned into a Gaussian copula's.
+    Args:
+        matrix: In any form that `GaussianCopula` takes.
+        rank: With "kendall" or "spearman", the entries are first turned into a Gaussian copula's
+            correlations.
+        least_eigenvalue: From 0 up to 1. A repaired matrix is singular unless this is above zero.
+
+    Returns:
+        A NumPy array that keeps any `names`, and whose `note` says what changed.
+
+    Example:
+        >>> repaired = rk.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
+        >>> print(f"{repaired[0, 1]:.4f}")
+        0.7607
     """
     if not 0 <= least_eigenvalue < 1:
         raise ValueError(f"least_eigenvalue must be from 0 up to 1, but is {least_eigenvalue!r}.")

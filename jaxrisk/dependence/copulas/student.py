@@ -56,9 +56,19 @@ class _StudentFactors(EllipticalFactors):
 
 
 class StudentCopula(EllipticalCopula):
-    """The copula of normal scores divided by one `sqrt(chi_squared(df) / df)`.
+    """The t copula: that of normal scores divided by one `sqrt(chi_squared(df) / df)`.
 
-    `correlation` and `loadings` are as for `GaussianCopula`. Extremes come together in both tails.
+    Extremes come together in both tails, even at a correlation of 0. Give one of `correlation` and
+    `loadings`.
+
+    Args:
+        df: The degrees of freedom, from 1 to 1e8. Fewer tie the tails more.
+        correlation: As for `GaussianCopula`.
+        loadings: As for `GaussianCopula`.
+
+    Example:
+        >>> print(f"{rk.StudentCopula.from_kendall(4, 1 / 3).correlation:.2f}")
+        0.50
     """
 
     df: Parameter = parameter(
@@ -75,12 +85,30 @@ class StudentCopula(EllipticalCopula):
 
     @classmethod
     def from_kendall(cls, df: Any, correlation: Any) -> Self:
-        """The copula with these values of Kendall's tau."""
+        """The copula with these values of Kendall's tau.
+
+        Args:
+            df: The degrees of freedom, from 1 to 1e8. Fewer tie the tails more.
+            correlation: Kendall's tau, in any form that `GaussianCopula` takes. It holds for lines
+                without atoms.
+
+        Returns:
+            The copula whose correlations are `sin(pi * tau / 2)`.
+        """
         return cls(df, correlation=of_ranks(cls.__name__, correlation, "kendall"))
 
     @classmethod
     def from_spearman(cls, df: Any, correlation: Any) -> Self:
-        """The copula with these values of Spearman's rho, found by quadrature to about 1e-5."""
+        """The copula with these values of Spearman's rho, found by quadrature to about 1e-5.
+
+        Args:
+            df: The degrees of freedom, from 1 to 1e8. Fewer tie the tails more.
+            correlation: Spearman's rho, in any form that `GaussianCopula` takes. It holds for lines
+                without atoms.
+
+        Returns:
+            The copula. Neither argument may be traced.
+        """
         df = cls(df, correlation=0.0).df
         return cls(df, correlation=of_ranks(cls.__name__, correlation, "spearman", df))
 

@@ -19,9 +19,19 @@ from jaxrisk.distributions.counts.poisson import draw_poisson
 class CommonMixture(JointCount):
     """Given L from `mixing`, line k is Poisson with mean `slopes[k] * L + intercepts[k]`.
 
-    With several independent factors, as in CreditRisk+, `mixing` is a list, a dict or a law with
-    vector parameters, and `slopes[line, factor]` is a matrix. Either of `slopes` and `intercepts`
-    may be a dict by line. See Jiang and Ren (2022), Section 4.3.
+    With several independent factors it is CreditRisk+. See Jiang and Ren (2022), Section 4.3.
+
+    Args:
+        mixing: The law of L: gamma, inverse Gaussian or discrete. For several factors, a list, a
+            dict or a law with vector parameters.
+        slopes: One for each line, or a matrix `[line, factor]`. It may be a dict by line.
+        intercepts: One number, or one for each line. It may be a dict by line.
+        names: The lines' names.
+
+    Example:
+        >>> counts = rk.CommonMixture(rk.Gamma(4, scale=0.25), slopes=[2, 4])
+        >>> counts.covariance().round(4).tolist()
+        [[3.0, 2.0], [2.0, 8.0]]
     """
 
     mixing: Lines

@@ -54,9 +54,20 @@ def _hit_matrix(shocks: Lines, own: Lines, hits: Any) -> np.ndarray:
 class CommonShock(JointCount):
     """Line k has its `own[k]` claims, and one more for each `shared` event that hits it.
 
-    `own` and `shared` are each a count, a list, a dict, or a count with vector parameters; all
-    are independent. Every shock hits every line, unless `hits` lists each shock's lines by name or
-    position, or `loadings[line, shock]` gives the chance that an event hits a line.
+    All the counts are independent (Jiang and Ren 2022, Section 4.2). Every shock hits every line,
+    unless `hits` or `loadings` is given.
+
+    Args:
+        shared: The number of events of each kind: a count, a list, a dict, or a count with vector
+            parameters.
+        own: Each line's own claims, in the same forms. A dict names the lines.
+        hits: Each shock's lines, by name or position.
+        loadings: `loadings[line, shock]` is the chance that an event hits a line.
+
+    Example:
+        >>> counts = rk.CommonShock(rk.Poisson(1), rk.Poisson([2, 3]))
+        >>> counts.covariance().round(4).tolist()
+        [[3.0, 1.0], [1.0, 4.0]]
     """
 
     shared: Lines

@@ -72,9 +72,17 @@ def _given_nodes(factors: Factors, nodes: Any, stop: Array, log_z: Array, margin
 
 
 class CopulaCounts(JointCount):
-    """Counts with the joint cdf `C(F_1(n_1), ..., F_K(n_K))` (Cossette and others 2012, Example 7).
+    """Counts with the joint cdf `C(F_1(n_1), ..., F_K(n_K))`.
 
-    `margins` is a list or a dict of counts, or one count with vector parameters.
+    See Cossette and others (2012), Example 7.
+
+    Args:
+        copula: Any but `ComonotoneCopula`.
+        margins: A list or a dict of at most 256 counts, or one count with vector parameters.
+
+    Example:
+        >>> rk.CopulaCounts(rk.FrankCopula(5), rk.Poisson([4, 6])).mean().round(4).tolist()
+        [4.0, 6.0]
     """
 
     copula: FactorCopula

@@ -89,7 +89,15 @@ class GivenPoints(NamedTuple):
 
 
 class JointCount(Checked):
-    """The joint law of several lines' claim counts."""
+    """The joint law of several lines' claim counts, for `MultiCompound`.
+
+    It is the base of `CommonShock`, `CommonMixture`, `Multinomial`, `CopulaCounts`, `JointTable`
+    and `JointPGF`.
+
+    Example:
+        >>> rk.Multinomial(rk.Poisson(10), [0.3, 0.7]).mean().round(4).tolist()
+        [3.0, 7.0]
+    """
 
     @property
     @abc.abstractmethod
@@ -126,7 +134,14 @@ class JointCount(Checked):
             )
 
     def pgf(self, z: ArrayLike) -> Array:
-        """`E[z_1^N_1 ... z_K^N_K]`, with the lines on the last axis of a real or complex `z`."""
+        """The generating function `E[z_1^N_1 ... z_K^N_K]`.
+
+        Args:
+            z: Real or complex, with the lines on the last axis.
+
+        Returns:
+            Its value at each point; inf where a real `z` makes the series diverge.
+        """
         points = jnp.asarray(z)
         if points.shape[-1:] != (self._line_count,):
             raise ValueError(
@@ -149,7 +164,15 @@ class JointCount(Checked):
         return _best("covariance", _covariance(self))
 
     def sample(self, key: Array, n: int) -> Array:
-        """`n` draws, with shape `(n, lines)`."""
+        """Draws of the counts.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            n: The number of draws.
+
+        Returns:
+            An array of shape `(n, lines)`.
+        """
         return _draw(self, key, checked_draws(n, self._line_count))
 
 

@@ -42,10 +42,17 @@ def _at_one(function: Recorded, lines: int, parameters: dict[str, Any]) -> Array
 class JointPGF(JointCount):
     """The counts with `E[z_1^N_1 ... z_K^N_K] = function(z, **parameters)`.
 
-    `function` takes a complex vector with an entry for each of `lines`, a number or a list of
-    names, and is written in `jax.numpy`. With `log=True` it returns the logarithm, which large
-    counts need. Gradients reach whatever it closes over; those in `parameters`, a dict of numbers
-    or arrays, also keep their names.
+    Args:
+        function: It takes a complex vector with an entry for each line, and is written in
+            `jax.numpy`. Gradients reach whatever it closes over.
+        lines: Their number, or a list of their names.
+        parameters: A dict of numbers or arrays, which keep their names in gradients.
+        log: Whether the function returns the logarithm, which large counts need.
+
+    Example:
+        >>> counts = rk.JointPGF(lambda z, rate: rate * (z.prod() - 1), 2, {"rate": 2}, log=True)
+        >>> counts.mean().round(4).tolist()
+        [2.0, 2.0]
     """
 
     function: Recorded

@@ -37,7 +37,16 @@ def draw_cells(key: Array, probs: Array, n: int) -> Array:
 
 
 class JointTable(JointCount):
-    """`P(N_1 = i, N_2 = j, ...) = probs[i, j, ...]`, with an axis for each line."""
+    """Joint counts given by a table: `P(N_1 = i, N_2 = j, ...) = probs[i, j, ...]`.
+
+    Args:
+        probs: An array with an axis for each line, and a sum of 1.
+        names: The lines' names.
+
+    Example:
+        >>> rk.JointTable([[0.5, 0.1], [0.2, 0.2]]).mean().round(4).tolist()
+        [0.4, 0.3]
+    """
 
     probs: Parameter = parameter(PROBABILITY)
     names: Any = eqx.field(

@@ -14,9 +14,18 @@ from jaxrisk.distributions.counts.count import Count, require_count
 
 
 class Multinomial(JointCount):
-    """Each of `total` claims falls on line k with probability `probs[k]`, a list or a dict.
+    """Each of `total` claims falls on line k with probability `probs[k]`.
 
     The generating function is `P_total(sum(probs * z))` (Jiang and Ren 2022, Section 4.1).
+
+    Args:
+        total: The count of all the lines' claims.
+        probs: A list, or a dict by line, with a sum of 1.
+        names: The lines' names.
+
+    Example:
+        >>> rk.Multinomial(rk.Fixed(10), {"home": 0.3, "motor": 0.7}).mean().round(4).tolist()
+        [3.0, 7.0]
     """
 
     total: Count

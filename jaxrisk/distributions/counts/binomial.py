@@ -15,7 +15,18 @@ from jaxrisk.numerics.special import beta_tails, log_beta_kernel
 
 
 class Binomial(PanjerCount):
-    """The number of successes in `n` independent trials, each with probability `p`."""
+    """The number of successes in independent trials.
+
+    `P(N = k) = C(n, k) p^k (1 - p)^(n - k)`, and the mean is `n * p`.
+
+    Args:
+        n: The number of trials, which is whole.
+        p: The chance of success in each.
+
+    Example:
+        >>> print(f"{rk.Binomial(4, 0.5).pmf(2):.3f}")
+        0.375
+    """
 
     n: Parameter = parameter(WHOLE)
     p: Parameter = parameter(PROBABILITY)

@@ -12,7 +12,15 @@ from jaxrisk.distributions.counts.count import Count
 
 
 class Fixed(Count):
-    """Exactly `n` claims."""
+    """Exactly `n` claims.
+
+    Args:
+        n: A whole number, zero or more.
+
+    Example:
+        >>> print(f"{rk.Fixed(3).pmf(3):.2f}")
+        1.00
+    """
 
     n: Parameter = parameter(WHOLE)
 

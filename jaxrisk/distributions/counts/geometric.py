@@ -10,7 +10,15 @@ from jaxrisk.distributions.counts.negative_binomial import GammaPoisson
 
 
 class Geometric(GammaPoisson):
-    """`P(N = k) = beta^k / (1 + beta)^(k + 1)` from k = 0. The mean is `beta`."""
+    """The geometric count: `P(N = k) = beta^k / (1 + beta)^(k + 1)` from k = 0.
+
+    Args:
+        beta: The mean, zero or more.
+
+    Example:
+        >>> print(f"{rk.Geometric(3).pmf(0):.2f}")
+        0.25
+    """
 
     beta: Parameter = parameter(NONNEGATIVE)
 

@@ -13,7 +13,17 @@ from jaxrisk.numerics.elementary import log1p_ratio
 
 
 class Logarithmic(Count):
-    """`P(N = k) = (beta / (1 + beta))^k / (k log(1 + beta))` from k = 1. At `beta = 0`, N is 1."""
+    """The logarithmic count: `P(N = k) = (beta / (1 + beta))^k / (k log(1 + beta))` from k = 1.
+
+    The mean is `beta / log(1 + beta)`.
+
+    Args:
+        beta: Zero or more. At 0, N is 1.
+
+    Example:
+        >>> print(f"{rk.Logarithmic(1).mean():.4f}")
+        1.4427
+    """
 
     beta: Parameter = parameter(NONNEGATIVE)
 

@@ -27,9 +27,16 @@ def require_laplace(owner: str, mixing: Any) -> None:
 
 
 class MixedPoisson(Count):
-    """Poisson with mean `rate * L`, where L is drawn from `mixing`.
+    """Poisson with mean `rate * L`, where L is random.
 
-    `mixing` is a claim size with a closed Laplace transform: gamma, inverse Gaussian or discrete.
+    Args:
+        rate: The mean count when L is 1.
+        mixing: The law of L, which must have a closed Laplace transform: gamma, inverse Gaussian or
+            discrete. For any other, use `Conditional`.
+
+    Example:
+        >>> print(f"{rk.MixedPoisson(10, rk.InverseGaussian(1, 4)).variance():.2f}")
+        35.00
     """
 
     rate: Parameter = parameter(NONNEGATIVE)

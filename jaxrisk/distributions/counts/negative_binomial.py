@@ -76,9 +76,21 @@ class GammaPoisson(PanjerCount):
 
 
 class NegativeBinomial(GammaPoisson):
-    """The count with generating function `(1 - beta (z - 1))^-r`, and mean `r * beta`.
+    """The negative binomial count: Poisson, with a rate that is gamma.
 
-    One made by `from_mean` holds `rate` and `mixing_cv` instead, and its `r` and `beta` are None.
+    Its generating function is `(1 - beta (z - 1))^-r`, its mean `r * beta`, and its variance `r *
+    beta * (1 + beta)`. Give `r` and `beta`, or else `rate` and `mixing_cv`, as `from_mean` does.
+    The other two stay None.
+
+    Args:
+        r: The gamma law's shape, above zero. It need not be whole.
+        beta: The gamma law's scale, zero or more. SciPy's `p` is `1 / (1 + beta)`.
+        rate: The mean.
+        mixing_cv: The gamma law's coefficient of variation, `1 / sqrt(r)`.
+
+    Example:
+        >>> print(f"{rk.NegativeBinomial(4, 2.5).variance():.2f}")
+        35.00
     """
 
     r: Parameter = parameter(POSITIVE, default=None)
@@ -91,6 +103,17 @@ class NegativeBinomial(GammaPoisson):
         """Poisson with a gamma rate of the given mean and coefficient of variation.
 
         The variance is `mean + (mean * mixing_cv)^2`. A `mixing_cv` of 0 gives the Poisson law.
+
+        Args:
+            mean: The expected count.
+            mixing_cv: That of the rate, and not of the count.
+
+        Returns:
+            The law, which holds `rate` and `mixing_cv`.
+
+        Example:
+            >>> print(f"{rk.NegativeBinomial.from_mean(100, 0.2).variance():.2f}")
+            500.00
         """
         return cls(rate=mean, mixing_cv=mixing_cv)
 

@@ -57,7 +57,15 @@ def draw_poisson(key: Array, rate: Array) -> Array:
 
 
 class Poisson(PanjerCount):
-    """`P(N = k) = exp(-rate) rate^k / k!`."""
+    """The Poisson count: `P(N = k) = exp(-rate) rate^k / k!`.
+
+    Args:
+        rate: The mean, which is also the variance. Zero or more.
+
+    Example:
+        >>> print(f"{rk.Poisson(2).pmf(0):.4f}")
+        0.1353
+    """
 
     rate: Parameter = parameter(NONNEGATIVE)
 

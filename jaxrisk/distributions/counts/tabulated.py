@@ -15,7 +15,15 @@ from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
 
 
 class Tabulated(Count):
-    """`P(N = k) = probs[k]`, from k = 0."""
+    """A count given by its probabilities: `P(N = k) = probs[k]`, from k = 0.
+
+    Args:
+        probs: At most 32,768 of them, with a sum of 1.
+
+    Example:
+        >>> print(f"{rk.Tabulated([0.5, 0.3, 0.2]).mean():.2f}")
+        0.70
+    """
 
     probs: Parameter = parameter(PROBABILITY, rank=1)
 

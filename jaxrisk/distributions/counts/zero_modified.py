@@ -101,7 +101,15 @@ class _ReplacedZero(Count):
 
 
 class ZeroTruncated(_ReplacedZero):
-    """`count`, given that it is not 0."""
+    """A count given that it is not 0: `P(N = k) / (1 - P(N = 0))` from k = 1.
+
+    Args:
+        count: Any count that is sometimes above 0.
+
+    Example:
+        >>> print(f"{rk.ZeroTruncated(rk.Poisson(1)).mean():.4f}")
+        1.5820
+    """
 
     def _zero(self) -> float:
         return 0.0
@@ -111,7 +119,16 @@ class ZeroTruncated(_ReplacedZero):
 
 
 class ZeroModified(_ReplacedZero):
-    """0 with probability `zero`, and otherwise `count` given that it is not 0."""
+    """A count whose chance of 0 is replaced. Its other values keep their proportions.
+
+    Args:
+        count: Any count that is sometimes above 0.
+        zero: The new chance of 0.
+
+    Example:
+        >>> print(f"{rk.ZeroModified(rk.Poisson(1), zero=0.5).mean():.4f}")
+        0.7910
+    """
 
     zero: Parameter = parameter(PROBABILITY)
 

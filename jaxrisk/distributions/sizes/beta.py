@@ -81,7 +81,19 @@ class BetaFamily(ContinuousSeverity):
 
 
 class Beta(BetaFamily):
-    """Density proportional to `x^(a - 1) (scale - x)^(b - 1)` on `(0, scale)`."""
+    """The beta law: density proportional to `x^(a - 1) (scale - x)^(b - 1)` on `(0, scale)`.
+
+    The mean is `scale * a / (a + b)`.
+
+    Args:
+        a: Above zero.
+        b: Above zero.
+        scale: The greatest amount, such as a sum insured.
+
+    Example:
+        >>> print(f"{rk.Beta(2, 6, scale=1000).mean():.2f}")
+        250.00
+    """
 
     a: Parameter = parameter(POSITIVE)
     b: Parameter = parameter(POSITIVE)
@@ -89,7 +101,16 @@ class Beta(BetaFamily):
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any, scale: Any = 1.0) -> Self:
-        """The law on `(0, scale)` with this mean and coefficient of variation."""
+        """The law on `(0, scale)` with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean. It must be below `sqrt(scale / mean - 1)`.
+            scale: The greatest amount.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv)
         part = mean / checked_argument("scale", scale, POSITIVE)
         size = checked_argument("a + b", (1 - part) / (part * cv**2) - 1, _ROOM)

@@ -15,7 +15,20 @@ from jaxrisk.numerics.elementary import (
 
 
 class Burr(ContinuousSeverity):
-    """Type XII: survival `(1 + (x / scale)^power)^-shape`. A shape of 1 is the log-logistic law."""
+    """Burr's type XII law: survival `(1 + (x / scale)^power)^-shape`.
+
+    Moments of order `shape * power` and higher are infinite. A shape of 1 gives the log-logistic
+    law, and a power of 1 gives `Pareto`.
+
+    Args:
+        shape: Above zero.
+        scale: An amount above zero.
+        power: Above zero.
+
+    Example:
+        >>> print(f"{rk.Burr(2, 100, 3).sf(100):.2f}")
+        0.25
+    """
 
     shape: Parameter = parameter(POSITIVE)
     scale: Parameter = parameter(POSITIVE)

@@ -139,7 +139,17 @@ class _Finite(Severity):
 
 
 class Discrete(_Finite):
-    """`P(X = values[i]) = probs[i]`. Values may repeat and come in any order."""
+    """Finitely many amounts: `P(X = values[i]) = probs[i]`.
+
+    Args:
+        values: In any order, and they may repeat. As a whole line of a book, but not as a claim,
+            they may be below zero.
+        probs: One for each value, with a sum of 1.
+
+    Example:
+        >>> print(f"{rk.Discrete([0, 100, 1000], [0.7, 0.2, 0.1]).mean():.2f}")
+        120.00
+    """
 
     values: Parameter = parameter(REAL, rank=1)
     probs: Parameter = parameter(PROBABILITY, rank=1)
@@ -160,7 +170,15 @@ class Discrete(_Finite):
 
 
 class Empirical(_Finite):
-    """Each of the observed `values` is equally likely."""
+    """The law of a sample: each of the observed `values` is equally likely.
+
+    Args:
+        values: The amounts. As a whole line of a book, but not as a claim, they may be below zero.
+
+    Example:
+        >>> print(f"{rk.Empirical([30, 10, 20, 100]).cdf(25):.2f}")
+        0.50
+    """
 
     values: Parameter = parameter(REAL, rank=1)
 
@@ -172,7 +190,15 @@ class Empirical(_Finite):
 
 
 class Constant(_Finite):
-    """`X = value` for certain."""
+    """`X = value` for certain.
+
+    Args:
+        value: The amount. As a whole line of a book, but not as a claim, it may be below zero.
+
+    Example:
+        >>> print(f"{rk.Constant(100).limited_moment(60):.2f}")
+        60.00
+    """
 
     value: Parameter = parameter(REAL)
 

@@ -17,13 +17,28 @@ from jaxrisk.numerics.special import gamma_tails
 
 
 class Exponential(ContinuousSeverity):
-    """Survival `exp(-x / scale)`. The mean is `scale`."""
+    """The exponential law: survival `exp(-x / scale)`.
+
+    Args:
+        scale: The mean, above zero. It is not the rate.
+
+    Example:
+        >>> print(f"{rk.Exponential(100).sf(100):.4f}")
+        0.3679
+    """
 
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any) -> Self:
-        """The law with this mean. Its cv is always 1."""
+        """The law with this mean. Its cv is always 1.
+
+        Args:
+            mean: Above zero.
+
+        Returns:
+            The law with that scale.
+        """
         return cls(checked_argument("mean", mean, POSITIVE))
 
     def _log_density(self, x: Array) -> Array:

@@ -16,9 +16,19 @@ from jaxrisk.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
 
 
 class Gamma(ContinuousSeverity):
-    """Density proportional to `x^(shape - 1) exp(-x / scale)`. Give `scale` or `rate = 1 / scale`.
+    """The gamma law: density proportional to `x^(shape - 1) exp(-x / scale)`.
 
-    The one not given stays None.
+    The mean is `shape * scale`, and the variance `shape * scale^2`. Give exactly one of `scale` and
+    `rate`, by name; the other stays None.
+
+    Args:
+        shape: Above zero.
+        scale: An amount above zero.
+        rate: `1 / scale`.
+
+    Example:
+        >>> print(f"{rk.Gamma(4, scale=25).std():.2f}")
+        50.00
     """
 
     shape: Parameter = parameter(POSITIVE)
@@ -27,7 +37,15 @@ class Gamma(ContinuousSeverity):
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation."""
+        """The law with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv)
         return cls(cv**-2, scale=mean * cv**2)
 

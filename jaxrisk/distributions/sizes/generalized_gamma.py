@@ -81,9 +81,19 @@ class PowerOfGamma(ContinuousSeverity):
 
 
 class GeneralizedGamma(PowerOfGamma):
-    """The law of `scale * Gamma(shape)^(1 / power)`.
+    """The law of `scale * G^(1 / power)`, where G is gamma with this shape and scale 1.
 
-    A power of 1 gives the gamma law, and a shape of 1 the Weibull.
+    It is also called the transformed gamma law. A power of 1 gives the gamma law, and a shape of 1
+    the Weibull.
+
+    Args:
+        shape: Above zero.
+        scale: An amount above zero.
+        power: Above zero.
+
+    Example:
+        >>> print(f"{rk.GeneralizedGamma(2, 10, 0.5).mean():.2f}")
+        60.00
     """
 
     shape: Parameter = parameter(POSITIVE)

@@ -16,14 +16,33 @@ from jaxrisk.numerics.special import log_gamma_kernel
 
 
 class InverseGamma(PowerOfGamma):
-    """The law of `scale / Gamma(shape)`. `InverseGamma(0.5, c / 2)` is Lévy's law of scale c."""
+    """The law of `scale / G`, where G is gamma with this shape and scale 1.
+
+    The mean is `scale / (shape - 1)`. `InverseGamma(0.5, c / 2)` is Lévy's law of scale c.
+
+    Args:
+        shape: The tail index, above zero. Moments of this order and higher are infinite.
+        scale: An amount above zero.
+
+    Example:
+        >>> print(f"{rk.InverseGamma(3, 200).mean():.2f}")
+        100.00
+    """
 
     shape: Parameter = parameter(POSITIVE)
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation."""
+        """The law with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv)
         return cls(2 + cv**-2, mean * (1 + cv**-2))
 

@@ -19,9 +19,18 @@ _MILLS_SERIES = [float(math.prod(range(1, 2 * k, 2))) for k in range(21)]
 
 
 class InverseGaussian(ContinuousSeverity):
-    """Density `sqrt(shape / (2 pi x^3)) exp(-shape (x - mu)^2 / (2 mu^2 x))`.
+    """The inverse Gaussian law.
 
-    The mean is `mu`, and the variance `mu^3 / shape`.
+    Its density is `sqrt(shape / (2 pi x^3)) exp(-shape (x - mu)^2 / (2 mu^2 x))`, and its variance
+    `mu^3 / shape`.
+
+    Args:
+        mu: The mean, above zero.
+        shape: An amount above zero, often written lambda.
+
+    Example:
+        >>> print(f"{rk.InverseGaussian(100, 400).std():.2f}")
+        50.00
     """
 
     mu: Parameter = parameter(POSITIVE)
@@ -29,7 +38,15 @@ class InverseGaussian(ContinuousSeverity):
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation."""
+        """The law with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv)
         return cls(mean, mean / cv**2)
 

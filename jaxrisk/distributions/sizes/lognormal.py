@@ -28,19 +28,51 @@ _plain_ndtri = np.vectorize(statistics.NormalDist().inv_cdf)
 
 
 class Lognormal(ContinuousSeverity):
-    """`log X` is normal with mean `mu` and standard deviation `sigma`."""
+    """The lognormal law: `log X` is normal.
+
+    The mean is `exp(mu + sigma^2 / 2)`, and the coefficient of variation `sqrt(exp(sigma^2) - 1)`.
+
+    Args:
+        mu: The mean of `log X`, from -200 to 200. For the mean of X, use `from_mean`.
+        sigma: The standard deviation of `log X`.
+
+    Example:
+        >>> print(f"{rk.Lognormal(0, 1).mean():.4f}")
+        1.6487
+    """
 
     mu: Parameter = parameter(_LOG_AMOUNT)
     sigma: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation."""
+        """The law with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         return cls(*_matched(*mean_and_cv(mean, cv)))
 
     @classmethod
     def from_interval(cls, low: Any, high: Any, probability: Any = 0.9) -> Self:
-        """The law that lies between `low` and `high` with this probability, and has equal tails."""
+        """The law that lies between `low` and `high` with this probability, and has equal tails.
+
+        Args:
+            low: The lower end, above zero.
+            high: The upper end.
+            probability: The chance of an amount between them.
+
+        Returns:
+            The law, whose median is `sqrt(low * high)`.
+
+        Example:
+            >>> print(f"{rk.Lognormal.from_interval(100, 10_000).quantile(0.5):.1f}")
+            1000.0
+        """
         low = on_host(checked_argument("low", low, POSITIVE))
         high = on_host(checked_argument("high", high, POSITIVE))
         tail = (1 - on_host(checked_argument("probability", probability, LEVEL))) / 2

@@ -23,7 +23,19 @@ from jaxrisk.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
 
 
 class MixedErlang(ContinuousSeverity):
-    """`Gamma(k + 1, rate=rate)` with probability `weights[k]`, and 0 with probability `zero`."""
+    """A mixture of gamma laws of shapes 1, 2, 3, ..., which share one rate.
+
+    Such laws can come as near as is wished to any claim size, and their sums are valued exactly.
+
+    Args:
+        weights: `weights[k]` is the chance of `Gamma(k + 1, rate=rate)`.
+        rate: One over their scale.
+        zero: The chance of no loss. With the weights it sums to 1.
+
+    Example:
+        >>> print(f"{rk.MixedErlang([0.5, 0.3, 0.2], rate=0.1).mean():.2f}")
+        17.00
+    """
 
     weights: Parameter = parameter(PROBABILITY, rank=1)
     rate: Parameter = parameter(POSITIVE)
@@ -35,11 +47,19 @@ class MixedErlang(ContinuousSeverity):
     ) -> "MixedErlang":
         """A mixed Erlang law near `severity`, which it approaches as the rate grows.
 
-        Shape k stands for the amount `k / rate`. With `method="upper"` it takes the mass of
-        `((k - 1) / rate, k / rate]` (Tijms's approximation; Cossette and others, 2012, 4.6),
-        with `"lower"` that of the next cell, and with `"mean"` the shares that preserve the mean.
-        By default there are enough `shapes` to leave out 1e-12 of the mass and of the mean. If
-        their number is given, the last takes the rest of the tail.
+        Shape k stands for the amount `k / rate`.
+
+        Args:
+            severity: Any one claim size.
+            rate: One over the step between amounts.
+            shapes: Their number, of which the last takes the rest of the tail. By default there are
+                enough to leave out 1e-12 of the mass and of the mean.
+            method: With `"upper"`, shape k takes the mass of `((k - 1) / rate, k / rate]` (Tijms's
+                approximation; Cossette and others, 2012, 4.6), with `"lower"` that of the next
+                cell, and with `"mean"` the shares that preserve the mean.
+
+        Returns:
+            The mixed Erlang law.
         """
         rate = checked_argument("rate", rate, POSITIVE)
         masses = erlang_weights.discretised(severity, rate, shapes, method)
@@ -48,15 +68,27 @@ class MixedErlang(ContinuousSeverity):
     def at_rate(self, rate: Any, *, shapes: int | None = None) -> "MixedErlang":
         """The same law written with a higher rate.
 
-        By default there are enough `shapes` to leave out 1e-17 of the mass. Under `jit` their
-        number must be given; if it is too small there, the weights are NaN.
+        Args:
+            rate: At least the present rate.
+            shapes: Their number. By default there are enough to leave out 1e-17 of the mass. Under
+                `jit` it must be given; if it is too small there, the weights are NaN.
+
+        Returns:
+            A mixed Erlang law with that rate.
         """
         rate = checked_argument("rate", rate, POSITIVE)
         weights = erlang_weights.at_rate(self.weights, self.rate / rate, shapes)
         return MixedErlang(weights, rate, self.zero)
 
     def tilted(self, t: Any) -> "MixedErlang":
-        """The law `exp(-t x) dF(x) / E[exp(-t X)]`, for `t` above `-rate`."""
+        """The exponentially tilted law `exp(-t x) dF(x) / E[exp(-t X)]`.
+
+        Args:
+            t: Above `-rate`.
+
+        Returns:
+            A mixed Erlang law with the rate `rate + t`.
+        """
         t = checked_argument("t", t, REAL)
         rate = checked_argument("rate + t", self.rate + t, POSITIVE)
         shapes = np.arange(self.weights.shape[-1] + 1)

@@ -34,6 +34,14 @@ class Normal(Severity):
 
     It is a line of a book. It can be a claim size only if the mean is at least 9 times `sd`,
     or if it is `Truncated` at zero or above.
+
+    Args:
+        mean: Any real number. A gain is below zero.
+        sd: The standard deviation, above zero.
+
+    Example:
+        >>> print(f"{rk.Normal(-10, 20).quantile(0.995):.2f}")
+        41.52
     """
 
     mu: Parameter = parameter(REAL)

@@ -102,14 +102,34 @@ class _ParetoFamily(ContinuousSeverity):
 
 
 class Pareto(_ParetoFamily):
-    """The Lomax law: survival `(1 + x / scale)^-shape`."""
+    """The Pareto law from zero, or Lomax law: survival `(1 + x / scale)^-shape`.
+
+    The mean is `scale / (shape - 1)`. For a law that starts at a threshold, see
+    `SingleParameterPareto`.
+
+    Args:
+        shape: The tail index, above zero. Moments of this order and higher are infinite.
+        scale: An amount above zero.
+
+    Example:
+        >>> print(f"{rk.Pareto(3, 100).sf(100):.3f}")
+        0.125
+    """
 
     shape: Parameter = parameter(POSITIVE)
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation, which must exceed 1."""
+        """The law with this mean and coefficient of variation, which must exceed 1.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv, _ABOVE_ONE)
         shape = 2 * cv**2 / (cv**2 - 1)
         return cls(shape, mean * (shape - 1))
@@ -122,14 +142,33 @@ class Pareto(_ParetoFamily):
 
 
 class SingleParameterPareto(_ParetoFamily):
-    """Survival `(threshold / x)^shape` from `threshold` up."""
+    """The Pareto law above a threshold: survival `(threshold / x)^shape`.
+
+    The mean is `threshold * shape / (shape - 1)`.
+
+    Args:
+        shape: The tail index, above zero. Moments of this order and higher are infinite.
+        threshold: The least amount, above zero.
+
+    Example:
+        >>> print(f"{rk.SingleParameterPareto(2, 100).mean():.2f}")
+        200.00
+    """
 
     shape: Parameter = parameter(POSITIVE)
     threshold: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation."""
+        """The law with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv)
         shape = 1 + (1 + cv**-2) ** 0.5
         return cls(shape, mean * (shape - 1) / shape)
@@ -145,9 +184,19 @@ class SingleParameterPareto(_ParetoFamily):
 
 
 class GeneralizedPareto(_ParetoFamily):
-    """Survival `(1 + shape (x - location) / scale)^(-1 / shape)` from `location` up.
+    """The law of excesses: survival `(1 + shape (x - location) / scale)^(-1 / shape)`.
 
-    A shape of 0 gives the exponential law, and a negative one ends at `location - scale / shape`.
+    The mean is `location + scale / (1 - shape)`. A shape of 0 gives the exponential law, and a
+    negative one ends at `location - scale / shape`.
+
+    Args:
+        shape: Any real number, often written xi. If positive, it is one over the tail index.
+        scale: An amount above zero.
+        location: The least amount, zero or more.
+
+    Example:
+        >>> print(f"{rk.GeneralizedPareto(0.5, 7, location=10).mean():.2f}")
+        24.00
     """
 
     shape: Parameter = parameter(REAL)
@@ -156,7 +205,15 @@ class GeneralizedPareto(_ParetoFamily):
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law from 0 up with this mean and coefficient of variation."""
+        """The law from 0 up with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv)
         shape = (1 - cv**-2) / 2
         return cls(shape, mean * (1 - shape))

@@ -14,10 +14,19 @@ from jaxrisk.numerics.special import beta_tails
 
 
 class Pert(BetaFamily):
-    """A beta law from `low` to `high`, whose density peaks at `mode`.
+    """An expert's estimate: a beta law from `low` to `high`, whose density peaks at `mode`.
 
-    Its mean is `(low + confidence * mode + high) / (confidence + 2)`. The usual `confidence` is 4.
-    A smaller one flattens the law, and 0 makes it uniform.
+    Its mean is `(low + confidence * mode + high) / (confidence + 2)`.
+
+    Args:
+        low: The least amount, zero or more.
+        mode: The likeliest amount.
+        high: The greatest amount.
+        confidence: The weight of the mode. A smaller one flattens the law, and 0 makes it uniform.
+
+    Example:
+        >>> print(f"{rk.Pert(1, 5, 15).mean():.2f}")
+        6.00
     """
 
     low: Parameter = parameter(NONNEGATIVE)

@@ -20,14 +20,31 @@ _NARROW = Domain(
 
 
 class Uniform(ContinuousSeverity):
-    """Constant density from `low` to `high`."""
+    """The uniform law: a constant density from `low` to `high`.
+
+    Args:
+        low: Zero or more.
+        high: The upper end, and not the width.
+
+    Example:
+        >>> print(f"{rk.Uniform(100, 300).quantile(0.25):.2f}")
+        150.00
+    """
 
     low: Parameter = parameter(NONNEGATIVE)
     high: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation, at most `1 / sqrt(3)`."""
+        """The law with this mean and coefficient of variation, at most `1 / sqrt(3)`.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         mean, cv = mean_and_cv(mean, cv, _NARROW)
         reach = math.sqrt(3) * cv
         return cls(mean * at_least(1 - reach, 0.0), mean * (1 + reach))

@@ -20,14 +20,33 @@ from jaxrisk.runtime.program import program
 
 
 class Weibull(PowerOfGamma):
-    """Survival `exp(-(x / scale)^shape)`."""
+    """The Weibull law: survival `exp(-(x / scale)^shape)`.
+
+    The mean is `scale * Gamma(1 + 1 / shape)`, with Euler's gamma function.
+
+    Args:
+        shape: Above zero. Below 1 the tail is heavier than an exponential one.
+        scale: An amount above zero.
+
+    Example:
+        >>> print(f"{rk.Weibull(0.5, 100).mean():.2f}")
+        200.00
+    """
 
     shape: Parameter = parameter(POSITIVE)
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
     def from_mean(cls, mean: Any, cv: Any) -> Self:
-        """The law with this mean and coefficient of variation."""
+        """The law with this mean and coefficient of variation.
+
+        Args:
+            mean: Above zero.
+            cv: The standard deviation over the mean.
+
+        Returns:
+            The law, which holds its usual parameters.
+        """
         return cls(*_matched(*mean_and_cv(mean, cv)))
 
     def _form(self) -> tuple[float, Array, Array]:

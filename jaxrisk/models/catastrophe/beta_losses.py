@@ -46,10 +46,22 @@ def _draw(events: Moments, weights: Array, key: Array, n: int) -> tuple[Array, A
 
 
 class BetaLosses(BetaMixture):
-    """`scale` times the loss of an event that is drawn in proportion to `weights`.
+    """One event's loss under secondary uncertainty: a beta law for each event of a table.
 
-    Event i's loss is beta from 0 to `exposures[i]`, with mean `means[i]` and standard deviation
-    `sds[i]`. The events are data that is tabulated once, and `scale` is the only parameter.
+    The events are data that is tabulated once, and `scale` is the only parameter. `event_table`
+    builds a year of them.
+
+    Args:
+        means: Each event's mean loss.
+        sds: Each event's standard deviation.
+        exposures: Each event's greatest loss. Its beta law runs from 0 to that.
+        weights: An event is drawn in proportion to its weight, such as its yearly rate.
+        scale: It multiplies every loss.
+
+    Example:
+        >>> loss = rk.BetaLosses([10, 50], sds=[5, 20], exposures=[100, 200], weights=[3, 1])
+        >>> print(f"{loss.mean():.2f}")
+        20.00
     """
 
     means: Array
@@ -73,10 +85,21 @@ class BetaLosses(BetaMixture):
 
 
 class BetaEvents(Model):
-    """`BetaLosses` for events that hit several lines: `means` has a column for each line.
+    """`BetaLosses` for events that hit several lines.
 
-    `sds` and `exposures` are those of each event's total, which is beta. The lines share that
-    total as they share its mean.
+    Each event's total is beta, and the lines share that total as they share its mean.
+
+    Args:
+        means: A row for each event, and a column for each of at most 64 lines.
+        sds: The standard deviation of each event's total.
+        exposures: The greatest total of each event.
+        weights: An event is drawn in proportion to its weight.
+        scale: It multiplies every loss.
+        names: The lines' names, if `means` has none.
+
+    Example:
+        >>> rk.BetaEvents({"home": [8, 30], "shops": [2, 20]}, [5, 20], [100, 200], [3, 1]).names
+        ('home', 'shops')
     """
 
     means: Array

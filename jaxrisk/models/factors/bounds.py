@@ -77,27 +77,69 @@ class ConvexBound(Model):
         return self.model.mean()
 
     def cdf(self, x: ArrayLike) -> Array:
-        """`P(S <= x)`."""
+        """`P(S <= x)`.
+
+        Args:
+            x: An amount, or an array of them.
+
+        Returns:
+            The chance at each amount.
+        """
         return self._read("tails", as_float_array(x))[0]
 
     def sf(self, x: ArrayLike) -> Array:
-        """`P(S > x)`, accurate far into the tail."""
+        """`P(S > x)`, accurate far into the tail.
+
+        Args:
+            x: An amount, or an array of them.
+
+        Returns:
+            The chance at each amount.
+        """
         return self._read("tails", as_float_array(x))[1]
 
     def quantile(self, p: ArrayLike) -> Array:
-        """The least `x` with `P(S <= x) >= p`. It is no bound on the model's quantile."""
+        """The least `x` with `P(S <= x) >= p`. It is no bound on the model's quantile.
+
+        Args:
+            p: From 0 to 1, or an array of such levels.
+
+        Returns:
+            The amount at each level.
+        """
         return self._read("quantile", checked_argument("p", p, PROBABILITY))
 
     def stop_loss(self, retention: ArrayLike) -> Array:
-        """`E[max(S - retention, 0)]`."""
+        """`E[max(S - retention, 0)]`.
+
+        Args:
+            retention: An amount, or an array of them.
+
+        Returns:
+            The premium at each retention. It bounds the model's.
+        """
         return self._read("stop_loss", checked_argument("retention", retention, REAL))
 
     def cte(self, level: ArrayLike) -> Array:
-        """`E[S | S > quantile(level)]`."""
+        """`E[S | S > quantile(level)]`.
+
+        Args:
+            level: Strictly between 0 and 1, or an array of such levels.
+
+        Returns:
+            The tail mean at each level. On an atom at zero, it is the mean given a loss.
+        """
         return self.cte_by_line(level).sum(axis=-1)
 
     def cte_by_line(self, level: ArrayLike) -> Array:
-        """`E[X_k | S > quantile(level)]`, with the lines on a new last axis."""
+        """`E[X_k | S > quantile(level)]`, with the lines on a new last axis.
+
+        Args:
+            level: Strictly between 0 and 1, or an array of such levels.
+
+        Returns:
+            Parts that sum to `cte`.
+        """
         return self._tail(level)[1]
 
 

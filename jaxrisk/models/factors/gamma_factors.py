@@ -33,13 +33,27 @@ MAX_LOADINGS = 1 << 22
 class GammaFactors(Model):
     """Line k is `scales[k] * (sum of loadings[k, j] * Y[j])^(1 / powers[k])`.
 
-    The factors `Y[j]` are independent gamma variables with `shapes[j]` and scale 1. The loadings
-    are 0 or 1, and fixed. Powers that are all 1 are stored as None, and are no parameter.
+    The factors `Y[j]` are independent gamma variables of scale 1 (Zhou, Dhaene and Yao, 2018).
+    Independent triggers may switch loadings off: one is on only if its own trigger has fired, and
+    so has every common trigger that it needs.
 
-    Independent triggers may switch loadings off. Common trigger t fires with chance `triggers[t]`,
-    and is needed by the loadings marked in `switches[t]`: a flag for each factor, or a matrix like
-    `loadings`. Each loading also needs its own trigger, of chance `own_triggers`: one number, one
-    for each factor, or a matrix.
+    Args:
+        loadings: 0s and 1s, with a row for each line and a column for each factor. They are fixed,
+            and have no gradient.
+        shapes: One number, or one for each factor.
+        scales: One number, or one for each line.
+        powers: Likewise. Powers that are all 1 are stored as None, and are no parameter.
+        triggers: The chance of each of at most 10 common triggers.
+        switches: For each common trigger, the loadings that need it: a flag for each factor, or a
+            matrix like `loadings`.
+        own_triggers: The chance of each loading's own trigger: one number, one for each factor, or
+            a matrix.
+        names: The lines' names.
+
+    Example:
+        >>> model = rk.GammaFactors([[1, 1, 0], [1, 0, 1]], shapes=[1, 2, 3], scales=[10, 20])
+        >>> model.mean().round(4).tolist()
+        [30.0, 80.0]
     """
 
     loadings: tuple[tuple[int, ...], ...] = eqx.field(static=True)

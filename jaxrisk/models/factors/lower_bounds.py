@@ -38,6 +38,14 @@ class GeneralLowerBound(ConvexBound):
 
     It is the gLB of Zhou, Dhaene and Yao (2018), and with triggers their CgLB. The closed forms
     list every loading matrix that the triggers allow; `allocate` does not need to.
+
+    Args:
+        model: A `GammaFactors`, whose TVaR and stop-loss premiums are at least the bound's.
+
+    Example:
+        >>> model = rk.GammaFactors([[1], [1]], shapes=1, scales=[10, 20])
+        >>> print(f"{rk.GeneralLowerBound(model).quantile(0.99):.2f}")
+        138.16
     """
 
     def _can_list(self, limit: int = MAX_PATTERNS) -> bool:
@@ -107,6 +115,14 @@ class CommonFactorLowerBound(ConvexBound):
 
     The common factor is the first of those that reach the most lines, together with any others
     that reach the same lines. A line that it misses is a constant. The model has no triggers.
+
+    Args:
+        model: A `GammaFactors`, whose TVaR and stop-loss premiums are at least the bound's.
+
+    Example:
+        >>> model = rk.GammaFactors([[1, 1, 0], [1, 0, 1]], shapes=[1, 2, 3], scales=[10, 20])
+        >>> print(f"{rk.CommonFactorLowerBound(model).quantile(0.99):.2f}")
+        218.16
     """
 
     def _check_shapes(self) -> None:

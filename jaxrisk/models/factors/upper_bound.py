@@ -18,7 +18,18 @@ _DENSITY = 4
 
 
 class ComonotonicUpperBound(ConvexBound):
-    """The model's own lines, all at the same level of their laws: the riskiest way to join them."""
+    """The model's own lines, all at the same level of their laws: the riskiest way to join them.
+
+    Its quantile is the sum of the lines' quantiles.
+
+    Args:
+        model: A `GammaFactors`, whose TVaR and stop-loss premiums are at most the bound's.
+
+    Example:
+        >>> model = rk.GammaFactors([[1, 0], [0, 1]], shapes=1, scales=[10, 20])
+        >>> print(f"{rk.ComonotonicUpperBound(model).quantile(0.99):.2f}")
+        138.16
+    """
 
     def _parts(self) -> tuple[Array, SameLevel]:
         """The chance of any loss, and the lines given one."""

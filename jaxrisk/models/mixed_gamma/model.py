@@ -40,8 +40,22 @@ _SHAPE = POSITIVE._replace(
 class MixedGamma(Model):
     """With chance `weights[c]`, the lines are independent `Gamma(shapes[c, k], scale=scales[k])`.
 
-    `zero[c, k]` is the chance that line k is instead exactly zero in component c. One number, or
-    one for each line, serves all components. For one line, `shapes` may be a flat list.
+    Such mixtures can come as near as is wished to any joint law of losses (Furman, Kye and Su,
+    2019).
+
+    Args:
+        shapes: A row for each component and a column for each line. For one line, it may be a flat
+            list.
+        scales: One for each line.
+        weights: One for each component, with a sum of 1.
+        zero: `zero[c, k]` is the chance that line k is instead exactly zero in component c. One
+            number, or one for each line, serves all components.
+        names: The lines' names.
+
+    Example:
+        >>> model = rk.MixedGamma([[1, 2], [3, 4]], scales=[10, 20], weights=[0.5, 0.5])
+        >>> model.mean().round(4).tolist()
+        [20.0, 60.0]
     """
 
     shapes: Parameter = parameter(_SHAPE, rank=2)
@@ -135,22 +149,48 @@ class MixedGamma(Model):
         return over_points(lambda x: function(parts, x), points, self._line_count, self.shapes.size)
 
     def log_pdf(self, x: ArrayLike) -> Array:
-        """The log of `pdf`."""
+        """The log of `pdf`.
+
+        Args:
+            x: Amounts, with the lines on the last axis.
+
+        Returns:
+            The log of the density at each point.
+        """
         return self._at(log_density, as_float_array(x))
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The joint density, with the lines on the last axis.
+        """The joint density.
 
-        A line that has a mass at zero contributes that mass where its `x` is 0.
+        Args:
+            x: Amounts, with the lines on the last axis.
+
+        Returns:
+            The density at each point. A line that has a mass at zero contributes that mass where
+            its `x` is 0.
         """
         return jnp.exp(self.log_pdf(x))
 
     def cdf(self, x: ArrayLike) -> Array:
-        """`P(X_k <= x_k for every k)`, with the lines on the last axis."""
+        """`P(X_k <= x_k for every k)`.
+
+        Args:
+            x: Amounts, with the lines on the last axis.
+
+        Returns:
+            The chance at each point.
+        """
         return self._at(_cdf, as_float_array(x))
 
     def laplace(self, t: ArrayLike) -> Array:
-        """`E[exp(-sum of t_k X_k)]` for real `t`, with the lines on the last axis."""
+        """The Laplace transform `E[exp(-sum of t_k X_k)]`.
+
+        Args:
+            t: Real numbers, with the lines on the last axis.
+
+        Returns:
+            Its value at each point, or inf where it diverges.
+        """
         return self._at(_laplace, as_float_array(t))
 
     def mean(self) -> Array:
@@ -171,21 +211,42 @@ class MixedGamma(Model):
         return correlation_of(self.covariance())
 
     def margin(self, lines: int | str | Sequence[int | str]) -> "MixedGamma":
-        """The law of one line or several, given by name or position."""
+        """The law of one line or several.
+
+        Args:
+            lines: A name or a position, or a list of them.
+
+        Returns:
+            A `MixedGamma` of those lines.
+        """
         places = LineFinder(self.names).several(lines)
         return self._rebuilt(select(self._components, places), [self.names[i] for i in places])
 
     def amalgamation(self, groups: Any, *, terms: int | None = None) -> "MixedGamma":
-        """The joint law of sums of lines. `groups` is a list of lists of lines, or a dict of them.
+        """The joint law of sums of lines.
 
-        Each sum is a series, cut where under 1e-13 of the mass is left. If the parameters are
-        traced, give its length as `terms`; too few make the weights NaN.
+        Each sum is a series, cut where under 1e-13 of the mass is left.
+
+        Args:
+            groups: A list of lists of lines, or a dict of them.
+            terms: The length of the series. It must be given if the parameters are traced; too few
+                then give NaN.
+
+        Returns:
+            A `MixedGamma` with a line for each group.
         """
         places, names = LineFinder(self.names).groups(groups)
         return self._rebuilt(sum_groups(self._components, places, terms), names)
 
     def total(self, *, terms: int | None = None) -> "MixedGamma":
-        """The sum of all lines, as one line at the least scale. See `amalgamation` for `terms`."""
+        """The law of the sum of all lines.
+
+        Args:
+            terms: As for `amalgamation`.
+
+        Returns:
+            A `MixedGamma` of one line, at the least of the scales.
+        """
         return self.amalgamation({"total": range(self._line_count)}, terms=terms)
 
     def shares(self) -> MixedScaledDirichlet:

@@ -36,7 +36,13 @@ class MixedScaledDirichlet(Checked):
     """The law of `R_k = X_k / S` for a `MixedGamma` (Furman, Kye and Su, 2019, Section 4).
 
     Get it from `model.shares()`. If all lines can be zero at once, it is the law given `S > 0`.
-    `terms` is as in `MixedGamma.amalgamation`.
+
+    Args:
+        model: A `MixedGamma` of two or more lines.
+
+    Example:
+        >>> rk.MixedGamma([[1, 3]], [10, 10], [1]).shares().mean().round(4).tolist()
+        [0.25, 0.75]
     """
 
     model: Any
@@ -50,10 +56,15 @@ class MixedScaledDirichlet(Checked):
         return self.model.names
 
     def pdf(self, shares: ArrayLike, total: ArrayLike | None = None) -> Array:
-        """The density of all shares but one, jointly with `S` if `total` is given.
+        """The density of all shares but one.
 
-        The last axis of `shares` holds them all, and sums to 1. Where a line with a mass at zero
-        has share 0, this is the density of the others times the chance of that face.
+        Args:
+            shares: All of them, on the last axis, with a sum of 1.
+            total: If given, the density is joint with `S` at this amount.
+
+        Returns:
+            The density at each point. Where a line with a mass at zero has share 0, it is the
+            density of the others times the chance of that face.
         """
         shares = self._per_line("shares", shares)
         if not is_traced(shares) and np.any(miss := abs(np.sum(shares, axis=-1) - 1) >= 1e-6):
@@ -71,12 +82,29 @@ class MixedScaledDirichlet(Checked):
         *,
         terms: int | None = None,
     ) -> Array:
-        """The density of one line's share, jointly with `S` if `total` is given."""
+        """The density of one line's share.
+
+        Args:
+            line: Its name or position.
+            share: From 0 to 1, or an array of such shares.
+            total: If given, the density is joint with `S` at this amount.
+            terms: As for `MixedGamma.amalgamation`.
+
+        Returns:
+            The density at each share.
+        """
         share = as_float_array(share)
         return self.margin([line], terms=terms).pdf(jnp.stack([share, 1 - share], -1), total)
 
     def moment(self, powers: ArrayLike) -> Array:
-        """`E[product of R_k^powers[k]]`, for real powers of zero or more on the last axis."""
+        """`E[product of R_k^powers[k]]`.
+
+        Args:
+            powers: Real numbers of zero or more, on the last axis, with a sum of at most 100.
+
+        Returns:
+            The moment for each row of powers.
+        """
         powers = self._per_line("powers", powers)
         if not is_traced(powers):
             values = np.asarray(powers)
@@ -102,25 +130,64 @@ class MixedScaledDirichlet(Checked):
         return correlation_of(self.covariance())
 
     def tail_mean(self, above: ArrayLike, *, terms: int | None = None) -> Array:
-        """`E[R_k | S > above]` for each line."""
+        """`E[R_k | S > above]` for each line.
+
+        Args:
+            above: One finite amount.
+            terms: As for `MixedGamma.amalgamation`.
+
+        Returns:
+            One number for each line.
+        """
         return self._tail(above, terms)[0]
 
     def tail_correlation(self, above: ArrayLike, *, terms: int | None = None) -> Array:
-        """`Corr(R_k, S | S > above)` for each line."""
+        """`Corr(R_k, S | S > above)` for each line.
+
+        Args:
+            above: One finite amount.
+            terms: As for `MixedGamma.amalgamation`.
+
+        Returns:
+            One number for each line.
+        """
         return self._tail(above, terms)[1]
 
     def margin(self, lines: Any, *, terms: int | None = None) -> "MixedScaledDirichlet":
-        """The law of some lines' shares, followed by one share for all the other lines."""
+        """The law of some lines' shares, followed by one share for all the other lines.
+
+        Args:
+            lines: A name or a position, or a list of them.
+            terms: As for `MixedGamma.amalgamation`.
+
+        Returns:
+            The law of those shares.
+        """
         places = LineFinder(self.names).several(lines)
         rest = [place for place in range(len(self.names)) if place not in places]
         return self.amalgamation([*places, rest] if rest else places, terms=terms)
 
     def subcomposition(self, lines: Sequence[int | str]) -> "MixedScaledDirichlet":
-        """The law of some lines' shares of their own sum."""
+        """The law of some lines' shares of their own sum.
+
+        Args:
+            lines: Two or more names or positions.
+
+        Returns:
+            The law of those shares.
+        """
         return self.model.margin(lines).shares()
 
     def amalgamation(self, groups: Any, *, terms: int | None = None) -> "MixedScaledDirichlet":
-        """The law of groups' shares. `groups` is a list or a dict that holds every line once."""
+        """The law of groups' shares.
+
+        Args:
+            groups: A list of lists of lines, or a dict of them, that holds every line once.
+            terms: As for `MixedGamma.amalgamation`.
+
+        Returns:
+            The law, with a share for each group.
+        """
         places, _ = LineFinder(self.names).groups(groups)
         covered = {place for group in places for place in group}
         if missing := [name for place, name in enumerate(self.names) if place not in covered]:
@@ -128,7 +195,15 @@ class MixedScaledDirichlet(Checked):
         return self.model.amalgamation(groups, terms=terms).shares()
 
     def sample(self, key: Array, n: int) -> Array:
-        """`n` draws, with shape `(n, lines)`."""
+        """Draws of the shares.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            n: The number of draws.
+
+        Returns:
+            An array of shape `(n, lines)`.
+        """
         return _draw(self.model._components, key, checked_draws(n, len(self.names)))
 
     def _per_line(self, name: str, values: ArrayLike) -> Array:

@@ -71,9 +71,16 @@ class SarmanovKernel(Broadcastable):
 
 
 class ExponentialKernel(SarmanovKernel):
-    """`phi(x) = exp(-t x) - E[exp(-t X)]`, with one `t` or one for each line.
+    """The `Sarmanov` kernel `phi(x) = exp(-t x) - E[exp(-t X)]`.
 
-    `t` is in units of one over money. The dependence can be strongest when it is near `1 / E[X]`.
+    Args:
+        t: One number, or one for each line, in units of one over money. The dependence can be
+            strongest when it is near `1 / E[X]`.
+
+    Example:
+        >>> model = rk.Sarmanov(rk.Exponential([1, 1]), 0.5, rk.ExponentialKernel(t=1))
+        >>> model.alpha_range().round(4).tolist()
+        [-4.0, 4.0]
     """
 
     t: Parameter = parameter(POSITIVE, default=1.0)
@@ -104,9 +111,14 @@ class ExponentialKernel(SarmanovKernel):
 
 
 class FGMKernel(SarmanovKernel):
-    """`phi(x) = 1 - 2 F(x)`, which joins the lines by the Farlie-Gumbel-Morgenstern copula.
+    """The `Sarmanov` kernel `phi(x) = 1 - 2 F(x)`, of the Farlie-Gumbel-Morgenstern copula.
 
     At an atom, `F` is taken halfway up its jump.
+
+    Example:
+        >>> model = rk.Sarmanov(rk.Exponential([1, 2]), 0.5, rk.FGMKernel())
+        >>> model.alpha_range().round(4).tolist()
+        [-1.0, 1.0]
     """
 
     def _falling(self, claim: Severity, x: Array) -> Array:

@@ -39,12 +39,23 @@ _TERMS_EXPLAINED = 32
 class Sarmanov(Model):
     """Lines with density `prod f_k(x_k) * (1 + sum over terms T of alpha_T prod_T phi_k(x_k))`.
 
-    `margins` is a list or a dict of single lines. `alpha` maps each term, two or more lines by
-    position or name, to its coefficient: `{(0, 1): 2.87}`. It may also be a matrix of pairs, or a
-    vector for the given `terms`, which is how it is kept: `alpha[i]` belongs to `terms[i]`.
+    The `f_k` are the lines' own densities, which the terms leave unchanged (Hashorva and
+    Ratovomirija, 2015).
 
-    `kernel` gives the `phi_k`, and is `ExponentialKernel(t=1)` by default. An `alpha` that makes
-    the density negative is refused, unless `allow_negative_density` is set.
+    Args:
+        margins: A list or a dict of single lines.
+        alpha: It maps each term, two or more lines by position or name, to its coefficient: `{(0,
+            1): 2.87}`. It may also be a matrix of pairs, or a vector for the given `terms`, which
+            is how it is kept: `alpha[i]` belongs to `terms[i]`.
+        kernel: It gives the `phi_k`, and is `ExponentialKernel(t=1)` by default.
+        terms: The terms of a vector `alpha`.
+        allow_negative_density: Unless it is set, an `alpha` that makes the density negative is
+            refused.
+
+    Example:
+        >>> model = rk.Sarmanov(rk.Exponential([1, 2]), {(0, 1): 0.8}, rk.FGMKernel())
+        >>> print(f"{model.correlation()[0, 1]:.2f}")
+        0.20
     """
 
     margins: Lines
@@ -177,15 +188,38 @@ class Sarmanov(Model):
         return points
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The joint density, with the lines on the last axis. A line on an atom gives its mass."""
+        """The joint density.
+
+        Args:
+            x: Amounts, with the lines on the last axis.
+
+        Returns:
+            The density at each point. A line on an atom gives its mass.
+        """
         return self._law.pdf(self._points(x))
 
     def cdf(self, x: ArrayLike) -> Array:
-        """`P(X_k <= x_k for every k)`, with the lines on the last axis."""
+        """`P(X_k <= x_k for every k)`.
+
+        Args:
+            x: Amounts, with the lines on the last axis.
+
+        Returns:
+            The chance at each point.
+        """
         return self._law.cdf(self._points(x))
 
     def conditional_cdf(self, line: int | str, x: ArrayLike, given: Mapping[Any, Any]) -> Array:
-        """`P(X_line <= x | X_k = given[k])`, where `given` holds any of the other lines."""
+        """`P(X_line <= x | X_k = given[k])`.
+
+        Args:
+            line: A name or a position.
+            x: An amount, or an array of them.
+            given: A dict from any of the other lines to their amounts.
+
+        Returns:
+            The chance at each amount.
+        """
         if not isinstance(given, Mapping):
             raise ValueError(f"given must be a dict from lines to amounts, but is {given!r:.80}.")
         places = LineFinder(self.names).several([line, *given])
@@ -207,9 +241,14 @@ class Sarmanov(Model):
         return law, law.terms.index(places)
 
     def alpha_range(self, term: Any = None) -> Array:
-        """The lowest and highest admissible alpha for a term, with the others as they are.
+        """The admissible values of one term's alpha, with the others as they are.
 
-        It is NaN if no value would do. With over 16 joined lines it may be narrower than the truth.
+        Args:
+            term: Its lines, such as `(0, 1)`. It may be left out if the model has one term.
+
+        Returns:
+            The lowest and the highest, or NaN if no value would do. With over 16 joined lines the
+            range may be narrower than the truth.
         """
         law, place = self._with_term(term)
         return law.alpha_range(place)
@@ -219,7 +258,14 @@ class Sarmanov(Model):
         return self._law.correlation()
 
     def correlation_range(self, pair: Any = None) -> Array:
-        """The lowest and highest Pearson's correlation of two lines, over their `alpha_range`."""
+        """The values that two lines' Pearson correlation takes over their `alpha_range`.
+
+        Args:
+            pair: The two lines. It may be left out if the model has one term.
+
+        Returns:
+            The lowest and the highest.
+        """
         law, place = self._with_term(pair)
         if len(lines := law.terms[place]) != 2:
             raise ValueError(f"A correlation is between two lines, but got {len(lines)}.")

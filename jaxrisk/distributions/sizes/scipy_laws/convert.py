@@ -31,11 +31,22 @@ _ATTEMPTS = ((250.0, False), (90.0, False), (30.0, False), (250.0, True), (30.0,
 
 @task("tabulating a SciPy law")
 def from_scipy(frozen: Any) -> Severity:
-    """A claim size from a scipy.stats law, such as `scipy.stats.fisk(3, scale=1000)`.
+    """A claim size from a scipy.stats law.
 
-    It takes frozen laws, and random variables such as `scipy.stats.Uniform(a=1, b=2)`. The law is
-    tabulated once, and the table is checked against scipy's cdf to 1e-7. There are no gradients in
-    scipy's parameters. The tail index is read from the density's far tail.
+    The law is tabulated once, and the table is checked against scipy's cdf to 1e-7. There are no
+    gradients in scipy's parameters. The tail index is read from the density's far tail.
+
+    Args:
+        frozen: A frozen law such as `scipy.stats.fisk(3, scale=1000)`, or a random variable such as
+            `scipy.stats.Uniform(a=1, b=2)`. It may be discrete, but never negative.
+
+    Returns:
+        A claim size that works wherever a built-in one does.
+
+    Example:
+        >>> from scipy import stats
+        >>> print(f"{rk.from_scipy(stats.binom(10, 0.3)).mean():.2f}")
+        3.00
     """
     # The far tails are probed on purpose, and what overflows there is left out.
     with np.errstate(all="ignore"), warnings.catch_warnings():
