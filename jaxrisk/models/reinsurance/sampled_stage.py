@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter
+from jaxrisk.distributions.terms.ramps import Ramps
 from jaxrisk.models.reinsurance.layers import Layers, Tower
 from jaxrisk.models.reinsurance.treaty import Side
 from jaxrisk.models.sampling.request import Cut, Request, Tally
@@ -32,6 +34,22 @@ class Placed(NamedTuple):
         columns = np.flatnonzero(np.isin(found.lines, self.lines))
         rows = 1 + np.arange(self.depth) if self.depth else np.zeros(len(self.tower), int)
         return columns, found.sums[:, rows][..., columns].swapaxes(0, 1)
+
+    def settled(self, side: Side, layers: Layers, losses: Array, inside: Array) -> Array:
+        """What a side takes of its columns. Below zero, only a quota share takes a part."""
+        amounts = layers.settle(losses, inside)
+        if self.depth:
+            return amounts
+        is_annual = any(treaty._is_annual(side) for treaty in self.tower)
+        slope = layers.kept if is_annual else layers.terms.slopes[0, 0]
+        return jnp.where(losses.sum(axis=1, keepdims=True) > 0, amounts, slope * losses)
+
+    def recoveries(self, found: Tally) -> Array:
+        """What each treaty pays, `[treaty, year]`."""
+        sums, terms = self.inside(found)[1].sum(axis=2), Layers.of(self.tower, "ceded").terms
+        if self.depth or any(treaty._is_annual("ceded") for treaty in self.tower):
+            return jax.vmap(Ramps.apply)(terms, sums)
+        return terms.slopes[:, :1] * sums
 
 
 def placed(treaties: Tower, lines: Sequence[int | tuple[int, ...]], count: int) -> list[Placed]:
@@ -77,24 +95,27 @@ class SampledStage(NamedTuple):
         amounts = self._outside() * losses
         for own in self.towers:
             columns, inside = own.inside(found)
-            layers = self._layers(own.tower)
-            settled = layers.settle(losses[:, columns], inside)
-            if not own.depth:
-                # Of a total below zero, only a quota share takes a part.
-                is_annual = any(treaty._is_annual(self.side) for treaty in own.tower)
-                slope = layers.kept if is_annual else layers.terms.slopes[0, 0]
-                is_loss = inside[0].sum(axis=1, keepdims=True) > 0
-                settled = jnp.where(is_loss, settled, slope * inside[0])
+            settled = own.settled(self.side, self._layers(own.tower), losses[:, columns], inside)
             amounts = amounts.at[:, columns].set(settled)
         return amounts
 
-    def tally(self, model: Model, key: Array, n: int, request: Request) -> Tally:
-        """The years of this side of `model`, for any later stages."""
-        cut, yearly = self.cut(model._line_count), np.zeros(model._line_count, bool)
+    def _yearly(self, count: int) -> np.ndarray:
+        """Which lines are under annual terms."""
+        yearly = np.zeros(count, bool)
         for tower, lines in self.towers:
             yearly[list(lines)] = any(treaty._is_annual(self.side) for treaty in tower)
-        # Annual terms make a draw of the model a year, even where it stands as a claim size.
-        inner = dataclasses.replace(request, in_event=False) if yearly.any() else request
-        found = tally(model, key, n, inner.under(cut))
-        sums = jnp.concatenate([self.amounts(found)[:, None], found.sums[:, 1 + cut.depth :]], 1)
-        return request.as_one_claim(found.with_sums(sums), yearly)
+        return yearly
+
+    def applied(self, found: Tally, later: Request) -> Tally:
+        """From a tally whose first cut is this stage's, that of its side for the `later` stages."""
+        rest = found.sums[:, 1 + max(own.depth for own in self.towers) :]
+        sums = jnp.concatenate([self.amounts(found)[:, None], rest], axis=1)
+        return later.as_one_claim(found.with_sums(sums), self._yearly(found.line_count))
+
+    def tally(self, model: Model, key: Array, n: int, request: Request) -> Tally:
+        """The years of this side of `model`."""
+        count, inner = model._line_count, request
+        if self._yearly(count).any():
+            # Annual terms make a draw of the model a year, even where it stands as a claim size.
+            inner = dataclasses.replace(request, in_event=False)
+        return self.applied(tally(model, key, n, inner.under(self.cut(count))), request)

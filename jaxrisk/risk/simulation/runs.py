@@ -1,7 +1,7 @@
 """Years are drawn in runs of a length that the gross model sets, each from its own key."""
 
-import functools
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,16 +11,17 @@ from jax import Array
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.origin import as_written
-from jaxrisk.distributions.terms.ramps import Ramps
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.conditional import Conditional
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.multi_compound import MultiCompound
+from jaxrisk.models.multiples import without_multiples
 from jaxrisk.models.reinsurance import cession
-from jaxrisk.models.reinsurance.layers import Layers, Tower
+from jaxrisk.models.reinsurance.layers import Tower
+from jaxrisk.models.reinsurance.premiums import fixed_cost
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.sampled_stage import Placed, SampledStage
-from jaxrisk.models.reinsurance.treaty import Side, Treaty
+from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.models.sampling.request import Request, Tally
 from jaxrisk.models.sampling.years import tally
 from jaxrisk.risk.simulation.results import SimulatedEvents, Simulation
@@ -30,7 +31,6 @@ from jaxrisk.runtime.program import program
 _DRAWN_A_RUN, _HELD_A_RUN, _LONGEST_RUN = 1 << 21, 1 << 22, 1 << 14
 # The sums that listing a run's events may hold: a gigabyte.
 _MOST_EVENT_SUMS, _FIRST_SLOTS = 1 << 27, 16
-_SIDES: tuple[Side, ...] = ("ceded", "net", "result")
 
 
 def amounts_a_year(model: object) -> float:
@@ -57,13 +57,13 @@ def run_length(model: Model) -> int:
 
 
 class _Drawn(NamedTuple):
-    """`gross`, `ceded` and `net` have a tally's columns. `cost` is the result, less fixed costs."""
+    """`gross`, `ceded` and `net` have a tally's columns."""
 
     gross: Tally
     ceded: Array
     net: Array
     by_treaty: Array
-    cost: Array
+    result: Array
 
 
 def _key(seed: Array, run: Array) -> Array:
@@ -73,25 +73,30 @@ def _key(seed: Array, run: Array) -> Array:
 @program(static_argnums=(2, 6))
 def _run(
     model: Model,
-    treaties: list[Tower],
-    lines: tuple[tuple[int, ...], ...],
+    treaties: list[list[Tower]],
+    lines: tuple[tuple[tuple[int, ...], ...], ...],
     request: Request,
     seed: Array,
     run: Array,
     years: int,
 ) -> _Drawn:
-    towers = list(map(Placed, treaties, lines))
-    sides = [SampledStage(towers, side, float(side != "ceded")) for side in _SIDES]
-    if towers:
-        request = request.under(sides[0].cut(model._line_count))
-    found = tally(model, _key(seed, run), years, request)
-    ceded, net, cost = (side.amounts(found) for side in sides)
-    paid = [jnp.zeros((0, years))]
-    for own in towers:
-        sums = own.inside(found)[1].sum(axis=2)
-        paid.append(jax.vmap(Ramps.apply)(Layers.of(own.tower, "ceded").terms, sums))
+    """`treaties` and `lines` have the towers of each stage, from the first to apply."""
+    stages = [list(map(Placed, *stage)) for stage in zip(treaties, lines, strict=True)]
+    nets, requests = [SampledStage(towers, "net", 1.0) for towers in stages], [request]
+    for net in reversed(nets):
+        requests.insert(0, requests[0].under(net.cut(model._line_count)))
+    found = tally(model, _key(seed, run), years, requests[0])
     gross = found.with_sums(found.sums[:, 0])
-    return _Drawn(gross, ceded, net, jnp.concatenate(paid).T, cost.sum(axis=1))
+    ceded, paid, premiums = jnp.zeros_like(gross.sums), [jnp.zeros((0, years))], jnp.zeros(years)
+    for towers, net, later in zip(stages, nets, requests[1:], strict=True):
+        ceded += SampledStage(towers, "ceded", 0.0).amounts(found)
+        premiums += (SampledStage(towers, "result", 1.0).amounts(found) - net.amounts(found)).sum(1)
+        for own in towers:
+            paid.append(own.recoveries(found))
+            premiums += sum(fixed_cost(x) for x in own.tower if x.premium is not None)
+        found = net.applied(found, later)
+    left = found.sums[:, 0]
+    return _Drawn(gross, ceded, left, jnp.concatenate(paid).T, left.sum(axis=1) + premiums)
 
 
 @program(static_argnums=3)
@@ -99,12 +104,23 @@ def _totals(model: Model, seed: Array, run: Array, years: int) -> Array:
     return model._sample(_key(seed, run), years).sum(axis=1)
 
 
-def _towers_of(cover: Reinsured) -> list[Placed]:
-    towers = cover._towers()
+def _towers_of(cover: Reinsured, gross: Model) -> list[Placed]:
+    towers, model = cover._towers(), without_multiples(cover.model)
     if None in towers:
-        return [Placed(towers[None], tuple(range(cover.model._line_count)))]
-    covered = cession.covered(cover.model, [name for name in towers if name is not None])
-    return [Placed(towers[name], lines) for name, (lines, _) in covered.items()]
+        return [Placed(towers[None], tuple(range(gross._line_count)))]
+    covered = cession.covered(model, [name for name in towers if name is not None])
+    if model._line_count == gross._line_count:
+        return [Placed(towers[name], lines) for name, (lines, _) in covered.items()]
+    # An earlier stop loss has made one line of a member's several.
+    members = cession.covered(without_multiples(gross), covered)
+    return [Placed(towers[name], members[name][0]) for name in covered]
+
+
+def _labels(covers: Sequence[Reinsured]) -> tuple[str, ...]:
+    """A name that treaties of two stages share is followed by the stage's number."""
+    each = [(label, k) for k, cover in enumerate(covers, 1) for label, _, _ in cover._each()]
+    counts = Counter(label for label, _ in each)
+    return tuple(label if counts[label] == 1 else f"{label} (stage {k})" for label, k in each)
 
 
 def _has_premiums(model: Model) -> bool:
@@ -113,55 +129,50 @@ def _has_premiums(model: Model) -> bool:
 
 
 class Runs:
-    """The endless years of a model or a cover, with the events that `request` lists."""
+    """The endless years of a model under covers in turn, with the events that `request` lists."""
 
-    def __init__(self, subject: Model | Reinsured, seed: int, request: Request) -> None:
-        self.cover = subject if isinstance(subject, Reinsured) else None
-        self.model = subject.model if isinstance(subject, Reinsured) else subject
-        self.towers = [] if self.cover is None else _towers_of(self.cover)
-        self.treaties = () if self.cover is None else tuple(x[0] for x in self.cover._each())
-        self.seed, self.length = np.uint64(seed), run_length(self.model)
+    def __init__(
+        self, model: Model, covers: Sequence[Reinsured], seed: int, request: Request
+    ) -> None:
+        self.model, self.treaties = model, _labels(covers)
+        self.stages = [_towers_of(cover, model) for cover in covers]
+        # Premiums of covers inside the model need the years of the result itself.
+        self.result = covers[-1].result if covers and _has_premiums(model) else None
+        self.seed, self.length = np.uint64(seed), run_length(model)
         self.request = request.with_slots(_FIRST_SLOTS) if request.listed else request
 
-    def _arguments(self, request: Request, run: int) -> tuple[object, ...]:
-        towers, lines = [x.tower for x in self.towers], tuple(x.lines for x in self.towers)
-        return self.model, towers, lines, request, self.seed, np.uint32(run), self.length
+    def _drawn(self, request: Request, run: int) -> _Drawn:
+        towers = [[own.tower for own in stage] for stage in self.stages]
+        lines = tuple(tuple(own.lines for own in stage) for stage in self.stages)
+        return _run(self.model, towers, lines, request, self.seed, np.uint32(run), self.length)
 
-    def outline(self, slots: int = 1) -> Tally:
-        """The shapes of a run's losses, with nothing drawn."""
-        request = self.request.with_slots(slots)
-        return jax.eval_shape(lambda: _run(*self._arguments(request, 0))).gross
+    def lines_with_events(self) -> tuple[int, ...]:
+        """The lines of the sources that are listed. Nothing is drawn."""
+        return jax.eval_shape(lambda: self._drawn(self.request.with_slots(1), 0)).gross.event_lines
 
     def _with_room_for(self, events: int) -> Request:
         slots = 1 << (events - 1).bit_length()
-        parts = 1 + max((own.depth for own in self.towers), default=0)
-        if self.length * parts * slots * len(self.outline().event_lines) > _MOST_EVENT_SUMS:
+        parts = 1 + sum(max(own.depth for own in stage) for stage in self.stages)
+        if self.length * parts * slots * len(self.lines_with_events()) > _MOST_EVENT_SUMS:
             raise ValueError(
                 f"simulate: a year has {events:,} events from one source, which are too many to "
                 "list. In `events`, name only the lines of large claims or catastrophes."
             )
         return self.request.with_slots(slots)
 
-    @functools.cached_property
-    def _whole_result(self) -> Model | None:
-        """Premiums of covers inside the model need the years of the result itself."""
-        return self.cover.result if self.cover and _has_premiums(self.model) else None
-
-    def _result(self, cost: np.ndarray, run: int) -> np.ndarray:
-        if self._whole_result is not None:
-            return np.asarray(_totals(self._whole_result, self.seed, np.uint32(run), self.length))
-        return cost + (0.0 if self.cover is None else sum(self.cover._fixed_costs().values()))
-
     def _draw(self, run: int) -> Simulation:
-        drawn = _run(*self._arguments(self.request, run))
+        drawn = self._drawn(self.request, run)
         if (busiest := int(drawn.gross.busiest)) > self.request.slots:
             self.request = self._with_room_for(busiest)
-            drawn = _run(*self._arguments(self.request, run))
+            drawn = self._drawn(self.request, run)
+        if self.result is not None:
+            totals = _totals(self.result, self.seed, np.uint32(run), self.length)
+            drawn = drawn._replace(result=totals)
         found, year = drawn.gross, run * self.length + np.arange(self.length)
         sides = [np.asarray(x) for x in (found.sums, drawn.ceded, drawn.net)]
         events = self._events(found, sides, year) if self.request.listed else None
         gross, ceded, net = (_by_line(found, side) for side in sides)
-        paid, result = np.asarray(drawn.by_treaty), self._result(np.asarray(drawn.cost), run)
+        paid, result = np.asarray(drawn.by_treaty), np.asarray(drawn.result)
         return Simulation(
             year, gross, ceded, net, paid, result, events, self.model.names, self.treaties
         )

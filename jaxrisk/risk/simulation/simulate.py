@@ -8,6 +8,7 @@ from jaxrisk.core.model import MAX_SAMPLE_VALUES, Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.sampling.request import Request
+from jaxrisk.risk.reinsurance.stages import stages_of
 from jaxrisk.risk.results.result import require_model
 from jaxrisk.risk.simulation.results import Simulation
 from jaxrisk.risk.simulation.runs import Runs, amounts_a_year
@@ -18,7 +19,12 @@ MAX_YEARS, _MAX_SEED = 10**9, 2**63 - 1
 
 
 def simulate(
-    model: Model | Reinsured, years: int, *, seed: int = 0, events: bool | Sequence[str] = False
+    model: Model | Reinsured,
+    years: int,
+    *,
+    seed: int = 0,
+    events: bool | Sequence[str] = False,
+    inuring: bool = False,
 ) -> Simulation:
     """Equally likely years of a model, drawn claim by claim; for a cover, gross, ceded and net.
 
@@ -32,6 +38,8 @@ def simulate(
         seed: A whole number from 0.
         events: True to list the events of event tables, and of year tables that have events. A
             list of lines gives the events or claims of those lines, of any compound kind.
+        inuring: For a cover on another's net, start from the first cover's gross, and count the
+            treaties of them all as ceded.
 
     Returns:
         A `Simulation`, whose `gross`, `ceded` and `net` have a row for each year and a column for
@@ -44,7 +52,9 @@ def simulate(
         >>> print(years.net.shape, years.gross[0], years.ceded[0], years.net[0])
         (1000, 1) [210.] [60.] [150.]
     """
-    return next(simulate_blocks(model, years, seed=seed, events=events, block=years))
+    return next(
+        simulate_blocks(model, years, seed=seed, events=events, inuring=inuring, block=years)
+    )
 
 
 def simulate_blocks(
@@ -53,6 +63,7 @@ def simulate_blocks(
     *,
     seed: int = 0,
     events: bool | Sequence[str] = False,
+    inuring: bool = False,
     block: int | None = None,
 ) -> Iterator[Simulation]:
     """The years of `simulate`, a block at a time, in memory that does not grow with `years`.
@@ -62,6 +73,7 @@ def simulate_blocks(
         years: How many in all.
         seed: A whole number from 0.
         events: As for `simulate`.
+        inuring: As for `simulate`.
         block: The years in a block, of which the last may have fewer. It has no bearing on what is
             drawn. By default it is at most 16,384.
 
@@ -74,8 +86,10 @@ def simulate_blocks(
         [1000, 1000, 500]
     """
     years, seed = _whole("years", years, 1, MAX_YEARS), _whole("seed", seed, 0, _MAX_SEED)
-    gross = _checked(model)
-    runs = Runs(model, seed, _request(gross.names, events))
+    _check(model)
+    covers = (stages_of(model) if inuring else (model,)) if isinstance(model, Reinsured) else ()
+    gross = model if isinstance(model, Model) else covers[0].model
+    runs = Runs(gross, covers, seed, _request(gross.names, events))
     block = min(years, runs.length if block is None else _whole("block", block, 1, MAX_YEARS))
     if block * (gross._line_count + len(runs.treaties)) > MAX_SAMPLE_VALUES:
         raise ValueError(
@@ -102,10 +116,8 @@ def _whole(name: str, value: object, least: int, most: int) -> int:
     return int(value)  # pyright: ignore[reportArgumentType]
 
 
-def _checked(subject: Model | Reinsured) -> Model:
-    """The gross model."""
-    gross = subject.model if isinstance(subject, Reinsured) else subject
-    require_model(gross)
+def _check(subject: Model | Reinsured) -> None:
+    require_model(subject.model if isinstance(subject, Reinsured) else subject)
     if is_traced(subject):
         raise ValueError("simulate needs known parameters. Under jit or vmap, use model.sample.")
     if problem := subject._problem():
@@ -113,7 +125,6 @@ def _checked(subject: Model | Reinsured) -> Model:
     if isinstance(subject, Reinsured):
         # Taking a view refuses terms on claims or events that the model does not have.
         _ = subject.net
-    return gross
 
 
 def _request(names: tuple[str, ...], events: bool | Sequence[str]) -> Request:
@@ -136,7 +147,7 @@ def _request(names: tuple[str, ...], events: bool | Sequence[str]) -> Request:
 
 
 def _require_events(runs: Runs) -> None:
-    request, with_events = runs.request, set(runs.outline().event_lines)
+    request, with_events = runs.request, set(runs.lines_with_events())
     if request.tables_only and not with_events:
         raise ValueError(
             "simulate: the model has no event table, and no year table with events. To list the "

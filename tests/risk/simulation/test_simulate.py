@@ -7,7 +7,7 @@ from books import close
 from programmes import assert_tail_means, layer, net_years
 
 import jaxrisk as rk
-from jaxrisk.risk.simulation.simulate import simulate, simulate_blocks
+from jaxrisk import simulate, simulate_blocks
 
 RANDOM = np.random.default_rng(0)
 ROWS, WHEN = RANDOM.lognormal(2.5, 1, (60, 2)), RANDOM.integers(0, 20, 60)
@@ -70,6 +70,27 @@ def test_a_stop_loss_on_the_net_keeps_the_lines_and_the_years():
     totals = before.net.sum(axis=1, keepdims=True)
     close(after.ceded, np.clip(totals - 150, 0, 60) * before.net / np.maximum(totals, 1), 1e-9)
     assert_events_add_up(after, ["cat.wind", "cat.flood"])
+
+
+@pytest.mark.slow
+def test_inuring_covers_are_counted_from_the_first_gross():
+    share = rk.Treaty(share=0.25, premium=20, commission=0.2)
+    first = rk.Reinsured(rk.Portfolio({"motor": LINE, "cat": EVENTS}), share)
+    second = rk.Reinsured(first.net, {"motor": TOWER, "cat": CATASTROPHE})
+    years = simulate(
+        rk.Reinsured(second.net, STOP_LOSS), 2000, events=["motor", "cat"], inuring=True
+    )
+    assert years.treaties == ("treaty (stage 1)", "first", "motor[1]", "cat", "treaty (stage 3)")
+    (year, claims), (when, events) = (
+        claims_of(years, x) for x in (["motor"], list(years.names[1:]))
+    )
+    cat = net_years(CATASTROPHE, when, 0.75 * events, 2000).sum(axis=1)
+    net, cost = (net_years(TOWER, year, 0.75 * claims, 2000, x)[:, 0] + cat for x in (False, True))
+    paid = np.clip(net - 150, 0, 60)
+    close(years.ceded_by_treaty[:, [0, -1]].T, [0.25 * years.gross.sum(axis=1), paid], 1e-9, 1e-10)
+    close(years.net.sum(axis=1), net - paid, 1e-11)
+    close(years.result, cost - paid + 16, 1e-11)
+    assert_events_add_up(years, years.names)
 
 
 @pytest.mark.slow
