@@ -108,12 +108,10 @@ def _towers_of(cover: Reinsured, gross: Model) -> list[Placed]:
     towers, model = cover._towers(), without_multiples(cover.model)
     if None in towers:
         return [Placed(towers[None], tuple(range(gross._line_count)))]
-    covered = cession.covered(model, [name for name in towers if name is not None])
-    if model._line_count == gross._line_count:
-        return [Placed(towers[name], lines) for name, (lines, _) in covered.items()]
-    # An earlier stop loss has made one line of a member's several.
-    members = cession.covered(without_multiples(gross), covered)
-    return [Placed(towers[name], members[name][0]) for name in covered]
+    # An earlier stop loss may have made one line of a member's several.
+    is_merged = model._line_count < gross._line_count
+    named = cession.named_parts(without_multiples(gross) if is_merged else model)
+    return [Placed(towers[name], part.places) for name, part in named.items() if name in towers]
 
 
 def _labels(covers: Sequence[Reinsured]) -> tuple[str, ...]:
