@@ -1,14 +1,17 @@
 """The base of claim sizes with a smooth density."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.parameters import Condition
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.moment_quadrature import quantile_moment, thin_moment
+from jaxrisk.distributions.self_checks import end_conditions, first_problem, is_users, size_problem
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.elementary import at_least, at_most, finite_or, power
 from jaxrisk.numerics.quantiles import solve_quantile
@@ -37,6 +40,14 @@ class ContinuousSeverity(Severity):
     @abc.abstractmethod
     def _inner_tails(self, x: Array) -> tuple[Array, Array]:
         """The cdf and the survival function, each to full relative accuracy."""
+
+    def _all_conditions(self) -> Iterator[Condition]:
+        yield from super()._all_conditions()
+        if is_users(self):
+            yield from end_conditions(self)
+
+    def _own_problem(self) -> str | None:
+        return super()._own_problem() or first_problem(self, size_problem)
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, jnp.inf

@@ -18,6 +18,12 @@ from jaxrisk.core.mixing import log_either
 from jaxrisk.core.parameters import Condition, on_host
 from jaxrisk.distributions.counts import inversion
 from jaxrisk.distributions.counts.inversion import MAX_COUNT_TABLE
+from jaxrisk.distributions.self_checks import (
+    count_problem,
+    first_problem,
+    is_users,
+    total_condition,
+)
 from jaxrisk.distributions.severity import Severity, _each_line
 from jaxrisk.numerics.elementary import ROUND_OFF, power, running_sums
 from jaxrisk.numerics.quantiles import forgiving
@@ -41,6 +47,14 @@ class Count(Severity):
         It must be holomorphic. Past the radius of convergence on the real axis it must not be a
         finite real number.
         """
+
+    def _all_conditions(self) -> Iterator[Condition]:
+        yield from super()._all_conditions()
+        if is_users(self):
+            yield total_condition(self)
+
+    def _own_problem(self) -> str | None:
+        return super()._own_problem() or first_problem(self, count_problem)
 
     def _probability(self, k: Array) -> Array:
         """`P(N = k)` for whole, finite `k` of zero or more."""
