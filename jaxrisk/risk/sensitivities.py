@@ -12,14 +12,24 @@ from jaxrisk.core.errors import import_optional
 from jaxrisk.core.labels import parameter_leaves
 from jaxrisk.core.lines import pack
 from jaxrisk.core.model import Model
-from jaxrisk.methods.lattice.settings import Lattice, as_lattice, check_rtol
-from jaxrisk.methods.solve import is_concrete
+from jaxrisk.core.parameters import is_traced
+from jaxrisk.methods.lattice.settings import Lattice, as_lattice
+from jaxrisk.methods.solve import Solution, is_concrete, tolerance_for
 from jaxrisk.risk.allocate import as_allocation, require_method
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
-from jaxrisk.risk.results.result import Result, Table, accuracy, describe, report, require_model
+from jaxrisk.risk.results.result import (
+    Result,
+    Table,
+    accuracy,
+    describe,
+    report,
+    require_model,
+    warn,
+)
 from jaxrisk.risk.rules.rules import EULER, Rule
+from jaxrisk.risk.slopes import Search
 from jaxrisk.runtime.program import program
 from jaxrisk.runtime.tiers import task
 
@@ -27,48 +37,75 @@ MAX_DERIVATIVES = 1 << 24
 
 
 class Sensitivities(Result):
-    """Derivatives of the total, with shape `(parameters,)`, and of each line's part.
+    """The capital's derivative in each parameter, and that of each line's part.
 
-    An elasticity is the relative change in capital per relative change in the parameter. `error`
-    and `ok` are those of the capital itself.
+    Attributes:
+        parameters: A label for each continuous parameter, such as "motor.count.rate".
+        values: Their values, with shape `(parameters,)`.
+        derivative: The total's derivative in each.
+        by_line_derivative: Shape `(parameters, lines)`, or None with `by_line=False`.
+        derivative_error: The estimated absolute error of each entry of `derivative`.
+        error: The estimated largest error of any elasticity, relative where one passes 1. It is
+            never under the capital's own relative error, and is infinite beside a NaN.
+        ok: Whether the inputs were valid and `error <= rtol`.
     """
 
     values: Array
     derivative: Array
     by_line_derivative: Array | None
+    derivative_error: Array
+    error: Array
+    ok: Array
     _capital: Allocation
     parameters: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def total(self) -> Array:
+        """The capital itself."""
         return self._capital.total
 
     @property
     def by_line(self) -> Array:
+        """Each line's part of the capital."""
         return self._capital.by_line
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The lines' names."""
         return self._capital.names
 
     @property
-    def error(self) -> Array:
-        return self._capital.error
-
-    @property
-    def ok(self) -> Array:
-        return self._capital.ok
+    def method(self) -> str:
+        """The method that gave the capital and its derivatives, such as "lattice"."""
+        return self._capital.method
 
     @property
     def note(self) -> str:
-        return self._capital.note
+        """Why the result is not `ok`, and how it was valued if that was unusual. Often empty."""
+        reason = self._reason()
+        return " ".join(filter(None, [reason and f"{reason.capitalize()}.", self._capital.note]))
+
+    def _reason(self) -> str:
+        """Why the derivatives are not `ok`, where the capital is."""
+        if bool(self.ok) or not bool(self._capital.ok):
+            return ""
+        if np.isinf(self.total):
+            return "the capital is infinite, and has no derivatives"
+        missing = ~np.isfinite(self.derivative)
+        if self.by_line_derivative is not None:
+            missing |= ~np.isfinite(self.by_line_derivative).all(axis=1)
+        if missing.any():
+            return f"there is no finite derivative in {self.parameters[missing.argmax()]}"
+        return "the derivatives have not converged, although the capital has"
 
     @property
     def elasticity(self) -> Array:
+        """The relative change in the total for each relative change in a parameter."""
         return _elasticity(self.derivative, self.values, self.total)
 
     @property
     def by_line_elasticity(self) -> Array | None:
+        """The same for each line's part, with shape `(parameters, lines)`."""
         if self.by_line_derivative is None:
             return None
         return _elasticity(self.by_line_derivative, self.values[:, None], self.by_line)
@@ -96,7 +133,8 @@ class Sensitivities(Result):
             for i in order
         ]
         title = f"{describe(self._capital._method[0])} = {number(float(self.total))}"
-        footer = f"{accuracy(self.error, self.ok)} {self.note}".rstrip()
+        verdict = accuracy(self.error, self.ok, self._capital._rtol, self.method)
+        footer = f"{verdict} {self.note}".rstrip()
         return title, ["parameter", "value", "derivative", "elasticity"], rows, footer
 
 
@@ -121,20 +159,38 @@ def sensitivities(
     measure: Measure,
     rule: Rule = EULER,
     *,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     lattice: Lattice | int | None = None,
     by_line: bool = True,
 ) -> Sensitivities:
     """The derivative of `allocate`'s result in every continuous parameter, the measure's too.
 
-    Each line costs one more reverse pass; `by_line=False` leaves them out. Where the capital is
-    infinite, its derivatives are NaN.
+    The derivatives are checked against those of a coarser or finer valuation, and refined until
+    every elasticity is within `rtol`. Where that cannot be done, an `AccuracyWarning` says why.
+    Where the capital is infinite, its derivatives are NaN and not `ok`.
+
+    Args:
+        model: One line, a book, or a view of a `Reinsured`.
+        measure: One risk measure, with no vector parameters.
+        rule: How the total is split among the lines.
+        rtol: The largest error allowed in the capital and in each elasticity. By default it suits
+            the method, as in `allocate`.
+        lattice: A number of points or a `Lattice`, to be used as it is.
+        by_line: Whether to differentiate each line's part too, at one reverse pass for each.
+
+    Returns:
+        A table with a row for each parameter.
+
+    Example:
+        >>> slopes = rk.sensitivities(rk.Exponential(2), rk.VaR(0.99))
+        >>> print(slopes.parameters, slopes.derivative.round(3), slopes.ok)
+        ('scale', 'measure.level') [  4.605 200.   ] True
     """
     require_model(model)
     require_method(measure, rule)
     if measure._batch_shape:
         raise ValueError("sensitivities takes one measure, not a vector of them.")
-    rtol, lattice, inputs = check_rtol(rtol), as_lattice(lattice), (model, measure, rule)
+    rtol, inputs = tolerance_for(model, rtol), (model, measure, rule)
     labels, places, start = [], [], 0
     for prefix, part in zip(("", "measure.", "rule."), inputs, strict=True):
         for leaf in parameter_leaves(part):
@@ -151,29 +207,32 @@ def sensitivities(
     if not places:
         raise ValueError("Neither the model nor the measure has a continuous parameter.")
 
-    def value(vector: Array) -> tuple[Array, Allocation]:
+    def value(vector: Array, rtol: float, lattice: Lattice | None) -> tuple[Array, Solution]:
         packed, *method = _rebuilt(vector, inputs, tuple(places))
         solution = method[1]._allocate(packed, method[0], rtol, lattice)
-        capital = as_allocation(model, (measure, rule), solution, rtol)
-        return _flattened([capital.total, capital.by_line]), capital
+        return _flattened([solution.estimate.total, solution.estimate.parts]), solution
 
     leaves = jax.tree.leaves(inputs)
     values = _flattened([leaves[place] for place in places])
-    amounts, pull_back, capital = jax.vjp(value, values, has_aux=True)
+    slopes = Search(value, values, passes, is_concrete(inputs)).slopes(rtol, as_lattice(lattice))
+    capital = as_allocation(model, (measure, rule), slopes.solution, rtol)
     report(capital._errors, rtol, *inputs)
-    units = np.eye(passes, len(amounts))
-    if is_concrete(inputs):
-        slopes = [pull_back(unit)[0] for unit in units]
-    else:
-        slopes = jax.lax.map(lambda unit: pull_back(unit)[0], units)
-    of_total, of_lines = _where_finite(amounts, slopes)
-    return Sensitivities(values, of_total, of_lines if by_line else None, capital, tuple(labels))
+    of_total, of_lines, *rest = _fields(
+        slopes.derivatives, slopes.errors, slopes.error, capital.ok, rtol
+    )
+    found = Sensitivities(
+        values, of_total, of_lines if by_line else None, *rest, capital, tuple(labels)
+    )
+    if not is_traced(found) and (reason := found._reason()):
+        warn(f"The elasticities' error is {found.error:.1e}, above rtol={rtol:g}: {reason}.")
+    return found
 
 
 @program
-def _where_finite(amounts: Array, rows: Any) -> tuple[Array, Array]:
-    slopes = jnp.where(jnp.isfinite(amounts[: len(rows), None]), jnp.asarray(rows), jnp.nan)
-    return slopes[0], slopes[1:].T
+def _fields(
+    slopes: Array, errors: Array, error: Array, ok: Array, rtol: float
+) -> tuple[Array, ...]:
+    return slopes[0], slopes[1:].T, errors[0], error, ok & (error <= rtol)
 
 
 @program
