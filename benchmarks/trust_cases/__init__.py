@@ -9,5 +9,6 @@ from trust_cases.family import Family
 def all_families() -> dict[str, Family]:
     families: dict[str, Family] = {}
     for found in pkgutil.iter_modules(__path__):
-        families |= getattr(importlib.import_module(f"{__name__}.{found.name}"), "FAMILIES", {})
+        own = getattr(importlib.import_module(f"{__name__}.{found.name}"), "FAMILIES", {})
+        families |= {name: family._replace(subject=found.name) for name, family in own.items()}
     return families

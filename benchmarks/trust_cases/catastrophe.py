@@ -77,7 +77,7 @@ def largest_uncertain_event(random: Generator, rtol: float) -> Comparison:
 
 
 FAMILIES = {
-    "events in several lines": Family(joined_events, 24),
+    "events in several lines": Family(joined_events, 100),
     "an event under secondary uncertainty": Family(one_uncertain_event, 10, tightest=1e-7),
     "the largest event": Family(largest_uncertain_event, 10, tightest=1e-7),
 }

@@ -183,8 +183,8 @@ def _weighted(draw: Callable[[Generator, float], tuple[rk.Model, Smooth]], cases
     return Family(compare, cases, out_of_reach=True)
 
 
-def distorted_atoms(amounts: Any, masses: Any, parts: Any, distortion: Distorting) -> np.ndarray:
-    """Each line's part, from rising totals and `parts[line, total]`, the line's mean at each."""
+def distorted_atoms(masses: Any, parts: Any, distortion: Distorting) -> np.ndarray:
+    """Each line's part, from rising totals' chances and each line's mean at each total."""
     below, above = np.cumsum(np.append(0, masses)), np.cumsum(np.append(masses, 0)[::-1])[::-1]
     return parts @ -np.diff(distortion.g(below / below[-1], above / above[0]))
 
@@ -199,7 +199,7 @@ def _discrete(random: Generator, rtol: float) -> Comparison:
     else:
         rate, amounts = spread(random, 1, 300), np.arange(900.0)
         model, masses = rk.Poisson(rate), stats.poisson.pmf(amounts, rate)
-    total = distorted_atoms(amounts, masses, amounts[None], distortion)[0]
+    total = distorted_atoms(masses, amounts[None], distortion)[0]
     return compare_capital(rk.allocate(model, distortion.measure, rtol=rtol), total)
 
 

@@ -40,6 +40,7 @@ class Family(NamedTuple):
     sampled: bool = False
     refined: bool = True
     out_of_reach: bool = False
+    subject: str = ""
 
 
 def spread(random: Generator, low: float, high: float, size: int | None = None) -> Any:

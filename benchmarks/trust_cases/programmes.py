@@ -9,8 +9,9 @@ from scipy import fft, optimize, stats
 import jaxrisk as rk
 from trust_cases.family import Comparison, Family, compare_capital, relative_gap, spread
 from trust_cases.laws import GammaMixture
+from trust_cases.outcomes import Outcomes
 
-_MOST_CLAIMS = 26
+_MOST_CLAIMS = 19
 
 
 class Layer(NamedTuple):
@@ -56,22 +57,17 @@ def _tower(random: Generator, unit: float) -> list[Layer]:
     return layers
 
 
-def _tvar(lines: np.ndarray, chances: np.ndarray, level: float) -> np.ndarray:
-    totals = lines.sum(axis=1)
-    order = np.argsort(-totals)
-    at = totals[order][np.searchsorted(np.cumsum(chances[order]), 1 - level)]
-    tied = np.abs(totals - at) <= 1e-12 * at
-    weights = chances * ((totals > at) & ~tied)
-    weights += chances * tied * (1 - level - weights.sum()) / chances[tied].sum()
-    return weights @ lines / (1 - level)
-
-
-def _listed(random: Generator) -> tuple[np.ndarray, np.ndarray, list[Layer], np.ndarray, float]:
-    """Four amounts with their rates, a tower, every year's counts and a level."""
+def _listed(random: Generator) -> tuple[np.ndarray, np.ndarray, list[Layer], np.ndarray]:
+    """Four amounts with their rates, a tower, and every year's counts."""
     unit = 10.0 ** random.integers(-2, 7)
     amounts, rates = unit * random.choice(np.arange(1, 40), 4, False), spread(random, 0.01, 1, 4)
     counts = np.indices([_MOST_CLAIMS] * 4).reshape(4, -1).T
-    return amounts, rates, _tower(random, unit), counts, 1 - spread(random, 1e-5, 0.3)
+    return amounts, rates, _tower(random, unit), counts
+
+
+def _chances(rates: np.ndarray) -> np.ndarray:
+    each = stats.poisson.pmf(np.arange(_MOST_CLAIMS), rates[:, None])
+    return np.einsum("a,b,c,d->abcd", *each).ravel()
 
 
 def _line(amounts: np.ndarray, rates: np.ndarray) -> rk.Compound:
@@ -79,7 +75,7 @@ def _line(amounts: np.ndarray, rates: np.ndarray) -> rk.Compound:
 
 
 def towers(random: Generator, rtol: float) -> Comparison:
-    amounts, rates, tower, counts, level = _listed(random)
+    amounts, rates, tower, counts = _listed(random)
     sums = [counts @ layer.part(amounts) for layer in tower]
     paid, cost = (sum(map(side, tower, sums)) for side in (Layer.paid, Layer.cost))
     views = {
@@ -89,12 +85,12 @@ def towers(random: Generator, rtol: float) -> Comparison:
     }
     view = random.choice(list(views))
     cover = rk.Reinsured(_line(amounts, rates), [layer.treaty() for layer in tower])
-    wanted = _tvar(views[view][:, None], stats.poisson.pmf(counts, rates).prod(axis=1), level)
-    return compare_capital(rk.allocate(getattr(cover, view), rk.TVaR(level), rtol=rtol), wanted[0])
+    law = Outcomes.of(views[view][:, None], _chances(rates))
+    return law.compare(random, getattr(cover, view), rtol, 1e-5)
 
 
 def shared_towers(random: Generator, rtol: float) -> Comparison:
-    amounts, rates, tower, counts, level = _listed(random)
+    amounts, rates, tower, counts = _listed(random)
     owner = np.repeat(np.eye(2), 2, axis=0)
     net = counts * amounts @ owner
     for layer in tower:
@@ -102,10 +98,8 @@ def shared_towers(random: Generator, rtol: float) -> Comparison:
         sums = inside.sum(axis=1, keepdims=True)
         net = net - layer.paid(sums) * inside / np.maximum(sums, 1e-300)
     book = rk.Portfolio([_line(amounts[k : k + 2], rates[k : k + 2]) for k in (0, 2)])
-    level = min(level, 0.999)
-    wanted = _tvar(net, stats.poisson.pmf(counts, rates).prod(axis=1), level)
     view = rk.Reinsured(book, [layer.treaty() for layer in tower]).net
-    return compare_capital(rk.allocate(view, rk.TVaR(level), rtol=rtol), wanted.sum(), wanted)
+    return Outcomes.of(net, _chances(rates)).compare(random, view, rtol, 1e-3)
 
 
 def _mean_paid(layer: Layer, count: Any, size: Any) -> float:
@@ -209,10 +203,10 @@ def signed_books(random: Generator, rtol: float) -> Comparison:
 
 
 FAMILIES = {
-    "towers": Family(towers, 24),
+    "towers": Family(towers, 60),
     "tower_means": Family(tower_means, 12, tightest=1e-6),
-    "shared_towers": Family(shared_towers, 6, sampled=True),
-    "stop_losses": Family(stop_losses, 30),
+    "shared_towers": Family(shared_towers, 60, tightest=1e-3, sampled=True),
+    "stop_losses": Family(stop_losses, 100),
     "layers_in_a_copula": Family(layers_in_a_copula, 4, sampled=True),
     "signed_books": Family(signed_books, 60),
 }

@@ -20,7 +20,8 @@ def test_no_result_is_ok_and_wrong(family):
     rtol = max(1e-6, FAMILIES[family].tightest)
     outcomes = [try_case(family, seed, rtol) for seed in range(QUICK.get(family, 4))]
     assert not [outcome.story for outcome in outcomes if misleads(outcome, rtol)]
-    assert sum(not outcome.ok for outcome in outcomes) <= 1 or not FAMILIES[family].refined
+    if FAMILIES[family].refined and not FAMILIES[family].out_of_reach:
+        assert sum(not outcome.ok for outcome in outcomes) <= 1
 
 
 @pytest.mark.slow

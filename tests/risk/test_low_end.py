@@ -31,7 +31,7 @@ def test_a_weight_on_chances_too_small_to_hold_is_not_ok():
 def test_a_steep_distortion_is_exact_where_the_least_total_is_likely():
     capital = rk.allocate(rk.Compound(rk.Poisson(3), rk.Constant(1)), rk.DualPower(0.1))
     counts = np.arange(60.0)
-    wanted = distorted_atoms(counts, stats.poisson.pmf(counts, 3), counts, dual_power(0.1))
+    wanted = distorted_atoms(stats.poisson.pmf(counts, 3), counts, dual_power(0.1))
     assert capital.ok
     assert capital.total == pytest.approx(wanted, rel=1e-9)
 
@@ -41,7 +41,7 @@ def test_rare_low_outcomes_of_a_table(distortion):
     amounts, masses = np.array([1.0, 2, 5, 9]), np.array([1e-8, 3e-6, 0.3, 0.7 - 3.01e-6])
     capital = rk.allocate(rk.Discrete(amounts, masses), distortion.measure)
     assert capital.ok
-    assert capital.total == pytest.approx(distorted_atoms(amounts, masses, amounts, distortion))
+    assert capital.total == pytest.approx(distorted_atoms(masses, amounts, distortion))
 
 
 def _band(s):

@@ -14,6 +14,7 @@ from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas.elliptical import EllipticalCopula
 from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes
 from jaxrisk.models.loans import Loans
+from jaxrisk.numerics.factor_quadrature import gathered_scores, hermite_product
 
 MAX_LOAN_FACTORS = 3
 # The kinds of check: half the nodes on the main axis, and fewer on the others.
@@ -24,7 +25,6 @@ _ORDERS, _RADIUS_LEAD = (2, 3, 5, 8, 12, 18, 27, 40, 60, 90), 3
 MOST_MINOR_LEVEL = len(_ORDERS) - _RADIUS_LEAD - 2
 # Nodes are about evenly spaced within this distance of their centre, and sparser beyond.
 _NEAR, _EVERYWHERE = 1.0, 6.0
-_NEGLIGIBLE = 1e-14
 # A smaller chance changes no value.
 _NEVER = 1e-18
 # About the least chances that the first nodes resolve. A t copula's radius has few of them.
@@ -88,21 +88,12 @@ def has_own_rule(copula: Any, lines: int) -> bool:
     return elliptical and copula._normal_factor_count(lines) <= MAX_LOAN_FACTORS
 
 
-def _product(orders: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    points, weights = np.zeros((1, 0)), np.ones(1)
-    for order in orders:
-        roots, own = np.polynomial.hermite_e.hermegauss(order)
-        points = np.column_stack([np.repeat(points, order, axis=0), np.tile(roots, len(points))])
-        weights = np.outer(weights, own / own.sum()).ravel()
-    return points[weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE]
-
-
 @functools.cache
 def _grid(minors: int, radial: bool, levels: tuple[int, int]) -> tuple[np.ndarray, ...]:
     """Places from 0 to 1 on the main axis, scores on the others, and three rules' weights."""
     count, parts = _FIRST_NODES << levels[MAIN], []
     for stride, level in ((1, levels[MINOR] + 1), (2, levels[MINOR]))[: 1 + bool(minors or radial)]:
-        points, weights = _product(
+        points, weights = hermite_product(
             [_ORDERS[level]] * minors + [_ORDERS[level + _RADIUS_LEAD]] * radial
         )
         index = np.repeat(np.arange(0, count, stride), len(points))
@@ -134,10 +125,8 @@ def _elliptical_nodes(
     # A large book's loss follows the main factor, so a quantile needs nodes near its own score.
     gathered = (df is None) & ~jnp.isnan(depth)
     centre, width = jnp.where(gathered, depth, 0.0), jnp.where(gathered, _NEAR, _EVERYWHERE)
-    low, high = jnp.arcsinh((np.array([-_REACH, _REACH]) - centre) / width)
-    angles = low + places * (high - low)
-    main = centre + width * jnp.sinh(angles)
-    log_weights, radius = jnp.log(jnp.cosh(angles)) - main**2 / 2, jnp.ones(len(main))
+    main, log_weights = gathered_scores(places, _REACH, width, centre)
+    radius = jnp.ones(len(main))
     if df is not None:
         log_square, log_factor = log_gamma_nodes(df / 2, others[:, -1])
         log_weights, radius, others = (
