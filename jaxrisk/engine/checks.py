@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.engine.estimate import QUADRATURE, Estimate, ExactSummary, estimate_error
+from jaxrisk.engine.low_end import survival_of
 from jaxrisk.engine.moments import Moments, Rows
 from jaxrisk.engine.question import Answer, Cells, DirectQuestion, Question, RangeQuestion
 
@@ -53,7 +54,7 @@ def bare_summary(valid: Any, meanless: Any, heavy: Any) -> ExactSummary:
 
 def cells_of(masses: Array, amounts: Array, is_atom: Any) -> Cells:
     """Cells from rows of probability, total and lines, with the amounts rising along each."""
-    tails = jnp.append(jax.lax.cumsum(masses[0], reverse=True), 0.0)
+    tails = survival_of(masses[0])
     marks = jnp.broadcast_to(is_atom, amounts.shape)
     return Cells(amounts, tails[:-1], tails[1:], marks, Moments.unpack(masses, Rows()))
 

@@ -92,7 +92,7 @@ class Law(Module):
     def quantile(self, level: Any) -> Array:
         """The least amount whose cdf reaches `level`, differentiated implicitly."""
         tail = 1 - level
-        on_zero = self.positive <= tail * (1 + 1e-13) + 2e-16
+        on_zero = self.positive <= tail + 1e-13 * jnp.minimum(tail, level) + 2e-16
         found = self._quantile(jnp.where(on_zero, stop_gradient(self.positive) / 2, tail))
         return jnp.where(on_zero, 0.0, found + jnp.where(found > 0, 0.0, jnp.nan))
 

@@ -1,15 +1,21 @@
 """Simpler tasks that have the same answer, whichever method gives it."""
 
+from typing import Any
+
+import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxrisk.core.lines import pack
-from jaxrisk.engine.estimate import INVALID, only_if
+from jaxrisk.engine.estimate import INVALID, ROUND_OFF, Estimate, only_if
 from jaxrisk.engine.question import DirectQuestion
 from jaxrisk.engine.select import Solver
 from jaxrisk.engine.signed import lifted
 from jaxrisk.engine.task import Solution, Task
 from jaxrisk.models.multiples import without_multiples
 from jaxrisk.runtime.program import program
+
+# A floor is rounded when it is taken off, and again when it is added back.
+_FLOOR_ROUNDING = 4e-16
 
 _is_valid = program(lambda model: stop_gradient(model)._is_valid_loss())
 
@@ -23,7 +29,19 @@ def without_wrappers(task: Task, solve: Solver) -> Solution | None:
 def above_floors(task: Task, solve: Solver) -> Solution | None:
     """Lines that may be below zero are lifted by their floors, which the question adds back."""
     model, question = lifted(task.model, task.question)
-    return None if model is task.model else solve(task.but(model=model, question=question))
+    if model is task.model:
+        return None
+    found = solve(task.but(model=model, question=question))
+    return found._replace(estimate=_cancelling(found.estimate, question))
+
+
+@program
+def _cancelling(estimate: Estimate, question: Any) -> Estimate:
+    """A total near zero has lost digits to the floors. One that is exactly zero stands."""
+    rounding, total = _FLOOR_ROUNDING * jnp.abs(question.floors).sum(), jnp.abs(estimate.total)
+    # Measures have had the floors added, and probabilities have not.
+    felt = (total > 0) & (question.adds_up or isinstance(question, DirectQuestion))
+    return estimate.plus(ROUND_OFF, jnp.where(felt, rounding / total, 0.0))
 
 
 def without_dependence(task: Task, solve: Solver) -> Solution | None:

@@ -58,19 +58,33 @@ def _scales(values: Array, amounts: Array, derivatives: Array) -> Array:
     return jnp.maximum(sizes[:, None] / steps, jnp.abs(derivatives))
 
 
+class _Derivatives(NamedTuple):
+    """`gaps` are what had to be added to the lines' derivatives for them to sum to the total's."""
+
+    found: Array
+    gaps: Array
+
+
 @program
-def _where_finite(amounts: Array, rows: list[Array] | Array) -> Array:
-    return jnp.where(jnp.isfinite(amounts[: len(rows), None]), jnp.asarray(rows), jnp.nan)
+def _reconciled(amounts: Array, rows: list[Array] | Array) -> _Derivatives:
+    found = jnp.where(jnp.isfinite(amounts[: len(rows), None]), jnp.asarray(rows), jnp.nan)
+    sizes = jax.lax.stop_gradient(jnp.abs(amounts[1 : len(rows), None]))
+    missing = jnp.nan_to_num(sizes / sizes.sum() * (found[0] - found[1:].sum(axis=0)))
+    gaps = jnp.pad(missing, ((1, 0), (0, 0)))
+    return _Derivatives(found + gaps, gaps)
 
 
 @program
 def _errors(
-    scales: Array, ours: Array, theirs: Array, share: Array, least: Array
+    scales: Array, ours: _Derivatives, theirs: _Derivatives, share: Array, least: Array
 ) -> tuple[Array, Array]:
-    scales, ours, theirs, share, least = jax.lax.stop_gradient((scales, ours, theirs, share, least))
-    errors = jnp.maximum(share * jnp.abs(ours - theirs), least * scales)
-    relative = jnp.where(errors == 0, 0.0, errors / scales)
-    return errors, jnp.nan_to_num(relative, nan=jnp.inf, posinf=jnp.inf).max()
+    """A finer lattice's derivatives have more round-off, which shows in their gaps."""
+    errors = share * jnp.abs(ours.found - theirs.found) + jnp.abs(ours.gaps)
+    errors = jnp.maximum(errors, least * scales)
+    relative = jnp.nan_to_num(
+        jnp.where(errors == 0, 0.0, errors / scales), nan=np.inf, posinf=np.inf
+    )
+    return jax.lax.stop_gradient((errors, relative.max()))
 
 
 class _Run:
@@ -94,14 +108,14 @@ class _Run:
         return float(np.asarray(frozen(self.solution.estimate.errors)).sum())
 
     @property
-    def derivatives(self) -> Array:
+    def derivatives(self) -> _Derivatives:
         if self._derivatives is None:
             units = np.eye(self._search.outputs, len(self.amounts))
             if self._search.concrete:
                 rows = [self._pull_back(unit)[0] for unit in units]
             else:
                 rows = jax.lax.map(lambda unit: self._pull_back(unit)[0], units)
-            self._derivatives = _where_finite(self.amounts, rows)
+            self._derivatives = _reconciled(self.amounts, rows)
         return self._derivatives
 
     def is_distinct(self, other: "_Run") -> bool:
@@ -114,9 +128,9 @@ class _Run:
         )
 
     def against(self, other: "_Run", share: float, least: float | Array) -> Slopes:
-        scales = _scales(self._search.values, self.amounts, self.derivatives)
+        scales = _scales(self._search.values, self.amounts, self.derivatives.found)
         found = _errors(scales, self.derivatives, other.derivatives, share, least)
-        return Slopes(self.solution, self.derivatives, *found)
+        return Slopes(self.solution, self.derivatives.found, *found)
 
 
 def _better_of(*pair: _Run) -> tuple[_Run, Slopes]:

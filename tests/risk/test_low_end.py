@@ -54,3 +54,16 @@ def test_a_weight_may_jump():
     wanted = np.exp(0.5) * np.diff(special.ndtr(scores - 1)) / np.diff(special.ndtr(scores))
     assert capital.ok
     assert capital.total == pytest.approx(wanted[0], rel=1e-6)
+
+
+def test_a_table_says_when_its_lowest_outcome_is_too_rare_to_weigh():
+    with pytest.warns(rk.AccuracyWarning, match="round-off"):
+        capital = rk.allocate(rk.Discrete([1, 2], [1e-20, 1]), rk.DualPower(0.1))
+    assert abs(capital.total / 1.99 - 1) < capital.error
+
+
+def test_a_mean_that_is_lost_beside_its_floor_is_not_ok():
+    with pytest.warns(rk.AccuracyWarning, match="round-off"):
+        capital = rk.allocate(rk.Normal(1e-12, 15), rk.Mean())
+    assert abs(capital.total / 1e-12 - 1) < capital.error
+    assert rk.allocate(rk.Normal(0, 15), rk.Mean()).ok

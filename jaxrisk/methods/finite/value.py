@@ -13,6 +13,7 @@ from jaxrisk.core.module import assemble
 from jaxrisk.engine.checks import Checks
 from jaxrisk.engine.estimate import ROUND_OFF, Estimate, ExactSummary, estimate_error
 from jaxrisk.engine.law import Law
+from jaxrisk.engine.low_end import survival_of, table_error
 from jaxrisk.engine.method import Method, Support
 from jaxrisk.engine.moments import Moments, Rows
 from jaxrisk.engine.question import (
@@ -98,7 +99,8 @@ class FiniteLaw(Law):
 
     def cells(self) -> Cells:
         moments, atoms = Moments.unpack(self.masses, self.layout), jnp.ones_like(self.amounts, bool)
-        return Cells(self.amounts, self.tails[0, :-1], self.tails[0, 1:], atoms, moments)
+        tails = survival_of(moments.probability)
+        return Cells(self.amounts, tails[:-1], tails[1:], atoms, moments)
 
 
 def _answer(question: Question, law: FiniteLaw) -> Answer:
@@ -123,6 +125,8 @@ def _value_exactly(model: Model, question: Question) -> Estimate:
         model._is_valid_loss(), law.whole[1], law.positive, law.positive, none, none
     )
     estimate = estimate_error(question, answers, summary, on_lattice=False)
+    if isinstance(question, RangeQuestion):
+        estimate = estimate.plus(ROUND_OFF, table_error(question, law.cells()))
     return estimate.plus(ROUND_OFF, 1e-16 * len(law.amounts))
 
 

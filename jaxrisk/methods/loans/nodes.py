@@ -49,7 +49,7 @@ class Obligors(NamedTuple):
     exposures: Array
     lines: Any
     scores: Any
-    kept: Any = None
+    kept: Array
 
     @classmethod
     def of(cls, copula: FactorCopula, factors: Factors, loans: Loans) -> "Obligors":
@@ -70,8 +70,6 @@ class Obligors(NamedTuple):
         """The chances of no default and of default, as `[node, class]`."""
         at_node = jax.vmap(factors.tails, (None, 0, 0))
         survives, defaults = jax.vmap(at_node, (0, None, None))(places, self.lines, self.scores)
-        if self.kept is None:
-            return survives, defaults
         of_survival, of_default = self.kept.T
         return (
             survives * of_survival + defaults * (1 - of_default),

@@ -55,8 +55,7 @@ _SMOOTH_FROM, _MANY_NODES = 500, 300
 def _obligors(model: CopulaPortfolio, loans: Loans) -> LoanBook:
     count = model._line_count
     factors = model.copula._factors(count, 64)  # pyright: ignore[reportAttributeAccessIssue]
-    scores = jax.vmap(factors.score)(factors.lines, 1 - loans.chances, loans.chances)
-    obligors = Obligors(jnp.ones(count), loans.bases, loans.exposures, factors.lines, scores)
+    obligors = Obligors.of(model.copula, factors, loans)
     valid = stop_gradient(model)._is_valid_loss()
     return LoanBook(model.copula, bare(factors), obligors, jnp.arange(count), valid)
 
