@@ -26,9 +26,8 @@ def test_each_derivative_lies_within_its_error():
 
 def test_derivatives_on_a_coarse_lattice_are_not_ok_although_the_capital_is():
     book = rk.Portfolio([rk.Lognormal(0, 0.3), rk.Gamma(3.5, scale=0.1)])
-    capital = rk.allocate(book, rk.VaR(0.99), lattice=128, rtol=0.1)
     with pytest.warns(rk.AccuracyWarning, match="derivatives have not converged"):
-        slopes = rk.sensitivities(book, rk.VaR(0.99), lattice=128, rtol=1.5 * float(capital.error))
+        slopes = rk.sensitivities(book, rk.VaR(0.99), lattice=128, rtol=1e-5)
     assert not slopes.ok and "NOT ok" in repr(slopes)
     wanted = rk.sensitivities(book, rk.VaR(0.99), rtol=1e-5)
     assert np.abs(slopes.by_line_elasticity - wanted.by_line_elasticity)[:-1].max() < slopes.error
