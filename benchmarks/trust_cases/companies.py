@@ -19,7 +19,8 @@ from trust_cases.family import SMALL_PART, Comparison, Family, spread
 RUNS, YEARS_A_RUN = 24, 1 << 15
 # The reference passes this many standard errors as seldom as the truth should pass `error`.
 _STANDARD_ERRORS = stats.t.isf(1 / 4000, RUNS - 1)
-_TIGHTEST = 1e-2
+# A tighter tolerance is beyond both the method and the reference.
+_TIGHTEST = 1e-3
 _EVENTS, _TABLE_YEARS = 40, 300
 
 
@@ -223,7 +224,7 @@ def company(
         cover = rk.Reinsured(book, treaties)
         if top is not None:
             cover = rk.Reinsured(cover.net, _treaty(top), keep_lines=True)
-        capital = rk.allocate(getattr(cover, side), measure, rtol=max(rtol, _TIGHTEST))
+        capital = rk.allocate(getattr(cover, side), measure, rtol=rtol)
 
         by_name = dict(zip(capital.names, np.asarray(capital.by_line), strict=True))
         found = np.array([capital.total, *(by_name[name] for name in book.names)])
@@ -241,7 +242,7 @@ def company(
 
 
 FAMILIES = {
-    f"companies, {name}": Family(compare, cases, sampled=True)
+    f"companies, {name}": Family(compare, cases, _TIGHTEST, sampled=True)
     for name, (compare, cases) in {
         "Gaussian matrix": (company("Gaussian", [towered, shared, event_table, reserves]), 50),
         "t matrix": (company("t", [towered, heavy, year_table, reserves]), 35),
