@@ -31,6 +31,9 @@ class ContinuousSeverity(Severity):
     `_tail_index` and `_decay_rate` if the defaults are wrong for it. Moments and quantiles are
     then computed numerically, unless it also gives `_moment`, `_inner_moments` or `_inner_invert`.
     The `_inner` methods are only called strictly inside the support.
+
+    A user's family is checked against itself. It is refused if it leaves mass at an end of its
+    support, or if its density, cdf and survival function disagree.
     """
 
     @abc.abstractmethod

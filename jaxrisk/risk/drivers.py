@@ -83,19 +83,16 @@ _MOST_ENTRIES = 64
 
 
 class Drivers(NamedTuple):
-    """Labels, and the capital's elasticity in each."""
+    """Labels, and the capital's elasticity in each. `ok` covers the elasticities too."""
 
     parameters: tuple[str, ...]
     elasticity: np.ndarray
     capital: Allocation
+    ok: Any
 
     @property
     def total(self) -> Any:
         return self.capital.total
-
-    @property
-    def ok(self) -> Any:
-        return self.capital.ok
 
 
 def explanation(found: Drivers) -> str:
@@ -211,7 +208,7 @@ def drivers_of_table(model: Model, capital: Allocation) -> Drivers | None:
         return None
     walk = _Walk(capital)
     walk._add("size", [np.asarray(capital.by_line)], np.arange(model._line_count))
-    return _as_drivers(walk.rows, capital)
+    return _as_drivers(walk.rows, capital, capital.ok)
 
 
 def drivers(model: Model, slopes: Sensitivities) -> Drivers:
@@ -228,9 +225,9 @@ def drivers(model: Model, slopes: Sensitivities) -> Drivers:
         if id(part := parts[leaf.place]) not in walk.gathered and part.size <= _MOST_ENTRIES:
             effects = np.ravel(part * np.nan_to_num(np.asarray(leaf.value), posinf=0.0, neginf=0.0))
             walk.rows |= {k: x for k, x in zip(leaf.entry_labels(), effects, strict=True) if x}
-    return _as_drivers(walk.rows, slopes._capital)
+    return _as_drivers(walk.rows, slopes._capital, slopes.ok)
 
 
-def _as_drivers(effects: dict[str, float], capital: Allocation) -> Drivers:
+def _as_drivers(effects: dict[str, float], capital: Allocation, ok: Any) -> Drivers:
     ratios = np.array(list(effects.values())) / (float(capital.total) or np.nan)
-    return Drivers(tuple(effects), ratios, capital)
+    return Drivers(tuple(effects), ratios, capital, ok)

@@ -37,7 +37,8 @@ class Count(Severity):
     """A law on 0, 1, 2, ... It may also serve as a claim size.
 
     A family needs only its parameters and `_log_pgf`. The other defaults work from a table of
-    `MAX_COUNT_TABLE` neighbouring counts, and give NaN for a law that is wider than that.
+    `MAX_COUNT_TABLE` neighbouring counts, and give NaN for a law that is wider than that. A user's
+    family is refused if `_log_pgf` is not the log of a generating function.
     """
 
     @abc.abstractmethod
@@ -142,15 +143,36 @@ class Count(Severity):
         return Condition(moment > 0, lambda: explanation)
 
     def pgf(self, z: ArrayLike) -> Array:
-        """`E[z^N]` for real or complex `z`. It is inf where a real `z` makes the series diverge."""
+        """The probability generating function `E[z^N]`.
+
+        Args:
+            z: Real or complex numbers.
+
+        Returns:
+            Its value at each, or inf where a real `z` makes the series diverge.
+        """
         return _each_line(self, "_generating", (), jnp.asarray(z) * jnp.ones(()))
 
     def factorial_moment(self, order: int) -> Array:
-        """`E[N (N - 1) ... (N - order + 1)]`."""
+        """`E[N (N - 1) ... (N - order + 1)]`.
+
+        Args:
+            order: A whole number from 1 to 6.
+
+        Returns:
+            The moment, for each line if there are several.
+        """
         return _each_line(self, "_factorial_moment", (_checked_order(order),))
 
     def factorial_moment_transform(self, order: int = 1) -> "Count":
-        """The count whose masses are in proportion to `k (k - 1) ... (k - order + 1) P(N = k)`."""
+        """The count whose masses are in proportion to `k (k - 1) ... (k - order + 1) P(N = k)`.
+
+        Args:
+            order: A whole number from 1 to 6. At 1 it gives the size-biased count.
+
+        Returns:
+            A count that may be used like any other.
+        """
         return FactorialMomentTransform(self, order)
 
 
@@ -177,7 +199,12 @@ def _checked_order(order: Any) -> int:
 
 
 class FactorialMomentTransform(Count):
-    """`count` weighted by `k (k - 1) ... (k - order + 1)` (Jiang and Ren 2022, Definition 2.3)."""
+    """`count` weighted by `k (k - 1) ... (k - order + 1)` (Jiang and Ren 2022, Definition 2.3).
+
+    Args:
+        count: A count that reaches `order` with some probability.
+        order: A whole number from 1 to 6.
+    """
 
     count: Count
     order: int = eqx.field(static=True, default=1, converter=_checked_order)

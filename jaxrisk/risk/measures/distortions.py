@@ -72,7 +72,11 @@ class DistortionMeasure(Measure):
 
 
 class ProportionalHazard(DistortionMeasure):
-    """`g(s) = s^r`. An r below 1 loads the tail. It is infinite if the moment `1 / r` is."""
+    """`g(s) = s^r`. An r below 1 loads the tail. It is infinite if the moment `1 / r` is.
+
+    Args:
+        r: A positive power. At 1 it gives the mean.
+    """
 
     r: Parameter = parameter(POSITIVE)
 
@@ -84,7 +88,13 @@ class ProportionalHazard(DistortionMeasure):
 
 
 class Wang(DistortionMeasure):
-    """`g(s) = Phi(Phi^-1(s) + shift)`, where Phi is the normal cdf."""
+    """`g(s) = Phi(Phi^-1(s) + shift)`, where Phi is the normal cdf.
+
+    It moves a normal total by `shift` standard deviations.
+
+    Args:
+        shift: A positive shift loads large totals, and a negative one small totals.
+    """
 
     shift: Parameter = parameter(REAL)
 
@@ -96,7 +106,11 @@ class Wang(DistortionMeasure):
 
 
 class DualPower(DistortionMeasure):
-    """`g(s) = 1 - (1 - s)^power`: the mean of the worst of `power` independent years."""
+    """`g(s) = 1 - (1 - s)^power`: the mean of the worst of `power` independent years.
+
+    Args:
+        power: A positive number. Above 1 it loads large totals, and below 1 small ones.
+    """
 
     power: Parameter = parameter(POSITIVE)
 
@@ -117,7 +131,12 @@ def _probe(function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray
 
 
 class Distortion(DistortionMeasure):
-    """Your own `g`: a JAX function that rises from `g(0) = 0` to `g(1) = 1`, continuous at 0."""
+    """Your own `g`: a JAX function that rises from `g(0) = 0` to `g(1) = 1`, continuous at 0.
+
+    Args:
+        g: A function of the survival probability `P(S > x)`, applied to each entry of an array.
+            It may have corners and jumps. Define it once and reuse it, as it is traced.
+    """
 
     g: Callable[[Array], Array] = eqx.field(static=True)
     _snapshot: Any = snapshot_field()
@@ -150,7 +169,12 @@ class Distortion(DistortionMeasure):
 
 
 class Weighted(Measure):
-    """`E[S w(S)] / E[w(S)]` for your own JAX function `w`, which is never negative."""
+    """`E[S w(S)] / E[w(S)]` for your own JAX function `w`, which is never negative.
+
+    Args:
+        w: A function of the total, applied to each entry of an array. It may have a few jumps.
+            Define it once and reuse it, as it is traced.
+    """
 
     w: Callable[[Array], Array] = eqx.field(static=True)
     _snapshot: Any = snapshot_field()

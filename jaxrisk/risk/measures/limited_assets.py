@@ -24,6 +24,11 @@ class LimitedAssets(Measure):
 
     With `Mean()` it is the expected payment. Outcomes that use all the assets pay the same total,
     and so get one weight: the linear natural allocation. `lifted` weights them by S instead.
+
+    Args:
+        measure: `Mean()`, or a distortion such as `Wang(0.3)`.
+        assets: The most that can be paid.
+        lifted: Whether the outcomes in default are weighted by their own totals.
     """
 
     measure: Measure

@@ -75,7 +75,7 @@ def _from_moments(read: Any, model: Model, layout: Rows, size: int) -> Answer:
 
 
 class Mean(_DirectMeasure):
-    """`E[S]`."""
+    """The mean `E[S]`, found exactly with no lattice. Line k's part is its own mean."""
 
     def _versions(self, model: Model, lines: bool, size: int) -> Answer:
         return _from_moments(lambda m: (m.total, m.lines), model, Rows(lines), size)
@@ -103,7 +103,11 @@ class StandardDeviation(_DirectMeasure):
 
 
 class Esscher(_DirectMeasure):
-    """`E[S exp(t S)] / E[exp(t S)]`. It is infinite for a tail heavier than `exp(-t x)`."""
+    """`E[S exp(t S)] / E[exp(t S)]`. It is infinite for a tail heavier than `exp(-t x)`.
+
+    Args:
+        t: The tilt, per unit of money. At 0 it gives the mean.
+    """
 
     t: Parameter = parameter(NONNEGATIVE)
 

@@ -87,7 +87,11 @@ class _TailQuestion(PointQuestion):
 
 
 class VaR(TailMeasure):
-    """The least amount whose cdf reaches `level`. Line k's part is `E[X_k | S = VaR]`."""
+    """The least amount whose cdf reaches `level`. Line k's part is `E[X_k | S = VaR]`.
+
+    Args:
+        level: A probability strictly between 0 and 1, such as 0.995.
+    """
 
     level: Parameter = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
 
@@ -110,6 +114,9 @@ class TVaR(TailMeasure):
 
     An atom at the VaR is counted only as far as it lies in them (Cossette, Mailhot and Marceau
     2012, equations 1 and 15).
+
+    Args:
+        level: A probability strictly between 0 and 1, such as 0.995.
     """
 
     level: Parameter = parameter(LEVEL)  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -129,6 +136,10 @@ class ConstantCostOfCapital(TailMeasure):
     """The price `(E[S] + rate * VaR) / (1 + rate)` of holding assets at the VaR at `level`.
 
     It is the distortion `(s + rate * [s > 1 - level]) / (1 + rate)`.
+
+    Args:
+        rate: The return asked on the capital, such as 0.06.
+        level: The level of the VaR at which the assets are held.
     """
 
     rate: Parameter = parameter(NONNEGATIVE)
@@ -193,6 +204,10 @@ class CTE(Conditioned):
 
     It differs from the TVaR only when the total has an atom at the VaR. If the VaR is the largest
     outcome, the CTE is that outcome.
+
+    Args:
+        level: The level whose VaR is the threshold.
+        threshold: An amount, in place of `level`.
     """
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
@@ -208,14 +223,25 @@ class _SecondOrder(Conditioned):
 
 
 class TailVariance(_SecondOrder):
-    """`Var(S | S > threshold)`, with the threshold as in `CTE`. Line k's part is its covariance."""
+    """`Var(S | S > threshold)`, with the threshold as in `CTE`. Line k's part is its covariance.
+
+    Args:
+        level: The level whose VaR is the threshold.
+        threshold: An amount, in place of `level`.
+    """
 
     def _read(self, law: Law, at: Array) -> tuple[Array, Array]:
         return self._mean_and_variance(law, at)[2:]
 
 
 class TailStandardDeviation(_SecondOrder):
-    """The premium `CTE + loading * sqrt(TailVariance)`."""
+    """The premium `CTE + loading * sqrt(TailVariance)`.
+
+    Args:
+        level: The level whose VaR is the threshold.
+        threshold: An amount, in place of `level`.
+        loading: The multiple of the tail's standard deviation that is added.
+    """
 
     loading: Parameter = parameter(NONNEGATIVE, default=1.0, kw_only=True)
 
