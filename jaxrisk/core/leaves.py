@@ -67,7 +67,8 @@ def _follow(root: Any, keys: tuple[Any, ...], place: int) -> Leaf | None:
             node, label = node.members[taken], _member_label(label, node, taken)
         elif isinstance(key, GetAttrKey):
             domains = {name: domain for name, domain, _ in declared_parameters(type(node))}
-            taken = key.name
+            if (taken := key.name) == "_earlier":  # A cover's copies of the covers below it.
+                return None
             continuous = (domains[taken] is not WHOLE) if taken in domains else None
             path += f".{_argument_for(node, taken)}"
             node, label = getattr(node, taken), f"{label}.{taken}"

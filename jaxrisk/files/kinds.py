@@ -15,12 +15,20 @@ from jaxrisk.distributions.terms.ramps import Ramped
 from jaxrisk.files.catastrophe.references import READERS, reader_arguments
 from jaxrisk.files.spelling import nearest
 from jaxrisk.models.reinsurance.layered_line import LayeredLine
-from jaxrisk.models.reinsurance.simulated import SimulatedView
+from jaxrisk.models.reinsurance.simulated import (
+    CededByLayer,
+    Merged,
+    Raised,
+    Rescaled,
+    SimulatedView,
+    WithInuringPremiums,
+)
 
 SCIPY = "scipy.stats."
 VIEWS = ("gross", "ceded", "net", "result")
 # Public methods return these, so they must be saved although they are not exported.
 _RETURNED = (FactorialMomentTransform, MomentTransform, Ramped, LayeredLine, SimulatedView)
+_RETURNED += (CededByLayer, Merged, Raised, Rescaled, WithInuringPremiums)
 # Names that earlier files gave to classes.
 _FORMER_NAMES = {"NetOfLayer": "LayeredLine"}
 # What the other constructors of a class take in place of its parameters.
@@ -70,7 +78,7 @@ def _built_in() -> dict[str, Kind]:
                 build = getattr(cls, method)
                 arguments = inspect.signature(build).parameters
                 kinds[f"{name}.{method}"] = Kind(build, arguments, numeric | _STATISTICS)
-    for side in VIEWS:
+    for side in (*VIEWS, "ceded_by_layer"):
         view = functools.partial(_view, side)
         kinds[f"Reinsured.{side}"] = kinds["Reinsured"]._replace(build=view)
     return kinds

@@ -134,7 +134,7 @@ def parts_of(node: object, line: str = "", role: str = "") -> Iterator[Part]:
         inner = [
             parts_of(getattr(node, field.name), line, _role(node, field.name, role))
             for field in dataclasses.fields(node)
-            if "domain" not in field.metadata and not field.metadata.get("static")
+            if field.name[0] != "_" and not field.metadata.keys() & {"domain", "static"}
         ]
         rows = itertools.chain.from_iterable(inner)
         first = next(rows, None)
