@@ -119,6 +119,7 @@ def add_results(parser: Any, report: bool = False) -> Any:
             metavar="FILE.html",
             help="also write a web page for a board or a validator",
         )
+        add("--full", action="store_true", help="add stand-alone capital and checks to the report")
         add_presentation(add)
     return add
 

@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns a user's mistake into one message."""
 
+import gc
 import io
 import os
 import pkgutil
@@ -20,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        gc.freeze()  # What was imported lives on, so the collector need not search it again.
     try:
         return _run(arguments)
     except SystemExit as stop:

@@ -51,7 +51,7 @@ def run_simulate(options: argparse.Namespace) -> int:
     _check_files(options)
     model, count = load_whole(options), options.simulated_years
     events = options.event_lines or bool(options.events)
-    blocks = simulate_blocks(model, count, seed=options.seed, events=events)
+    blocks = simulate_blocks(model, count, seed=options.seed, events=events, inuring=True)
     names, done, sums = before_treaties(model).names, 0, dict[str, np.ndarray]()
     with _writer(options, "".join(names)) as write, working(options, "Simulating") as announce:
         for block in blocks:

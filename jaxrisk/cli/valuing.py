@@ -84,7 +84,7 @@ def value(options: argparse.Namespace, given: Model | Reinsured | Subject, title
         check_report(measure, options.report)
     with working(options, "Valuing"):
         if options.stand_alone:
-            spread = diversification(model, measure, rule, rtol=tolerance_for(model, options.rtol))
+            spread = diversification(model, measure, rule, rtol=options.rtol)
             capital = spread.allocation
         else:
             capital, spread = allocate(model, measure, rule, rtol=options.rtol), None
@@ -126,8 +126,8 @@ def value(options: argparse.Namespace, given: Model | Reinsured | Subject, title
     if options.report:
         tell(options, "Writing the report.")
         with working(options, "Report") as announce:
-            record = run_record(options)
-            page = capital_page(subject, capital, shown, announce, None, intervals, record)
+            record, full = run_record(options), options.full or options.stand_alone
+            page = capital_page(subject, capital, shown, announce, None, intervals, record, full)
         save_page(options, page)
     return OK if is_ok(capital, *capitals.values()) else NOT_OK
 

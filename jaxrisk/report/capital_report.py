@@ -40,6 +40,7 @@ def write_report(
     view: str | None = None,
     currency: str | None = None,
     scale: str | float | None = None,
+    full: bool = False,
 ) -> Allocation:
     """Write one self-contained HTML page on a model's capital.
 
@@ -59,6 +60,7 @@ def write_report(
             or "result".
         currency: A code or a sign, such as "EUR", in place of the model file's.
         scale: "units", "thousands", "millions" or "billions", in place of the model file's.
+        full: Whether to add each line's stand-alone capital, and a check of the lattice's moments.
 
     Returns:
         The `Allocation` that the page reports.
@@ -72,7 +74,8 @@ def write_report(
     check_report(measure, path)
     capital = allocate(subject.model, measure, rule, rtol=rtol)
     intervals = intervals_beside(subject.model, capital)
-    write_text(path, capital_page(subject, capital, shown, doing, programmes, intervals))
+    page = capital_page(subject, capital, shown, doing, programmes, intervals, full=full)
+    write_text(path, page)
     return capital
 
 
@@ -92,9 +95,10 @@ def capital_page(
     programmes: Programmes | None = None,
     intervals: Sequence[CapitalInterval] = (),
     record: Mapping[str, object] | None = None,
+    full: bool = False,
 ) -> str:
     """`announce` is told of each section before it is computed. `record` adds to the last."""
-    figures, sections = Figures(subject, capital, shown), list[Section]()
+    figures, sections = Figures(subject, capital, shown, full), list[Section]()
     fills: dict[str, Callable[[Section, Figures], None] | None] = {
         "Gross, ceded and net": lines.fill_views if subject.stages else None,
         f"{subject.view} capital by line".strip().capitalize(): lines.fill_allocation,

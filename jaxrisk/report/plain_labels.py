@@ -26,7 +26,7 @@ _WORDS: dict[tuple[type, str], str] = {
     (Inflated, "rate"): "claims inflation",
     (Share, "share"): "share written",
 }
-_DRIVERS = {"frequency": "claim frequency", "size": "size of losses", "tail": "weight of the tail"}
+_DRIVERS = {"frequency": "claim frequency", "size": "loss size", "tail": "tail weight"}
 
 
 class Named(NamedTuple):

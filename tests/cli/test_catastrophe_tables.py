@@ -54,7 +54,7 @@ def test_return_periods(run):
 
 def test_drivers(run):
     found = json.loads(run("sensitivities years.csv --years 10 --drivers -f json"))
-    assert found["drivers"] == ["a: size", "b: size"]
+    assert found["drivers"] == ["a: loss size", "b: size"]
     close(found["elasticity"], [35 / 45, 10 / 45])
 
 
@@ -69,7 +69,7 @@ def test_the_report_has_the_mean_return_periods_and_drivers(run, tmp_path):
     run("allocate years.csv --years 10 --level 0.8 --report r.html")
     page = (tmp_path / "r.html").read_text()
     assert "could not" not in page
-    for text in ("<dt>Mean</dt><dd>5.70", "largest event", "a: size", "by return period."):
+    for text in ("<dt>Mean</dt><dd>5.70", "largest event", "a: loss size", "by return period."):
         assert text in page
 
 

@@ -59,15 +59,15 @@ class Page(HTMLParser):
 
 @pytest.mark.slow
 def test_the_report_is_whole_and_self_contained(tmp_path):
-    rk.write_report(book(), rk.TVaR(0.995), tmp_path / "r.html", title="<b>Plan</b>")
+    rk.write_report(book(), rk.TVaR(0.995), tmp_path / "r.html", title="<b>Plan</b>", full=True)
     page, capital = Page(tmp_path / "r.html"), f"{gamma_tvar(5):.2f}"
     assert not page.tags & {"script", "b", "link", "iframe"} and "could not" not in page.text
     assert len(page.links) == 2 and all(link.startswith("data:") for link in page.links)
-    for text in (*NAMES, "<b>Plan</b>", 'type = "Gamma"', "stand-alone", fingerprint(book())):
+    for text in (*NAMES, "<b>Plan</b>", 'type = "Gamma"', "Stand-alone is", fingerprint(book())):
         assert text in page.text
     assert f"The capital is {capital}: the average loss in the worst 1 year in 200" in page.text
     assert "includes the mean yearly loss of 5.00" in page.text
-    assert f"the size of losses in {NAMES[1]} (+0.6%)" in page.text
+    assert f"loss size in {NAMES[1]} (+0.60%)" in page.text
     assert page.tables["Losses by return period"]["200"][1] == capital
     assert f"99.5%: {capital}" in base64.b64decode(page.links[1].partition(",")[2]).decode()
     split = page.tables["Each line's part of the TVaR"][NAMES[0]]
@@ -104,7 +104,7 @@ def test_a_section_that_fails_says_why_and_the_rest_stands(tmp_path, monkeypatch
     monkeypatch.setattr(periods, "period_table", fail)
     monkeypatch.setattr(drivers, "sensitivities", fail)
     monkeypatch.setattr(checks, "aggregate", fail)
-    rk.write_report(book(), rk.TVaR(0.995), tmp_path / "r.html")
+    rk.write_report(book(), rk.TVaR(0.995), tmp_path / "r.html", full=True)
     page = Page(tmp_path / "r.html")
     assert page.text.count("could not be computed: no <script> here") == 4
     assert "script" not in page.tags and "40.0%" in page.text and not page.links

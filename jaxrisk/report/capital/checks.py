@@ -41,7 +41,7 @@ def fill_accuracy(section: Section, figures: Figures) -> None:
     ]
     notes = " ".join(dict.fromkeys(filter(None, (each.note for each in results))))
     section.table(Sheet("", columns, notes))
-    if figures.capital.method not in _SUMMED_WHOLE:
+    if not figures.full or figures.capital.method not in _SUMMED_WHOLE:
         return
     law = aggregate(figures.subject.model, rtol=1e-3, lattice=_CHECK_LATTICE)
     sheet = moment_sheet(law, figures.style.cell)

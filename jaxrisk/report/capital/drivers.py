@@ -57,7 +57,8 @@ def fill(section: Section, figures: Figures) -> None:
     ]
     if figures.is_money:
         changes = [ratio * float(figures.capital.total) / 100 for ratio in ratios]
-        columns.append(Column(figures.style.titled("change"), changes, figures.style.change))
+        finer = figures.style._replace(decimals=figures.style.decimals + 1)
+        columns.append(Column(finer.titled("change"), changes, finer.change))
     marks = figures.marks([line for (line, _), _ in rows], ratios)
     section.table(Sheet("", columns, explanation(found)), _SHOWN, marks)
     if slopes is not None and len(slopes.parameters) <= MAX_REPORT_ROWS:

@@ -18,10 +18,14 @@ from jaxrisk.risk.results.display import number
 class Figures:
     """`views`, `capitals` and `means` are by view, and lack what has not been or cannot be found.
 
-    `drivers` has elasticities by plain label, from the largest down.
+    `drivers` has elasticities by plain label, from the largest down. `full` asks for the parts
+    that would each take as long again as the capital.
     """
 
-    def __init__(self, subject: Subject, capital: Allocation, shown: Presentation) -> None:
+    def __init__(
+        self, subject: Subject, capital: Allocation, shown: Presentation, full: bool
+    ) -> None:
+        self.full = full
         self.subject, self.capital, self.rtol = subject, capital, capital._rtol
         self.measure, self.rule = capital._method
         self.views: dict[str, Model] = {subject.column: subject.model}

@@ -70,12 +70,15 @@ def fill_allocation(section: Section, figures: Figures) -> None:
         shares = np.asarray(capital.shares)
         columns.append(Column("share", [*shares.tolist(), shares.sum()], _share))
         footer = f"The capital is split by the {describe(figures.rule).removesuffix('()')} rule."
+    if several and figures.full:
         with section.attempt("Stand-alone capital"):
             columns += _alone(figures)
             footer += (
                 " Stand-alone is what a line would need by itself, and the benefit is what it "
                 "gains from being held with the others."
             )
+    elif several:
+        footer += " The full report adds each line's stand-alone capital."
     order = [*np.argsort(-np.nan_to_num(parts[:-1]), kind="stable").tolist(), -1]
     columns = [each._replace(values=[each.values[i] for i in order]) for each in columns]
     marks = figures.marks([names[i] for i in order[:-1]], [parts[i] for i in order[:-1]])

@@ -110,9 +110,9 @@ def _drivers(drivers: Mapping[str, float]) -> Iterator[str]:
     named = []
     for name, ratio in largest:
         line, _, meaning = name.rpartition(": ")
-        named.append(f"the {meaning}{f' in {line}' * bool(line)} ({ratio:+.2g}%)")
+        named.append(f"{meaning}{f' in {line}' * bool(line)} ({ratio:+#.2g}%)")
     if named:
-        yield f"It moves most with 1% more in {in_a_row(named)}."
+        yield f"Its main drivers, with the effect of 1% more of each, are {in_a_row(named)}."
 
 
 def _mean(figures: Figures) -> Measured | None:
