@@ -11,7 +11,6 @@ from jaxrisk.cli.loading import load_model, load_subject, presentation, wants_al
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver, run_record, save_page, writes_workbook
 from jaxrisk.core.model import Model
-from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.capital_report import capital_page, check_report
 from jaxrisk.report.page import MAX_REPORT_ROWS
@@ -136,8 +135,7 @@ def run_sensitivities(options: argparse.Namespace) -> int:
     check_result_files(options, options.model)
     model, (measure, rule) = load_model(options), read_method(options)
     with working(options, "Differentiating"):
-        rtol = tolerance_for(model, options.rtol)
-        slopes = sensitivities(model, measure, rule, rtol=rtol, by_line=options.by_line)
+        slopes = sensitivities(model, measure, rule, rtol=options.rtol, by_line=options.by_line)
     sheet = sensitivity_sheet(slopes, method_text(measure, rule), options.by_line)
     names = "parameters values derivative elasticity by_line_derivative by_line_elasticity note"
     document = fields(measure, rule, slopes, *names.split())
