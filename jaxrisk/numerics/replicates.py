@@ -1,12 +1,15 @@
 """Scrambled Sobol points, a block at a time, in independent replicates."""
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxrisk.runtime.hints import computed_once
 
 # With 15 degrees of freedom, 3.5 estimated standard errors are passed 3 times in 1,000.
 REPLICATES, STANDARD_ERRORS = 16, 3.5
@@ -50,18 +53,26 @@ def uniforms(basis: Array, flip: Array) -> Array:
     """One block, as `[dimension, point]`."""
 
     def spanned(bits: range) -> Array:
-        points = jnp.zeros((len(basis), 1), np.int32)
-        for bit in bits:
-            points = jnp.concatenate([points, points ^ basis[:, bit, None]], axis=1)
-        return points
+        taken = np.arange(1 << len(bits), dtype=np.int32) >> np.arange(len(bits))[:, None] & 1
+        terms = (
+            basis[:, bit, None] * row for bit, row in zip(bits, taken.astype(np.int32), strict=True)
+        )
+        return functools.reduce(operator.xor, terms)
 
     half = basis.shape[1] // 2
     high, low = spanned(range(half, basis.shape[1])), spanned(range(half)) ^ flip[:, None]
-    return ((high[:, :, None] ^ low[:, None]).reshape(len(basis), -1) + 0.5) * 2.0**-_BITS
+    points = (high[:, :, None] ^ low[:, None]).reshape(len(basis), -1)
+    return computed_once((points + 0.5) * 2.0**-_BITS)
 
 
 def normals(u: Array) -> Array:
     return np.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
+
+
+def rough_normals(u: Array) -> Array:
+    """To seven digits and out to 5.3, which takes a fifth of the time."""
+    signed = jnp.clip(2 * u - 1, -1 + 6e-8, 1 - 6e-8).astype(np.float32)
+    return np.sqrt(2) * computed_once(jax.lax.erf_inv(signed)).astype(float)
 
 
 def with_replicates(sums: Array) -> Array:

@@ -14,7 +14,7 @@ import jaxrisk as rk
 
 ROOT = Path(__file__).parents[2]
 STAGES = ["runtime", "core", "numerics", "distributions", "dependence", "models", "engine"]
-STAGES += ["methods", "risk", "pricing", "fit", "files", "batch", "report", "cli"]
+STAGES += ["methods", "risk", "fit", "pricing", "files", "batch", "report", "cli"]
 SIGNATURES = ROOT / "tests" / "reference" / "signatures.txt"
 
 

@@ -12,6 +12,7 @@ from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.layer import Franchise
 from jaxrisk.distributions.terms.piecewise import Piecewise
+from jaxrisk.methods.company.arrays import rows_at
 from jaxrisk.methods.company.derivatives import log_slope_of
 from jaxrisk.methods.company.steps import Amounts, Steps, through
 from jaxrisk.numerics.elementary import finite_or
@@ -80,8 +81,8 @@ class ClaimTable(NamedTuple):
 
     def claim(self, cell: Array, down: Array) -> Array:
         if self.falls is None:
-            return self.columns[cell]
-        return self.columns[cell] + (0.5 - down)[:, None] * self.falls[cell]
+            return rows_at(self.columns, cell)
+        return rows_at(self.columns, cell) + (0.5 - down)[:, None] * rows_at(self.falls, cell)
 
     def score(self, cell: Array) -> Array:
         """Zero, with the derivative of the log of the cell's chance."""

@@ -15,6 +15,7 @@ from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import replace
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, normal_score
+from jaxrisk.methods.company.arrays import add_rows
 from jaxrisk.methods.company.derivatives import slope_of
 from jaxrisk.methods.rays.axis import REACH, Axis
 from jaxrisk.numerics.elementary import log_rising, normal_cdf
@@ -85,7 +86,7 @@ class GaussianScores(Scores):
         return jnp.log(jnp.diag(self.root)).sum()
 
     def log_density(self, normals: Array, scores: Array) -> Array:
-        return jnp.sum(scores**2 - (self.inverse @ scores) ** 2, axis=0) / 2 - self._log_size()
+        return add_rows(scores**2 - (self.inverse @ scores) ** 2) / 2 - self._log_size()
 
     def error(self) -> Array:
         return 4 * self.shrinkage

@@ -23,9 +23,9 @@ from jaxrisk.runtime.program import program
 # One block in each replicate nearly always reaches it, and that takes about a second.
 _DEFAULT_RTOL = 1e-2
 # The most blocks times units in a replicate, counting a block's own work as four units.
-_BUDGET, _BLOCK_WORK = 512, 4
+_BUDGET, _BLOCK_WORK = 320, 4
 # Where nothing is refined, one block is taken to give this error.
-_ERROR_OF_A_BLOCK, _MOST_UNREFINED_BLOCKS = 5e-3, 16
+_ERROR_OF_A_BLOCK, _MOST_UNREFINED_BLOCKS = 4e-3, 16
 # What is left of the bias from a finite block of years and from the sum of the smaller claims.
 _BIAS = 1e-4
 # No point is rarer than about this, relative to the tail that is asked about.

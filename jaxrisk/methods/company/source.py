@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +13,17 @@ from jax.lax import stop_gradient
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import frozen, is_traced
 from jaxrisk.engine.checks import bare_summary
-from jaxrisk.methods.company.aim import FOR_RANGE, FOR_TAIL, Aim, Pilot, aim_above, first_aim
+from jaxrisk.methods.company.aim import (
+    FOR_RANGE,
+    FOR_TAIL,
+    Aim,
+    Blend,
+    Directions,
+    Pilot,
+    aim_above,
+    first_aim,
+)
+from jaxrisk.methods.company.arrays import add_rows
 from jaxrisk.methods.company.company import Company, describe
 from jaxrisk.methods.company.derivatives import first_order_only
 from jaxrisk.methods.company.memory import contents, recall
@@ -24,16 +35,18 @@ from jaxrisk.methods.rays.table import Table
 from jaxrisk.methods.sampling.method import Reading, Source
 from jaxrisk.methods.sampling.near import Centre, centre_of
 from jaxrisk.methods.sampling.outcomes import Outline, Sample
-from jaxrisk.numerics.looping import each
+from jaxrisk.numerics.looping import each, summed
 from jaxrisk.numerics.replicates import Net, sobol_net, uniforms
 from jaxrisk.runtime.program import program
 
 # A block has this many points, or fewer if its lines would then have more amounts than this.
-_POINTS, _MOST_AMOUNTS, _FEWEST_POINTS = 1 << 15, 1 << 21, 1 << 10
+_POINTS, _MOST_AMOUNTS, _FEWEST_POINTS = 1 << 17, 1 << 22, 1 << 12
 # The whole range is aimed at the outcomes that are passed this seldom.
 _RANGE_TAIL = 0.03
 # An amount with more than this chance above it is served best by the points for the whole range.
 _BODY = 0.1
+# A block is worked through in chunks that stay in the processor's cache. A pilot takes a few.
+_CHUNK_BITS, _PILOT_CHUNKS = 12, 4
 _YEARS_SEED = 19530101
 
 
@@ -79,19 +92,58 @@ def _outcomes(
     normals, odds = aim.normals(uniforms(*points))
     amounts, weights, pilot = company.outcomes(plain, tables, normals, slopes)
     lines = amounts.parts[0]
-    return Sample(lines, lines.sum(axis=0), weights / odds / len(odds)), pilot
+    return Sample(lines, add_rows(lines), weights / odds / len(odds)), pilot
 
 
 _directions = program(lambda company: company.directions())
 _first_aim = program(first_aim)
-_sums = program(lambda reading, outcomes: first_order_only(reading.sums(outcomes)))
+
+
+def _chunks(points: Net) -> tuple[Array, Array]:
+    """The generators of a chunk of the block, and each chunk's flip."""
+    (basis, flip), bits = points, min(_CHUNK_BITS, points.basis.shape[1])
+    flips = flip[None]
+    for generator in basis.T[bits:]:
+        flips = jnp.concatenate([flips, flips ^ generator])
+    return basis[:, :bits], flips
+
+
+@program(static_argnums=6)
+def _block_sums(
+    company: Company,
+    plain: Table | None,
+    tables: list[UnitTable],
+    aim: Aim,
+    reading: Reading,
+    points: Net,
+    slopes: bool,
+) -> Array:
+    basis, flips = _chunks(points)
+
+    def chunk(flip: Array) -> Array:
+        return reading.sums(_outcomes(company, plain, tables, aim, Net(basis, flip), slopes)[0])
+
+    return first_order_only(summed(chunk, flips) / len(flips))
 
 
 @program
-def _target(centre: Centre, otherwise: Array) -> tuple[Array, tuple[Array, ...]]:
+def _pilot(
+    company: Company, plain: Table | None, tables: list[UnitTable], aim: Aim, points: Net
+) -> tuple[Sample, Pilot]:
+    basis, flips = _chunks(points)
+    found = each(
+        lambda flip: _outcomes(company, plain, tables, aim, Net(basis, flip), False),
+        flips[:_PILOT_CHUNKS],
+    )
+    sample, pilot = jax.tree.map(lambda x: jnp.concatenate(list(x), axis=-1), found)
+    return sample._replace(weights=sample.weights / len(flips[:_PILOT_CHUNKS])), pilot
+
+
+@program
+def _target(centre: Centre, otherwise: Array) -> tuple[Array, Blend]:
     in_body = centre.tail > _BODY
-    shares = jnp.where(in_body, np.array(FOR_RANGE), np.array(FOR_TAIL))
-    return jnp.where(in_body, otherwise, centre.amount), tuple(shares)
+    blend = Blend(*jnp.where(in_body, np.array(FOR_RANGE), np.array(FOR_TAIL)))
+    return jnp.where(in_body, otherwise, centre.amount), blend
 
 
 class CompanySource(Source):
@@ -142,20 +194,19 @@ class CompanySource(Source):
         join, years = (Net(basis[-1], flips[-1, 0]) for basis, flips in self.nets(1))
         return [UnitTable(frozen(x.amounts), None, None) for x in self._tables(years)], join
 
-    def _pilot(self, aim: Aim, plain: Table | None = None) -> tuple[Sample, Pilot]:
+    def _pilot(self, aim: Aim) -> tuple[Sample, Pilot]:
         own = self._fixed
-        inputs = frozen((own.company, plain or own.plain.table))
-        return _outcomes(*inputs, own._spare[0], aim, own._spare[1], False)
+        return _pilot(*frozen((own.company, own.plain.table)), own._spare[0], aim, own._spare[1])
 
     def pilot(self, aim: Aim, amount: Array | None) -> Sample:
         return self._pilot(aim)[0]
 
-    def _aimed(self, found: tuple[Sample, Pilot], amount: Array, shares: tuple) -> Aim:
+    def _aimed(self, found: tuple[Sample, Pilot], amount: Array, blend: Blend) -> Aim:
         (_, totals, weights), pilot = found
-        return aim_above(self._directions, pilot, weights, totals, amount, shares)
+        return aim_above(self._directions, pilot, weights, totals, amount, blend)
 
     @functools.cached_property
-    def _directions(self) -> object:
+    def _directions(self) -> Directions:
         return _directions(frozen(self.company))
 
     @functools.cached_property
@@ -185,12 +236,15 @@ class CompanySource(Source):
 
     def block(self, aim: Aim, reading: Reading, points: Sequence[Net]) -> Array:
         tables, slopes = self._tables(points[1]), is_traced((self.company.copulas, self.units))
-        return _sums(
-            reading, _outcomes(self.company, self.plain.table, tables, aim, points[0], slopes)[0]
-        )
+        return _block_sums(self.company, self.plain.table, tables, aim, reading, points[0], slopes)
 
     def changes(self, aim: Aim, reading: Reading, nets: Sequence[Net]) -> Array:
-        if (checks := frozen(self._fixed.plain.checks)) is None:
+        own = self._fixed
+        (company, plain), (tables, points) = frozen((own.company, own.plain)), own._spare
+        if plain.checks is None:
             return np.zeros((0, 1, 1))  # pyright: ignore[reportReturnType]
-        others = each(lambda table: _sums(reading, self._pilot(aim, table)[0]), checks)
-        return mean_changes(others, _sums(reading, self._pilot(aim)[0]), 1.0)
+
+        def sums(table: Table | None) -> Array:
+            return _block_sums(company, table, tables, aim, reading, points, False)
+
+        return mean_changes(each(sums, plain.checks), sums(plain.table), 1.0)

@@ -4,17 +4,20 @@ Given the least of the largest claims, the others are independent and bounded by
 small part of the year's spread, and is nearly normal. So a year costs the same whatever its count.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.methods.company.arrays import add_rows, rows_at
 from jaxrisk.methods.company.claims import ClaimTable, SmallerClaims, from_columns, knot_of
 from jaxrisk.methods.company.counts import Counts
 from jaxrisk.methods.company.derivatives import log_slope_of
 from jaxrisk.methods.company.steps import Amounts
-from jaxrisk.numerics.replicates import normals
+from jaxrisk.numerics.replicates import normals, rough_normals
+from jaxrisk.runtime.hints import computed_once
 from jaxrisk.runtime.program import program
 
 # Uniform variables are raised to these powers, which pushes them into their tails: the largest
@@ -64,7 +67,7 @@ def sum_claims(
     first, odds = pushed_levels(u[0], pushed)
     (rest, second), other_odds = pushed_levels(u[1:3], pushed, _OTHER_POWER)
     used = np.array([0, largest, 1])[:, None] < n
-    odds = counts.odds * jnp.where(used, jnp.vstack([odds, other_odds]), 1.0).prod(axis=0)
+    odds = counts.odds * math.prod(jnp.where(used, jnp.vstack([odds, other_odds]), 1.0))
 
     # Each claim is the largest of those left, so hazards rise by exponential steps (Renyi 1953).
     left = n - np.arange(largest)[:, None]
@@ -73,21 +76,26 @@ def sum_claims(
     hazards = jnp.tri(largest) @ (-jnp.log1p(-levels) * steps)
     cells, down = table.locate(hazards)
     sums = table.claim(cells[0], down[0]) * (n > 0)[:, None]
-    sums += jnp.sum(table.columns[cells[1:]] * (left[1:, :, None] > 0), axis=0)
-    scores = counts.scores + jnp.sum(table.score(cells) * (left > 0), axis=0)
+    # A year that has run out of claims reads a row of zeros.
+    padded, drawn = (
+        jnp.pad(table.columns, ((0, 1), (0, 0))),
+        jnp.where(left > 0, cells, len(table.columns)),
+    )
+    sums += sum(rows_at(padded, own) for own in drawn[1:])
+    scores = counts.scores + add_rows(table.score(cells) * (left > 0))
 
     others, cell, knot = jnp.maximum(n - largest, 0.0), cells[-1], knot_of(hazards[-1])
     rest_of_cell = ((1 - down[-1]) * table.masses[cell] + 1e-100)[:, None]
     chance = smaller.sums[cell, :1] + rest_of_cell
     means = (smaller.sums[cell, 1:] + rest_of_cell * table.columns[cell]) / chance
-    scores += others * log_slope_of(chance[:, 0]) + counts.growth * (steps.sum(0) - hazards[-1])
+    scores += others * log_slope_of(chance[:, 0]) + counts.growth * (add_rows(steps) - hazards[-1])
     root = jnp.sqrt(jnp.maximum(others, 1.0) + counts.growth)
     # The Cornish-Fisher expansion gives the first factor its skewness.
     bend = jnp.clip(smaller.skewness[knot] / root / 6, -0.2, 0.2)
-    factors = normals(jnp.vstack([1 - jnp.maximum(rest, 1e-16), u[largest + 1 :]]))
-    factors = factors.at[0].set(
-        (factors[0] + bend * (factors[0] ** 2 - 1)) / jnp.sqrt(1 + 2 * bend**2)
-    )
-    spread = jnp.sum(smaller.loadings[knot] * factors.T[:, None], axis=2)
+    score = computed_once(-normals(jnp.maximum(rest, 1e-16)))
+    skewed = (score + bend * (score**2 - 1)) / jnp.sqrt(1 + 2 * bend**2)
+    factors = [computed_once(skewed), *rough_normals(u[largest + 1 :])]
+    loadings = jnp.moveaxis(smaller.loadings, 2, 0)
+    spread = sum(rows_at(own, knot) * x[:, None] for own, x in zip(loadings, factors, strict=True))
     sums += (others + counts.growth)[:, None] * means + (root * (others > 0))[:, None] * spread
     return Years(from_columns(sums, table.like), odds, scores)

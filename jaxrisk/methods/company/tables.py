@@ -104,7 +104,10 @@ class UnitTable(NamedTuple):
         rows = self.amounts.parts.shape[-1] // _COLUMNS
         row = _cell(row_scores, _TOP_ROW, _ROW_SPAN, rows)
         slots = row * _COLUMNS + _cell(column_scores, _TOP_COLUMN, _COLUMN_SPAN, _COLUMNS)
-        return jax.tree.map(lambda x: x[..., slots], self)
+        return jax.tree.map(
+            lambda x: x.at[..., slots].get(mode="promise_in_bounds", wrap_negative_indices=False),
+            self,
+        )
 
 
 def _cell(scores: Array, top: float, span: float, count: int) -> Array:

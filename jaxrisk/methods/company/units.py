@@ -96,12 +96,17 @@ def _pool(years: Years) -> ClaimTable:
     return table_of_outcomes(years.amounts, (1 + years.scores) / years.odds)
 
 
-@program(static_argnums=2)
-def _count_and_rest(
-    counts: CountTable, points: Points, rest: int, pushed: Array | None
-) -> tuple[Counts, Array]:
+@program(static_argnums=5)
+def _counted_and_summed(
+    table: ClaimTable,
+    smaller: SmallerClaims,
+    counts: CountTable,
+    points: Points,
+    pushed: Array | None,
+    rest: int,
+) -> Years:
     u = points.take(1 + rest)
-    return counts.draw(u[1], pushed), jnp.vstack([u[:1], u[2:]])
+    return sum_claims(table, smaller, counts.draw(u[1], pushed), jnp.vstack([u[:1], u[2:]]), pushed)
 
 
 class _Claims(Unit):
@@ -122,9 +127,7 @@ class _Claims(Unit):
         rest = dimensions(smaller, self.largest)
         if counts is not None:
             return sum_claims(table, smaller, counts, _first_rows(points, rest), pushed)
-        return sum_claims(
-            table, smaller, *_count_and_rest(self.counts, points, rest, pushed), pushed
-        )
+        return _counted_and_summed(table, smaller, self.counts, points, pushed, rest)
 
     def tails(self) -> Array:
         return self.claim.tails()

@@ -64,8 +64,8 @@ class Reinsured(Checked):
 
     model: Model
     treaties: Any
-    keep_lines: bool = eqx.field(static=True)
-    _earlier: Covers | None
+    keep_lines: bool = eqx.field(static=True, default=False)
+    _earlier: Covers | None = eqx.field(default=None, repr=False)
 
     _takes_signed: ClassVar[bool] = True
 
