@@ -1,5 +1,6 @@
 """What is to be done to each scenario."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,15 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.batch.scenarios import Columns
+from jaxrisk.batch.scenarios import Columns, take
 from jaxrisk.core.lines import pack_apart
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked
 from jaxrisk.dependence.recorded import Recorded, record
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.methods.lattice.settings import Lattice, Preset
+from jaxrisk.engine.plans import Plans
+from jaxrisk.engine.select import Settings
+from jaxrisk.methods.lattice.settings import Preset
+from jaxrisk.methods.solve import ENGINE
+from jaxrisk.models.multiples import without_multiples
 from jaxrisk.risk.measures.measure import Measure
+from jaxrisk.risk.planned import MARGIN
 from jaxrisk.risk.rules.rules import Rule
 from jaxrisk.runtime.program import program
 
@@ -51,10 +57,10 @@ class Job(eqx.Module):
         varies = self.build.varying(model := self.build(row))
         return pack_apart(model, lambda line: (varies(line), varies(list(claim_sizes_of(line)))))
 
-    def value(self, row: Columns, lattice: Lattice | None, apart: bool = False) -> Values:
+    def value(self, row: Columns, settings: Settings, apart: bool = False) -> Values:
         def total_of(row: Columns) -> tuple[Any, Any]:
             model = self.packed(row) if apart else self.build(row)
-            estimate = self.rule._allocate(model, self.measure, self.rtol, lattice).estimate
+            estimate = self.rule._allocate(model, self.measure, self.rtol, settings).estimate
             return estimate.total, estimate
 
         if not self.gradients:
@@ -73,6 +79,30 @@ class Job(eqx.Module):
 
 def value_row(job: Job, size: int, atoms: bool, shared: Any, row: Columns) -> Values:
     return job.value(row, Preset(size, atoms=atoms))
+
+
+class ByPlans(NamedTuple):
+    """`value_row` for a model that is not valued on a lattice."""
+
+    plans: Plans
+
+    def __call__(self, job: Job, size: int, atoms: bool, shared: Any, row: Columns) -> Values:
+        return job.value(row, self.plans)
+
+
+def first_model(build: Recorded, rows: Columns) -> Model:
+    """The first row's model on the host, unchecked."""
+    models = jax.device_get(_models(*jax.device_put((build, take(rows, slice(1))))))
+    return jax.tree.map(lambda x: x[0], models)
+
+
+def method_of(model: Model, measure: Measure, rtol: float) -> str:
+    """The name of the method that would have the last word. Empty if the model is invalid."""
+    with jax.transfer_guard("allow"), contextlib.suppress(ValueError):
+        if not model._problem():
+            task = ENGINE.task(without_multiples(model), measure._question(True), rtol)
+            return ENGINE.last_method(task.but(margin=MARGIN)).name
+    return ""
 
 
 def claim_sizes_of(module: Checked) -> Iterator[Severity]:

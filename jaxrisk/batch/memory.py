@@ -11,13 +11,16 @@ MAX_VALUES = 1 << 28
 
 
 class Memory:
-    def __init__(self, layout: Layout, title: str, length: int, chunk_size: int) -> None:
+    def __init__(
+        self, layout: Layout, title: str, method: str, length: int, chunk_size: int
+    ) -> None:
         if (values := length * len(layout.columns())) > MAX_VALUES:
             raise ValueError(
                 f"The results would hold {values:,} values, past the limit of {MAX_VALUES:,} in "
                 "memory. Give `output=` a folder."
             )
         self.layout, self.chunk_size, self._title = layout, chunk_size, title
+        self._method = method
         self._chunks: dict[int, Columns] = {}
 
     def finished(self) -> Iterator[tuple[int, str]]:
@@ -28,4 +31,6 @@ class Memory:
 
     def result(self, devices: dict[int, str], index: Any) -> Batch:
         columns = joined([self._chunks[chunk] for chunk in sorted(devices)])
-        return Batch(reader_of(columns), self.layout, self._title, list_devices(devices), index)
+        return Batch(
+            reader_of(columns), self.layout, self._title, list_devices(devices), index, self._method
+        )

@@ -22,7 +22,8 @@ class Batch:
     """`allocate`'s fields as NumPy arrays, with the scenarios on the first axis.
 
     A large result in a folder reads each field from there when it is first used. `device` says
-    what ran, such as "4 x cpu".
+    what ran, such as "4 x cpu". `method` names the method that suits the first scenario; it is
+    empty if that one is invalid, or if the folder does not record it.
     """
 
     _read: Callable[[list[str]], Columns]
@@ -30,6 +31,7 @@ class Batch:
     _title: str
     device: str
     _index: FrameIndex | None = None
+    method: str = ""
 
     def _field(self, columns: list[str], *shape: int) -> np.ndarray:
         stacked = np.stack(list(self._read(columns).values()), axis=1)
@@ -40,6 +42,7 @@ class Batch:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The lines' names, in the order of `by_line`."""
         return self._layout.names
 
     @functools.cached_property
@@ -49,10 +52,12 @@ class Batch:
 
     @functools.cached_property
     def total(self) -> np.ndarray:
+        """Each scenario's capital. NaN for an invalid one."""
         return self._field(self._layout.field("total"))
 
     @functools.cached_property
     def by_line(self) -> np.ndarray:
+        """Each line's part of the total, on the last axis."""
         return self._field(self._layout.by_line(), len(self.names))
 
     @functools.cached_property
@@ -64,16 +69,27 @@ class Batch:
 
     @functools.cached_property
     def error(self) -> np.ndarray:
+        """The estimated largest relative error of each total and its parts."""
         return self._field(self._layout.field("error"))
 
     @functools.cached_property
     def ok(self) -> np.ndarray:
+        """Whether each scenario was valid, and its `error` within `rtol`."""
         return self._field(self._layout.field("ok"))
 
     @functools.cached_property
     def notes(self) -> tuple[str, ...]:
         """Why each scenario is not ok. Empty for one that is."""
         return tuple(self._read(["note"])["note"])
+
+    @property
+    def note(self) -> str:
+        """How many scenarios are not ok, and why the first is not. Empty if all are."""
+        noted = [place for place, note in enumerate(self.notes) if note]
+        if not noted:
+            return ""
+        first = f"Row {self.rows[noted[0]]}: {self.notes[noted[0]]}"
+        return f"{len(noted):,} of {len(self):,} scenarios are not ok. {first}"
 
     @functools.cached_property
     def gradients(self) -> dict[str, np.ndarray]:

@@ -102,6 +102,13 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
+def stored_rtol(folder: Path) -> float | None:
+    """None unless the folder holds a run."""
+    with contextlib.suppress(ValueError, KeyError, TypeError, OSError):
+        return _read_manifest(folder)["run"]["rtol"]
+    return None
+
+
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder, manifest = folder.absolute(), _read_manifest(folder)
@@ -109,7 +116,7 @@ class Store:
             self.layout, self.run = Layout.from_json(manifest["layout"]), dict(manifest["run"])
             self.length, self.chunk_size = int(manifest["rows"]), int(manifest["chunk_size"])
             self.chunk_count = -(-self.length // self.chunk_size)
-            self._title = str(manifest["title"])
+            self._title, self._method = str(manifest["title"]), str(manifest.get("method", ""))
         except (ValueError, KeyError, TypeError, AttributeError, ZeroDivisionError):
             raise ValueError(f"{folder / MANIFEST} is damaged.") from None
         self._stamp = digest(manifest).encode()
@@ -184,7 +191,7 @@ class Store:
         read = functools.partial(self._read, chunks)
         if self.length * len(columns) <= _READ_AT_ONCE:
             read = reader_of(read(columns))
-        return Batch(read, self.layout, self._title, list_devices(devices), index)
+        return Batch(read, self.layout, self._title, list_devices(devices), index, self._method)
 
 
 def as_folder(name: str, path: Any) -> Path:
@@ -196,7 +203,12 @@ def as_folder(name: str, path: Any) -> Path:
 def read_batch(folder: str | os.PathLike[str], *, partial: bool = False) -> Batch:
     """The results that `value_batch` wrote to a folder.
 
-    An unfinished run is refused, unless `partial` is set. `rows` then says which scenarios are in.
+    Args:
+        folder: What `value_batch` was given as `output`.
+        partial: Accept an unfinished run. The result's `rows` then says which scenarios are in.
+
+    Returns:
+        The `Batch`. A large one reads each field from the folder when it is first used.
     """
     store = Store(as_folder("folder", folder))
     finished = dict(store.finished())

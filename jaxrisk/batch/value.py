@@ -14,18 +14,21 @@ from jax.core import Tracer
 from jaxrisk.batch.cluster import check_client, on_cluster
 from jaxrisk.batch.devices import Devices, choose_devices, is_cpu, thread_count
 from jaxrisk.batch.fingerprint import fingerprint, is_conclusive
-from jaxrisk.batch.job import Build, Job, record_build
+from jaxrisk.batch.job import Build, Job, first_model, method_of, record_build
 from jaxrisk.batch.layout import Layout
 from jaxrisk.batch.memory import Memory
 from jaxrisk.batch.recheck import recheck
 from jaxrisk.batch.result import Batch
 from jaxrisk.batch.scenarios import Columns, Scenarios, as_scenarios
-from jaxrisk.batch.store import Store, as_folder, claimed
+from jaxrisk.batch.store import Store, as_folder, claimed, stored_rtol
 from jaxrisk.batch.valuer import Outcome, Valuer
+from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.core.precision import require_x64
 from jaxrisk.engine.estimate import INVALID
+from jaxrisk.engine.method import FINE_RTOL
 from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.risk.allocate import require_method
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.result import describe, warn
@@ -47,7 +50,7 @@ def value_batch(
     measure: Measure,
     rule: Rule = _EULER,
     *,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     gradients: bool = False,
     output: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -57,21 +60,43 @@ def value_batch(
 ) -> Batch:
     """`allocate(build(scenario), measure, rule)` for each row of a dict of arrays or a data frame.
 
-    `build` maps a dict of one scenario's numbers to a model. It is traced, as under `jax.jit`. A
-    scenario that is invalid or misses `rtol` has `ok` false and its reason in `notes`.
+    A scenario that is invalid or misses `rtol` has `ok` false and its reason in `notes`.
 
-    `gradients` adds the total's derivative in each column. `output` is a folder that takes the
-    results as Parquet, `chunk_size` rows a file, and from which the same call resumes. `client` is
-    a Dask client. `devices` is a platform, such as "cuda", or some of `jax.local_devices()`.
-    `progress` turns the bar on or off; by default it shows in a terminal or a notebook.
+    Args:
+        build: Maps a dict of one scenario's numbers to a model. It is traced, as under `jax.jit`.
+        scenarios: A dict of arrays, a data frame or an Arrow table, with a row for each scenario.
+        measure: A risk measure. Vector parameters add an axis after the scenarios'.
+        rule: How each total is split among the lines.
+        rtol: The largest relative error allowed. By default it suits the first scenario's method.
+        gradients: Adds the total's derivative in each column.
+        output: A folder that takes the results as Parquet, and from which the same call resumes.
+        client: A Dask client.
+        devices: A platform, such as "cuda", or some of `jax.local_devices()`.
+        progress: Turns the bar on or off. By default it shows in a terminal or a notebook.
+        chunk_size: The rows in each file, or in each Dask task.
+
+    Returns:
+        A `Batch`, with the scenarios on the first axis of each field.
+
+    Example:
+        >>> table = {"mean": [1.0, 2.0]}
+        >>> found = rk.value_batch(lambda s: rk.Gamma(1, scale=s["mean"]), table, rk.VaR(0.99))
+        >>> print(found.total.round(3), found.ok)
+        [4.605 9.21 ] [ True  True]
     """
     require_x64()
     _check_method(measure, rule, scenarios)
-    table, rtol = as_scenarios(scenarios), check_rtol(rtol)
+    table = as_scenarios(scenarios)
     first = table.floats(slice(1))
-    job = Job(record_build(build, first, table.labels), measure, rule, rtol, bool(gradients))
-    if is_traced(job):
+    recorded = record_build(build, first, table.labels)
+    if is_traced((recorded, measure, rule)):
         raise ValueError(_NOT_TRACEABLE)
+    model = first_model(recorded, first)
+    rtol = _default_rtol(model, output) if rtol is None else check_rtol(rtol)
+    job, method = (
+        Job(recorded, measure, rule, rtol, bool(gradients)),
+        method_of(model, measure, rtol),
+    )
     if client is None:
         local = choose_devices(devices)
         run = functools.partial(_here, Valuer(job, build, first, local, table.length), local)
@@ -83,13 +108,23 @@ def value_batch(
     title = " by ".join(map(describe, jax.device_get((measure, rule))))
     size = _chunk_size(chunk_size, table.length, len(layout.columns()), local, output)
     if output is None:
-        return _fill(Memory(layout, title, table.length, size), table, run, rtol, progress)
-    facts = {"title": title, "rows": table.length, "chunk_size": size}
+        return _fill(Memory(layout, title, method, table.length, size), table, run, rtol, progress)
+    facts = {"title": title, "method": method, "rows": table.length, "chunk_size": size}
     with claimed(folder := as_folder("output", output)):
         store = Store.start(folder, fingerprint(job, table), **facts, layout=layout._asdict())
         if not is_conclusive(store.run, job):
             recheck(store, table, run, rtol)
         return _fill(store, table, run, rtol, progress)
+
+
+def _default_rtol(model: Model, output: Any) -> float:
+    """A folder that was begun at the finest default goes on at it, whatever its method."""
+    if output is not None and stored_rtol(as_folder("output", output)) == FINE_RTOL:
+        return FINE_RTOL
+    # A method's default may rest on the values, and the first scenario may be invalid.
+    with jax.transfer_guard("allow"), contextlib.suppress(ValueError):
+        return tolerance_for(model, None)
+    return FINE_RTOL
 
 
 def _check_method(measure: Measure, rule: Rule, scenarios: Any) -> None:

@@ -1,6 +1,7 @@
 """Valuing a chunk: a quick pass over all of it, then dearer ones over what that missed.
 
-A scenario's route depends on its own results alone, so no neighbour can change its value.
+On a lattice a scenario's route depends on its own results alone, so no neighbour can change its
+value. Other methods follow the first scenario's plan, and plan again for the rows that outgrow it.
 """
 
 import functools
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxrisk.batch.devices import Devices, describe_devices
-from jaxrisk.batch.job import Build, Job, Values, value_row
+from jaxrisk.batch.job import Build, ByPlans, Job, Values, first_model, method_of, value_row
 from jaxrisk.batch.kernel import Kernel, Pass
 from jaxrisk.batch.notes import notes_for
 from jaxrisk.batch.packing import joined
@@ -23,8 +24,11 @@ from jaxrisk.methods.lattice.placement.limits import refinement_limit, starting_
 from jaxrisk.methods.lattice.placement.spacing import is_discrete
 from jaxrisk.methods.lattice.settings import size_for
 from jaxrisk.models.totals_within import needs_tabulating
+from jaxrisk.risk.planned import make_plans
 
 _SETTLED, _ALONE = -1, 4
+# These need no plan from the first scenario; nor does a batch whose first scenario is invalid.
+_ON_LADDER = ("lattice", "finite", "")
 # Threads take several blocks at once to spare Python, while there are tasks enough to share out.
 _MOST_BLOCKS_A_TASK, _FEWEST_TASKS = 8, 32
 
@@ -54,10 +58,11 @@ class Valuer:
         self._can_refine = size_for(4 * self._size) <= refinement_limit(model, question)
         self._lines, self._cases = model._line_count, (job.measure._batch_shape or (1,))[0]
         self._kernels: dict[Pass, Kernel] = {}
-        first = jax.tree.map(lambda x: x[0], job.models(take(rows, slice(1))))
+        self._first = first = first_model(job.build, rows)
+        self._is_planned = method_of(first, job.measure, job.rtol) not in _ON_LADDER
         with jax.transfer_guard("allow"):
             self._start = int(not needs_tabulating(first) and is_discrete(pack(first)))
-            self._shares = not self._start and is_worth_sharing(job, first)
+            self._shares = not (self._start or self._is_planned) and is_worth_sharing(job, first)
 
     def __call__(
         self, rows: Columns, each: Each = map, advance: Callable[[int], Any] = int
@@ -96,9 +101,17 @@ class Valuer:
         errors = np.full((*shape, len(CAUSES)), np.inf)
         return Values(blank(shape), blank((*shape, self._lines)), errors, slopes)
 
+    @functools.cached_property
+    def _planned_pass(self) -> Pass:
+        job = self.job
+        with jax.transfer_guard("allow"), jax.default_device(self._devices[0]):
+            plans, solution = make_plans(self._first, job.measure, job.rule, job.rtol)
+        return Pass(ByPlans(plans), max(solution.size, self._size))
+
     def _blocks(self, rows: Columns, due: np.ndarray, stage: int, each: Each) -> Any:
         size = size_for(4 * self._size) if stage // 2 else self._size
         step = Pass(value_row, size, bool(stage % 2))
+        step = self._planned_pass if self._is_planned and len(due) else step
         return self._in_blocks(step, rows, [(np.zeros(0), due)], each)
 
     def _on_rungs(self, rows: Columns, each: Each) -> Any:
@@ -131,6 +144,7 @@ class Valuer:
         coarse = np.isin(errors.argmax(axis=1), (LATTICE, QUADRATURE, ATOMS))
         routes = (
             ((_error(found) <= rtol) | (errors[:, INVALID] > 0), _SETTLED),
+            (np.full(len(errors), self._is_planned), _ALONE),
             ((errors[:, ATOMS] > rtol / 2) & (stage % 2 == 0), stage + 1),
             (coarse & (stage < 2) & self._can_refine, stage + 2),
         )

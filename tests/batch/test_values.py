@@ -336,3 +336,21 @@ def test_results_too_large_for_memory_are_refused_at_once():
     huge = {name: np.broadcast_to(1.0, memory.MAX_VALUES // 4) for name in table()}
     with pytest.raises(ValueError, match="output="):
         run(huge)
+
+
+@pytest.mark.slow
+def test_a_sampled_model_follows_the_first_rows_plan(tmp_path):
+    """Normal lines under a Gaussian copula have a normal total."""
+    matrix = np.array([[1, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]])
+
+    def book(s):
+        lines = rk.Normal(np.full(3, 20.0), s["sd"] * np.ones(3))
+        return rk.CopulaPortfolio(rk.GaussianCopula(correlation=matrix), lines)
+
+    scenarios = {"sd": np.array([1.0, 1.2, -1.0])}
+    found = rk.value_batch(book, scenarios, rk.TVaR(0.99), output=tmp_path)
+    wanted = 60 + scenarios["sd"][:2] * matrix.sum() ** 0.5 * 2.665214220345808
+    assert list(found.ok) == [True, True, False]
+    assert (abs(found.total[:2] / wanted - 1) <= found.error[:2]).all()
+    assert found.note.startswith("1 of 3 scenarios are not ok. Row 2:")
+    assert rk.read_batch(tmp_path).method == found.method not in ("", "lattice")

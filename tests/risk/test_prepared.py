@@ -131,7 +131,7 @@ def matrix(x):
 
 
 def tower(x):
-    layers = [rk.Treaty(attachment=a, limit=a, reinstatements=1) for a in (4, 8)]
+    layers = [rk.Treaty(attachment=a, limit=a, aggregate_limit=2 * a) for a in (4, 8)]
     return rk.Reinsured(lines(x), layers).net
 
 

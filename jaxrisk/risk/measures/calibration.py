@@ -14,12 +14,14 @@ from jaxrisk.core.domains import REAL
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.methods.lattice.settings import Lattice, check_rtol, first_size
-from jaxrisk.methods.solve import is_concrete
+from jaxrisk.engine.select import Settings
+from jaxrisk.methods.lattice.settings import Lattice, first_size
+from jaxrisk.methods.solve import is_concrete, tolerance_for
 from jaxrisk.risk.allocate import allocate, require_method
 from jaxrisk.risk.measures.distortions import DualPower, ProportionalHazard, Wang
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.tail import CTE, TVaR, VaR
+from jaxrisk.risk.planned import make_plans
 from jaxrisk.risk.results.result import require_model
 from jaxrisk.risk.rules.rules import EULER
 from jaxrisk.runtime.program import program
@@ -33,8 +35,12 @@ _PARAMETERS: dict[Any, Callable[[Array], Array]] = {
     **dict.fromkeys((VaR, TVaR, CTE), lambda t: jax.nn.sigmoid(1.5 * t)),
 }
 _REACH, _MOST_STEPS, _SLOPE_STEP = 16.0, 80, 1e-4
+# Two samples differ by up to rtol, which can move the root this many times as far.
+_MOVE_PER_RTOL = 30
 # The closing Newton step squares the miss that the search leaves.
 _NEAR_ENOUGH = 1e-8
+# A search on few points that misses the price by more is made again, on a refined plan.
+_ROUGH_MISS, _SECOND_STRIDE = 1e-4, 0.05
 
 
 class _Bracket(NamedTuple):
@@ -77,13 +83,12 @@ def _advance(state: _Bracket, t: Array, gap: Array) -> tuple[_Bracket, Array, Ar
     return state, _next_point(state), going & (state.steps < _MOST_STEPS)
 
 
-def _root(miss: Callable[[Array], Array], concrete: bool) -> Array:
+def _root(miss: Callable[[Array], Array], start: Array, stride: float, concrete: bool) -> Array:
     def step(carry: tuple[_Bracket, Array, Any]) -> tuple[_Bracket, Array, Array]:
         return _advance(carry[0], carry[1], miss(carry[1]))
 
-    zero = jnp.zeros(())
-    gap = miss(zero)
-    carry: Any = (_Bracket(zero, gap, zero, gap, zero), zero + 1, jnp.array(True))
+    gap = miss(start)
+    carry: Any = (_Bracket(start, gap, start, gap, 0 * start), start + stride, jnp.array(True))
     if not concrete:
         return jax.lax.while_loop(lambda c: c[2], step, carry)[0].t
     while carry[2]:
@@ -98,35 +103,58 @@ def calibrate(
     price: ArrayLike,
     *,
     bounds: tuple[float, float] | None = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
 ) -> Measure:
     """The measure `family(parameter)` whose total is `price`.
 
-    `family` is `ProportionalHazard`, `Wang`, `DualPower`, `VaR`, `TVaR` or `CTE`; or any function
-    of one number, with the `bounds` to search in. The parameter has gradients in the model and
-    the price. A price out of the family's reach is refused, or gives NaN under `jit`.
+    The parameter has gradients in the model and the price. A price out of the family's reach is
+    refused, or gives NaN under `jit`.
+
+    Args:
+        model: The losses that are priced.
+        family: `ProportionalHazard`, `Wang`, `DualPower`, `VaR`, `TVaR` or `CTE`; or any function
+            from one number to a measure, with `bounds`.
+        price: The total to be reached.
+        bounds: The least and the greatest parameter to search.
+        rtol: The largest relative error allowed in the total. By default it suits the method.
+
+    Returns:
+        The member of the family, to pass to `allocate`.
+
+    Example:
+        >>> measure = rk.calibrate(rk.Exponential(1.0), rk.TVaR, 3.0)
+        >>> print(f"{measure.level:.4f}")
+        0.8647
     """
     require_model(model)
-    rtol, price = check_rtol(rtol), checked_argument("price", price, REAL)
+    rtol, price = tolerance_for(model, rtol), checked_argument("price", price, REAL)
     if price.ndim:
         raise ValueError(f"price must be one number, but has shape {price.shape}. Use jax.vmap.")
     parameter_at = _parameter_map(family, bounds)
     require_method(family(parameter_at(jnp.zeros(()))))
     frozen, target = stop_gradient((model, price))
-    lattice = Lattice(first_size(rtol))
+    concrete = is_concrete(model, price)
 
-    def miss(t: Array) -> Array:
-        total = EULER._allocate(frozen, family(parameter_at(t)), rtol, lattice).estimate.total[0]
-        return total / jnp.abs(target) - jnp.sign(target)
+    def search(settings: Settings, start: Array, stride: float) -> tuple[Array, Array, Array]:
+        """The root on fixed points, the total's slope there, and the refined total."""
 
-    root = _root(miss, is_concrete(model, price))
-    slope = (
-        jnp.abs(target) * (miss(root + _SLOPE_STEP) - miss(root - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
-    )
+        def miss(t: Array) -> Array:
+            found = EULER._allocate(frozen, family(parameter_at(t)), rtol, settings)
+            return found.estimate.total[0] / jnp.abs(target) - jnp.sign(target)
+
+        root = _root(miss, start, stride, concrete)
+        slope = (miss(root + _SLOPE_STEP) - miss(root - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
+        total = allocate(model, family(parameter_at(root)), rtol=rtol).total
+        return root, slope * jnp.abs(target), total
+
+    root, slope, total = search(Lattice(first_size(rtol)), jnp.zeros(()), 1.0)
+    if concrete and slope and abs(stop_gradient(total) / target - 1) > _ROUGH_MISS:
+        plans = make_plans(frozen, family(parameter_at(root)), EULER, rtol)[0]
+        root, slope, total = search(plans, root, _SECOND_STRIDE)
     # One Newton step on the refined total also gives the parameter its implicit derivative.
-    total = allocate(model, family(parameter_at(root)), rtol=rtol).total
     move = (price - total) / jnp.where(slope == 0, jnp.inf, slope)
-    reached = (jnp.abs(move) < 0.01) & (jnp.abs(total - price) <= max(1e-3, rtol) * jnp.abs(price))
+    near = max(0.01, _MOVE_PER_RTOL * rtol)
+    reached = (jnp.abs(move) < near) & (jnp.abs(total - price) <= max(1e-3, rtol) * jnp.abs(price))
     reached &= (slope != 0) | (jnp.abs(total - price) <= rtol * jnp.abs(price))
     if not is_traced(reached) and not reached:
         raise ValueError(
