@@ -341,10 +341,10 @@ def test_results_too_large_for_memory_are_refused_at_once():
 @pytest.mark.slow
 def test_a_sampled_model_follows_the_first_rows_plan(tmp_path):
     """Normal lines under a Gaussian copula have a normal total."""
-    matrix = np.array([[1, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]])
+    matrix = 0.5 ** abs(np.arange(6) - np.arange(6)[:, None])
 
     def book(s):
-        lines = rk.Normal(np.full(3, 20.0), s["sd"] * np.ones(3))
+        lines = rk.Normal(np.full(6, 10.0), s["sd"] * np.ones(6))
         return rk.CopulaPortfolio(rk.GaussianCopula(correlation=matrix), lines)
 
     scenarios = {"sd": np.array([1.0, 1.2, -1.0])}

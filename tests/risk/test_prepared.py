@@ -126,8 +126,8 @@ def loans(x):
 
 
 def matrix(x):
-    copula = rk.GaussianCopula(correlation=np.array([[1, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]]))
-    return rk.CopulaPortfolio(copula, rk.Lognormal(x * np.arange(3) / 2, 0.5))
+    copula = rk.GaussianCopula(correlation=0.5 ** abs(np.arange(6) - np.arange(6)[:, None]))
+    return rk.CopulaPortfolio(copula, rk.Lognormal(x * np.arange(6) / 5, 0.5))
 
 
 def tower(x):
@@ -156,7 +156,7 @@ CASES = {
     ),
     "years": (years, TVAR, rk.Euler(), None),
     "loans": (loans, TVAR, rk.Euler(), 1e-3),
-    "matrix": (matrix, TVAR, rk.Euler(), None),
+    "matrix": (matrix, TVAR, rk.Euler(), 1e-2),
     "tower": (tower, TVAR, rk.Euler(), 1e-2),
 }
 
@@ -170,3 +170,13 @@ def test_every_method_and_rule_agrees_with_a_plain_call(name):
     assert found.ok and found.names == wanted.names
     both = float(found.error + wanted.error) + 1e-11
     np.testing.assert_allclose(found.by_line, wanted.by_line, rtol=both)
+
+
+@slow
+def test_a_sampled_model_is_calibrated():
+    """Normal lines under a Gaussian copula have a normal total."""
+    copula = matrix(1.0).copula
+    model = rk.CopulaPortfolio(copula, rk.Normal(np.full(6, 10.0), 1))
+    spread = np.sum(0.5 ** abs(np.arange(6) - np.arange(6)[:, None])) ** 0.5
+    measure = rk.calibrate(model, rk.TVaR, 60 + spread * stats.norm.pdf(2) / stats.norm.sf(2))
+    assert 1 - measure.level == pytest.approx(stats.norm.sf(2), rel=0.05)
