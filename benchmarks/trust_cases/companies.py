@@ -158,12 +158,12 @@ def _treaty(terms: Terms, per_event: bool = False) -> rk.Treaty:
 
 def _amounts(years: plain.Years, units: list[Unit], side: str, top: Terms | None) -> tuple:
     """The side's totals, and its lines. Those that share a premium are NaN in the result."""
-    lines = years.ceded if side == "ceded" else years.gross - years.ceded
-    cost = years.cost.sum(axis=1)
+    ceded, net, cost = years.ceded, years.gross - years.ceded, years.cost.sum(axis=1)
     if top is not None:
-        sums = lines.sum(axis=1)
-        paid = lines * (top.paid(sums) / np.where(sums > 0, sums, 1))[:, None]
-        lines, cost = paid if side == "ceded" else lines - paid, cost + top.cost(sums)
+        sums = net.sum(axis=1)
+        ceded = net * (top.paid(sums) / np.where(sums > 0, sums, 1))[:, None]
+        net, cost = net - ceded, cost + top.cost(sums)
+    lines = ceded if side == "ceded" else net
     if side != "result":
         return lines.sum(axis=1), lines
     counts = [len(unit.model.names) for unit in units]
@@ -233,7 +233,8 @@ def company(
         # The two errors are independent, so they add in squares.
         beyond = np.sqrt(np.maximum(gaps**2 - (_STANDARD_ERRORS * noise) ** 2, 0))
         beyond = np.where(beyond <= 1e-12 * scale, 0.0, beyond / np.maximum(sizes, 1e-300))
-        story = f"{side}, {capital._table()[0]} by {capital.method}. {capital.note}"
+        apart = (gaps / np.maximum(noise, 1e-12 * scale))[checked].max()
+        story = f"{side}, {capital._table()[0]}, {apart:.1f} standard errors away. {capital.note}"
         return Comparison(
             bool(capital.ok), float(beyond[checked].max()), float(capital.error), story
         )
