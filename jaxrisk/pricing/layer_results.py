@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxrisk.core.parameters import on_host
 from jaxrisk.models.reinsurance.schedule import arrays_for
+from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.risk.reinsurance.results import ExpectedItems, as_frame, cell, footer_of
 from jaxrisk.risk.results.result import Table
 
@@ -49,6 +50,7 @@ class LayerTable(ExpectedItems):
     return_period_loss: Array
     technical_premium: Array
     return_period: Array
+    _layers: tuple[Treaty, ...]
     _basis: str = eqx.field(static=True)
 
     @property

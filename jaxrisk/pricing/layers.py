@@ -220,5 +220,6 @@ def layer_table(
         note=note,
         method=methods_of(x.method for x in found),
         rtol=rtol,
+        _layers=tuple(layers.values()),
         _basis=basis,
     )

@@ -24,7 +24,7 @@ _G = Domain(
     "from 1 to 1e60",
     lambda g: f"It is 1 over the chance of a total loss: {1 / g:.12g}?" if 0 < g < 1 else "",
 )
-_C = Domain(lambda c: (c >= 0) & (c <= 25), "from 0 to 25", lambda c: "Most are 1.5 to 5.")
+SWISS_RE_C = Domain(lambda c: (c >= 0) & (c <= 25), "from 0 to 25", lambda c: "Most are 1.5 to 5.")
 
 
 def _log1p_ratio(y: Array, one_plus_y: Array) -> Array:
@@ -105,7 +105,7 @@ class MBBEFD(Derived):
         Returns:
             The damage ratio.
         """
-        c = on_host(checked_argument("c", c, _C))
+        c = on_host(checked_argument("c", c, SWISS_RE_C))
         xp = jnp if is_traced(c) else np
         return cls(xp.exp(3.1 - 0.15 * c * (1 + c)), xp.exp(c * (0.78 + 0.12 * c)))
 
