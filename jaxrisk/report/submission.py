@@ -47,7 +47,7 @@ def rate_on_line(table: LayerTable, *, ax: Any = None) -> Any:
         ylabel="share of the limit",
     )
     ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
-    for axis in (ax.xaxis, ax.yaxis)[low[shown].min() <= 0 :]:
+    for axis in (ax.xaxis, ax.yaxis)[int(low[shown].min() <= 0) :]:
         axis.set_major_locator(type(axis.get_major_locator())(subs=(1, 2, 5)))
         axis.set_minor_formatter(lambda *_: "")
     amounts_on(ax.xaxis, "attachment")
