@@ -171,7 +171,7 @@ def test_gradients_match_differences_and_jit_agrees():
         names = "mean", "sd", "attaches", "exhausts", "return_period_loss", "premium"
         return jax.numpy.concatenate([getattr(table, name) for name in names])
 
-    start = np.array([1500, 2500, 0.6, 1, 1, 0.3])
+    start = np.array([1500, 2400, 0.6, 1, 1, 0.3])
     steps = 1e-3 * np.diag(start)
     wanted = np.transpose([figures(start + step) - figures(start - step) for step in steps]) / 2e-3
     scale = np.asarray(figures(start))[:, None]
