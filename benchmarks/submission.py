@@ -52,7 +52,7 @@ def _loss_below(amounts: np.ndarray) -> np.ndarray:
 
 
 def theirs(buckets: int) -> Callable[[], np.ndarray]:
-    """It has no MBBEFD law, so it is handed each layer's claims on buckets that divide the atoms."""
+    """It has no MBBEFD law, so it gets each layer's claims on buckets that divide the atoms."""
     from aggregate import Aggregate
 
     def figures(

@@ -27,7 +27,7 @@ _LEAST_DEVELOPMENT = 0.8
 Yearly = Mapping[int, float]
 
 
-class Listing(Protocol):
+class DatedLosses(Protocol):
     """A `LossTable`."""
 
     def _period(self, date: str | None, date_order: str | None) -> Period: ...
@@ -95,7 +95,7 @@ class BurningCost(Result):
         return f"Recoveries as if in {self.to_year}", ["year", *self.names], rows, self.note
 
 
-class _Claims(NamedTuple):
+class _PastClaims(NamedTuple):
     """`amounts` has a row for each event and a column for each line that it hits."""
 
     amounts: np.ndarray
@@ -103,20 +103,22 @@ class _Claims(NamedTuple):
     censored: int = 0
 
 
-def _of_years(given: Mapping[int, Sequence[float]]) -> _Claims:
+def _of_years(given: Mapping[int, Sequence[float]]) -> _PastClaims:
     if not len(given) or not all(_is_year(year) for year in given):
         raise ValueError(f"losses must map each year to its claims, but is {given!r:.80}.")
     each = [np.ravel(checked_argument(f"losses[{y}]", x, NONNEGATIVE)) for y, x in given.items()]
     years = np.arange(min(given), max(given) + 1, dtype=int)
     places = np.repeat([int(year) - years[0] for year in given], list(map(len, each)))
-    return _Claims(np.concatenate(each)[:, None], Period(years, np.ones(len(years)), places, ""))
+    return _PastClaims(
+        np.concatenate(each)[:, None], Period(years, np.ones(len(years)), places, "")
+    )
 
 
 def _is_year(year: object) -> bool:
     return isinstance(year, numbers.Real) and year in range(FIRST_YEAR, LAST_YEAR + 1)
 
 
-def _of_listing(losses: Listing, date: str | None, date_order: str | None) -> _Claims:
+def _of_listing(losses: DatedLosses, date: str | None, date_order: str | None) -> _PastClaims:
     if not hasattr(losses, "_parts"):
         raise ValueError(
             "losses must be what rk.read_losses returns, or a dict of each year's claims, but is "
@@ -128,10 +130,10 @@ def _of_listing(losses: Listing, date: str | None, date_order: str | None) -> _C
     )
     period = period._replace(places=period.places[np.concatenate(rows)])
     censored = sum(int(part.censored.sum()) for part in parts)
-    return _Claims(np.concatenate([part.amounts for part in parts]), period, censored)
+    return _PastClaims(np.concatenate([part.amounts for part in parts]), period, censored)
 
 
-def _within(claims: _Claims, years: Sequence[int]) -> _Claims:
+def _within(claims: _PastClaims, years: Sequence[int]) -> _PastClaims:
     if not (np.shape(years) == (2,) and all(map(_is_year, years)) and years[0] <= years[1]):
         raise ValueError(
             f"years must be the first and the last, as in (2015, 2024), not {years!r:.40}."
@@ -178,7 +180,7 @@ def _in_layer(treaty: Treaty, amounts: np.ndarray) -> np.ndarray:
 
 
 def _remarks(
-    claims: _Claims, layers: dict[str, Treaty], money: np.ndarray, threshold: float | None
+    claims: _PastClaims, layers: dict[str, Treaty], money: np.ndarray, threshold: float | None
 ) -> Iterator[str]:
     if claims.censored:
         yield f"{claims.censored:,} claims are only lower bounds, so the figures may be too low."
@@ -196,7 +198,7 @@ def _remarks(
 
 
 def burning_cost(
-    losses: Listing | Mapping[int, Sequence[float]],
+    losses: DatedLosses | Mapping[int, Sequence[float]],
     layers: GivenLayers,
     *,
     inflation: float | Yearly | None = None,

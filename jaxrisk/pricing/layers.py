@@ -8,7 +8,7 @@ from jaxrisk.core.domains import NONNEGATIVE, Domain
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Parameter, is_traced, known, on_host
 from jaxrisk.distributions.severity import checked_argument
-from jaxrisk.methods.layers.read import Figures
+from jaxrisk.methods.layers.read import LayerFigures
 from jaxrisk.models.reinsurance import premiums
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.schedule import arrays_for
@@ -108,7 +108,7 @@ def _by_deviation(
 
 
 def _technical_premium(
-    treaty: Treaty, figures: Figures, pricing: Measure, sd_load: Parameter
+    treaty: Treaty, figures: LayerFigures, pricing: Measure, sd_load: Parameter
 ) -> Parameter:
     values = on_host(figures.loaded)[:2]
     if isinstance(pricing, ConstantCostOfCapital):
@@ -120,7 +120,7 @@ def _technical_premium(
     return _by_deviation(values[0], income, on_host(figures.covariance), on_host(sd_load))
 
 
-def _row(treaty: Treaty, figures: Figures, technical: Parameter) -> dict[str, Parameter]:
+def _row(treaty: Treaty, figures: LayerFigures, technical: Parameter) -> dict[str, Parameter]:
     xp, (low, width) = arrays_for(treaty), map(on_host, treaty._claim_layer)
     start, cover = map(on_host, treaty._annual_layer)
     is_annual = (low == 0) & (width == np.inf)

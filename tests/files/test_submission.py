@@ -9,7 +9,7 @@ import jaxrisk as rk
 
 PLAIN = "Sum insured,Premium,Curve\n100,900,1.5\n500,1800,2\n5000,1200,3\n"
 SAME = {
-    "named curves": "Band;SI;GWP;Swiss Re curve\nsmall;100;900;Y1\nmid;500;1800;y2\nbig;5000;1200;Y3",
+    "named curves": "Band;SI;GWP;Swiss Re curve\na;100;900;Y1\nb;500;1800;y2\nc;5000;1200;Y3",
     "totals": "Number of risks,Total sum insured,Premium,c\n4,400,900,1.5\n3,1500,1800,2\n"
     "2,10000,1200,3\n0,0,0,3",
     "bounds": "From,To,Premium,Curve\n0,200,900,1.5\n200,800,1800,2\n800,9200,1200,3",
@@ -17,7 +17,7 @@ SAME = {
     "200,800,3,1500,1800,2\n800,9000,2,10000,1200,3",
     "an open band": "From,To,Average SI,Premium,Curve\n0,200,100,900,1.5\n200,800,500,1800,2\n"
     "800,and above,5000,1200,3",
-    "title and total": "Fire profile\n\nBand,Sum insured,Premium,Curve\na,100,900,1.5\nb,500,1800,2\n"
+    "title and total": "Fire\n\nBand,Sum insured,Premium,Curve\na,100,900,1.5\nb,500,1800,2\n"
     "c,5000,1200,3\nTotal,,3900,",
     "units": "Sum insured (EUR),Premium (EUR 000s),Curve\n100,0.9,1.5\n500,1.8,2\n5000,1.2,3",
 }

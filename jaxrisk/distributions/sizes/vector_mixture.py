@@ -61,7 +61,7 @@ def _moving_ends(piece: Piece) -> tuple[Array, Array]:
     ends = finite_or(jnp.array([piece.low, piece.high], float))
     moves, used = ends - stop_gradient(ends), (ends > 0) & (piece.low < piece.high)
     places = ends - moves / 2
-    return places, np.array([-1, 1]) * moves * _density(piece, places, used)
+    return places, jnp.array([-1, 1]) * moves * _density(piece, places, used)
 
 
 def _outline(piece: Piece, knots: int) -> dict[str, Array]:

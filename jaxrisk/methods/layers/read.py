@@ -26,7 +26,7 @@ class Distorts(Protocol):
     def _g(self, survival: Array) -> Array: ...
 
 
-class Request(NamedTuple):
+class LayerRequest(NamedTuple):
     """What is asked of a layer's yearly sum.
 
     The rows of `paid` are the recovery, and the reinstatement premium for a base premium of 1.
@@ -41,7 +41,7 @@ class Request(NamedTuple):
     distortion: Distorts | None
 
 
-class Figures(NamedTuple):
+class LayerFigures(NamedTuple):
     """The items' `means`, and their `loaded` values under any distortion.
 
     Then the `covariance` matrix of the two paid amounts, and their `quantiles` with a column for
@@ -131,19 +131,21 @@ def _survival(tails: Tails, means: Array, stride: Array, doubt: Array) -> _Survi
     return _Survival(tails.step * stride, means, held, starts, slopes, stairs - held)
 
 
-def _read(law: _Survival, request: Request, claims: Array) -> tuple[Figures, Array | None]:
+def _read(
+    law: _Survival, request: LayerRequest, claims: Array
+) -> tuple[LayerFigures, Array | None]:
     """The figures, and the places at which it matters on which side an atom falls."""
     paid, items, ends = request.paid, request.items, law.place(request.ends)
     means = loaded = items.from_limited(law.limited(items.edges, None))
     if request.distortion is not None:
         loaded = items.from_limited(law.limited(items.edges, request.distortion))
     if request.tail_chances is None:
-        return Figures(means, loaded), None
+        return LayerFigures(means, loaded), None
     gaps = paid.at(law.step * np.arange(len(law.means))) - means[:2, None]
     covariance = (gaps * -jnp.diff(law.means, prepend=1.0)) @ gaps.T
     places = law.quantile(request.tail_chances)
     chances = jnp.clip(law.above(ends, np.array([False, True])), 0.0, 1.0)
-    figures = Figures(means, loaded, covariance, paid.at(law.step * places), chances, claims)
+    figures = LayerFigures(means, loaded, covariance, paid.at(law.step * places), chances, claims)
     return figures, jnp.append(ends, places)
 
 
@@ -163,20 +165,20 @@ def _lumps(tails: Tails, places: Array) -> tuple[Array, Array]:
     return jnp.where(is_inside, lumps, 0.0), jnp.abs(wide * masses(tails.versions[0])).sum(axis=1)
 
 
-def _scales(figures: Figures) -> Figures:
+def _scales(figures: LayerFigures) -> LayerFigures:
     """What each figure's error is relative to. The reinstatement rate stands beside a 1."""
     size = jax.tree.map(lambda x: jnp.abs(x) + 1e-150, figures)
     values = [jnp.maximum(x, x[0]).at[1].set(1 + x[1]) for x in size[:2]]
     if size.covariance is None:
-        return Figures(*values)
+        return LayerFigures(*values)
     floors = values[0][:2] * np.array([SMALL_SPREAD, 1.0])
     spread = jnp.maximum(jnp.sqrt(jnp.diag(size.covariance)), floors)
     chances = jnp.maximum(size.chances, SMALL_CHANCE * jnp.minimum(size.claims, 1.0))
     quantiles = jnp.maximum(size.quantiles, spread[:, None])
-    return Figures(*values, 2 * jnp.outer(spread, spread), quantiles, chances, size.claims)
+    return LayerFigures(*values, 2 * jnp.outer(spread, spread), quantiles, chances, size.claims)
 
 
-def _lump_error(tails: Tails, paid: Schedules, places: Array, scales: Figures) -> Array:
+def _lump_error(tails: Tails, paid: Schedules, places: Array, scales: LayerFigures) -> Array:
     """An atom off the lattice may be on the wrong side of a chance's end, or be a quantile."""
     (lumps, masses), amounts = _lumps(tails, places), tails.step * places[2:]
     blur = paid.at(amounts + tails.step)[0] - paid.at(amounts - tails.step)[0]
@@ -185,7 +187,7 @@ def _lump_error(tails: Tails, paid: Schedules, places: Array, scales: Figures) -
 
 
 @program
-def read(tails: Tails, request: Request) -> tuple[Figures, Array]:
+def read(tails: Tails, request: LayerRequest) -> tuple[LayerFigures, Array]:
     """The figures, and their worst relative errors by step, by claims' table and by round-off."""
     rows = jnp.concatenate([tails.versions, tails.versions[:1]])
     doubts = (np.arange(len(rows)) == len(rows) - 1)[:, None] * tails.doubt

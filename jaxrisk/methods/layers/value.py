@@ -10,7 +10,7 @@ from jaxrisk.core.parameters import Parameter, frozen, known, on_host
 from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.methods.layers.claims import tabulate
-from jaxrisk.methods.layers.read import Figures, Request, read
+from jaxrisk.methods.layers.read import LayerFigures, LayerRequest, read
 from jaxrisk.methods.layers.tails import compound
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.portfolio import Portfolio
@@ -46,8 +46,8 @@ def is_large(model: Model) -> bool:
 
 
 def value_layer(
-    model: Model, attachment: Parameter, limit: Parameter, request: Request, rtol: float
-) -> tuple[Figures, Array] | None:
+    model: Model, attachment: Parameter, limit: Parameter, request: LayerRequest, rtol: float
+) -> tuple[LayerFigures, Array] | None:
     """The figures and the errors of `read`; None for another kind of model, or an endless layer."""
     lines, limit, end = independent_lines(model), on_host(limit), on_host(request.ends)[1]
     cap = _PAST_END * frozen(end)

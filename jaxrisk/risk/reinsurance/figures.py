@@ -13,7 +13,7 @@ from jaxrisk.engine.estimate import CAUSES, LATTICE, QUADRATURE, ROUND_OFF
 from jaxrisk.engine.method import FINE_RTOL
 from jaxrisk.engine.question import Question
 from jaxrisk.methods.lattice.settings import check_rtol
-from jaxrisk.methods.layers.read import Figures, Request
+from jaxrisk.methods.layers.read import LayerFigures, LayerRequest
 from jaxrisk.methods.layers.value import independent_lines, is_large, value_layer
 from jaxrisk.methods.solve import is_concrete, solve, tolerance_for
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
@@ -46,7 +46,7 @@ _THIN = 1e-8
 class Valued(NamedTuple):
     """Some figures, their worst relative error by cause, and the method that gave them."""
 
-    figures: Figures
+    figures: LayerFigures
     errors: Array
     method: str
 
@@ -60,15 +60,15 @@ class CoveredLayer(NamedTuple):
 
     def request(
         self, *items: Schedule, measure: Measure = MEAN, tail_chances: Parameter = None
-    ) -> Request:
+    ) -> LayerRequest:
         account, (start, cover) = premiums.account(self.treaty), self.treaty._annual_layer
         paid, start = (account.recovery, account.reinstated), on_host(start)
         distortion = measure if isinstance(measure, DistortionMeasure) else None
         ends = as_float_array([start, start + on_host(cover)])
         both = Schedules.of(*paid), Schedules.of(*paid, *items)
-        return Request(*both, ends, as_float_array(tail_chances), distortion)
+        return LayerRequest(*both, ends, as_float_array(tail_chances), distortion)
 
-    def value(self, request: Request, rtol: float, quick: bool = True) -> Valued:
+    def value(self, request: LayerRequest, rtol: float, quick: bool = True) -> Valued:
         """Without `quick`, only a large model is tried on the layer's own lattice."""
         model, found = self._own_model(), None
         if model is not None and (quick or is_large(model)):
@@ -94,7 +94,7 @@ class CoveredLayer(NamedTuple):
         terms = {"attachment": self.treaty.attachment, "per_event": self.treaty.per_event}
         return self.cover._claims_ceded_to(self.line, Treaty(limit=limit, **terms))
 
-    def _by_engine(self, request: Request, rtol: float) -> Valued:
+    def _by_engine(self, request: LayerRequest, rtol: float) -> Valued:
         model, errors, methods = self._sum(self.treaty.limit), [], []
 
         def ask(question: Question, model: Model = model) -> Array:
@@ -113,7 +113,7 @@ class CoveredLayer(NamedTuple):
         loaded = means
         if request.distortion is not None:
             loaded = ask(ValuesQuestion(request.distortion, request.items))  # pyright: ignore[reportArgumentType]
-        figures = Figures(means, loaded)
+        figures = LayerFigures(means, loaded)
         if request.tail_chances is not None:
             paid, xp = request.paid, arrays_for((self.cover, request))
             centres = xp.where(means[:2] < np.inf, means[:2], 0.0)
@@ -125,7 +125,9 @@ class CoveredLayer(NamedTuple):
                 low, width = map(on_host, frozen(self.treaty)._claim_layer)
                 thin = _THIN * xp.where(low > 0, xp.minimum(low, width), xp.minimum(width, 1.0))
                 claims = ask(MEAN._question(False), self._sum(thin))[0] / thin
-            figures = Figures(means, loaded, covariance, paid.at(jnp.stack(sums)), chances, claims)
+            figures = LayerFigures(
+                means, loaded, covariance, paid.at(jnp.stack(sums)), chances, claims
+            )
         stacked = arrays_for(errors).stack(errors)
         return Valued(figures, stacked[stacked.sum(axis=1).argmax()], methods[0])
 
