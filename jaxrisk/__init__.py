@@ -69,6 +69,7 @@ from jaxrisk.files.kinds import register_kinds as _register_kinds
 from jaxrisk.files.losses import LossTable, read_losses
 from jaxrisk.files.model_file import load, save
 from jaxrisk.files.scenarios import read_scenarios
+from jaxrisk.files.submission import read_curve, read_layers, read_profile
 from jaxrisk.fit.book.book import fit_losses
 from jaxrisk.fit.book.result import BookFit
 from jaxrisk.fit.counts import fit_count
@@ -98,10 +99,13 @@ from jaxrisk.models.sarmanov.kernels import ExponentialKernel, FGMKernel
 from jaxrisk.models.sarmanov.model import Sarmanov
 from jaxrisk.models.shifted import Shifted
 from jaxrisk.models.total import Total
+from jaxrisk.pricing.credibility import Ratings, compare_ratings
 from jaxrisk.pricing.damage_fit import fit_mbbefd
+from jaxrisk.pricing.experience import BurningCost, burning_cost
 from jaxrisk.pricing.layer_results import LayerTable
 from jaxrisk.pricing.layers import layer_table
 from jaxrisk.pricing.profiles import limits_profile, risk_profile
+from jaxrisk.pricing.returns import Business, Returns, return_on_capital
 from jaxrisk.pricing.tables import from_exposure_curve, from_increased_limits
 from jaxrisk.report import plot
 from jaxrisk.report.capital_report import write_report
@@ -172,7 +176,9 @@ __all__ = [
     "Binomial",
     "BookFit",
     "BoundComparison",
+    "BurningCost",
     "Burr",
+    "Business",
     "CapitalChange",
     "CapitalInterval",
     "CapitalSaved",
@@ -257,11 +263,13 @@ __all__ = [
     "Programmes",
     "Proportional",
     "ProportionalHazard",
+    "Ratings",
     "ReadingWarning",
     "Reinsured",
     "ReinsuredPeriods",
     "Retained",
     "ReturnPeriods",
+    "Returns",
     "ReverseStress",
     "Rule",
     "Sarmanov",
@@ -299,11 +307,13 @@ __all__ = [
     "aggregate",
     "allocate",
     "allocate_top_down",
+    "burning_cost",
     "calibrate",
     "capital_interval",
     "capital_saved",
     "compare_bounds",
     "compare_programmes",
+    "compare_ratings",
     "diversification",
     "enable_x64",
     "event_table",
@@ -330,10 +340,14 @@ __all__ = [
     "prepare",
     "read_batch",
     "read_correlation",
+    "read_curve",
     "read_events",
+    "read_layers",
     "read_losses",
+    "read_profile",
     "read_scenarios",
     "read_years",
+    "return_on_capital",
     "return_periods",
     "reverse_stress",
     "risk_profile",
