@@ -159,6 +159,8 @@ def others():
         *(rk.PercentileLayer(), rk.LimitedAssets(rk.Wang(0.3), 50, lifted=True)),
         *(rk.Euler(), rk.Covariance(), rk.Haircut(0.9), rk.Compositional(), rk.Proportional()),
         rk.Reinsured(year, rk.Treaty(share=0.5)),
+        rk.Mixture(rk.Scaled(rk.MBBEFD([2, 3], 30), [10, 20]), [0.25, 0.75]),
+        rk.Business(rk.Reinsured(year, layer), [30], expenses=[4]),
         rk.Reinsured(year, layer).net,
         rk.Treaty(limit=5, per_event=True, premium=1, swing_factor=1.1, maximum_premium=4),
         rk.Reinsured(year, [layer, rk.Treaty(attachment=20)]),
