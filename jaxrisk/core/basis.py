@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import replace
+from jaxrisk.core.piece import Claim
+from jaxrisk.core.types import PyTree
 
 
 class Basis(Module):
@@ -22,7 +24,7 @@ class Basis(Module):
     each of its members the tags of that member's lines, and never looks inside them.
     """
 
-    tags: eqx.AbstractVar[Any]
+    tags: eqx.AbstractVar[PyTree]
 
     @property
     @abc.abstractmethod
@@ -44,11 +46,11 @@ class Basis(Module):
     def column_count(self) -> int: ...
 
     @abc.abstractmethod
-    def transform(self, claim: Any) -> Array:
+    def transform(self, claim: Claim) -> Array:
         """The transform, less one, of one claim size that hits this basis's one line."""
 
     @abc.abstractmethod
-    def reweighted(self, claim: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
+    def reweighted(self, claim: Claim) -> tuple[Array, Array, Callable[[Array], Array]]:
         """Transforms of many laws of the form `weight(x) * claim`, discretising the claim once.
 
         Returns quadrature points `x` over the whole support, a mask of those that are atoms, and
@@ -57,17 +59,17 @@ class Basis(Module):
         """
 
     @abc.abstractmethod
-    def shared(self, claim: Any, loadings: Array) -> Array:
+    def shared(self, claim: Claim, loadings: Array) -> Array:
         """The transform, less one, of one claim that adds `loadings[k]` times itself to line k."""
 
     @abc.abstractmethod
-    def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
+    def split(self, claim: Claim, parts: Callable[[Array], Array]) -> Array:
         """The transform, less one, of one claim of which line k takes `parts(x)[k]`.
 
         `parts` maps points of shape `(m,)` to amounts of shape `(lines, m)` that sum to them.
         """
 
-    def apportioned(self, claim: Any, shares: Array, weights: Array) -> Array:
+    def apportioned(self, claim: Claim, shares: Array, weights: Array) -> Array:
         """The sum of `weights[m] * shared(claim, shares[m])`. Each row of shares sums to 1."""
         return weights @ jax.vmap(lambda row: self.shared(claim, row))(shares)
 
@@ -80,7 +82,7 @@ class Basis(Module):
             "A table of several lines cannot be inside this model. Put it in a Portfolio."
         )
 
-    def reweighted_split(self, claim: Any) -> tuple[Array, Callable[[Array, Array], Array]]:
+    def reweighted_split(self, claim: Claim) -> tuple[Array, Callable[[Array, Array], Array]]:
         """`reweighted` and `split` together, for a continuous claim.
 
         Returns positive points, and a function of the weights and the lines' shares at them.
@@ -107,9 +109,9 @@ class Basis(Module):
         index = self.check_index()
         return jnp.asarray(versions)[..., np.where(index < versions.shape[-1], index, 0)]
 
-    def select(self, lines: Any) -> Self:
+    def select(self, lines: slice | Array | np.ndarray) -> Self:
         """The basis for some of the lines, given as a slice or an array of positions."""
         return self.tagged(jax.tree.map(lambda tag: tag[lines], self.tags))
 
-    def tagged(self, tags: Any) -> Self:
+    def tagged(self, tags: PyTree) -> Self:
         return replace(self, tags=tags)

@@ -1,7 +1,5 @@
 """Complex functions that stay accurate near zero, where transforms of many claims live."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -67,9 +65,12 @@ def exp_and_expm1(w: Array) -> tuple[Array, Array]:
 
 
 @exp_and_expm1.defjvp
-def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _exp_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values = exp_and_expm1(primals[0])
-    return values, (tangents[0] * values[0],) * 2
+    change = tangents[0] * values[0]
+    return values, (change, change)
 
 
 @jax.custom_jvp

@@ -47,7 +47,7 @@ class LineFamily(Model, Broadcastable):
         return [Margins(np.arange(self._line_count), self._line)]
 
     @program
-    def _line(self, index: Any) -> Self:
+    def _line(self, index: Array | np.ndarray | int) -> Self:
         return jax.tree.map(lambda x: x[index], self._broadcast(self._line_count))
 
     def _log_transform(self, basis: Basis) -> Array:

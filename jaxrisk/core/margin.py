@@ -10,12 +10,13 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import replace
+from jaxrisk.core.piece import Claim
 
 
 class _MaskedBasis(Basis):
     """A basis of one line, through which only the lines tagged 1 are seen."""
 
-    tags: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    tags: Array
     inner: Basis
 
     @property
@@ -33,20 +34,20 @@ class _MaskedBasis(Basis):
     def check_index(self) -> np.ndarray:
         return self.inner.check_index()
 
-    def transform(self, claim: Any) -> Array:
+    def transform(self, claim: Claim) -> Array:
         return self.tags[0] * self.inner.transform(claim)
 
-    def reweighted(self, claim: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
+    def reweighted(self, claim: Claim) -> tuple[Array, Array, Callable[[Array], Array]]:
         points, is_atom, transform = self.inner.reweighted(claim)
         return points, is_atom, lambda weights: self.tags[0] * transform(weights)
 
-    def shared(self, claim: Any, loadings: Array) -> Array:
+    def shared(self, claim: Claim, loadings: Array) -> Array:
         return self.inner.shared(claim, jnp.sum(self.tags * loadings, keepdims=True))
 
     def tabled(self, total: Any, amounts: Array) -> Array:
         return self.inner.transform(replace(total, values=self.tags @ amounts))
 
-    def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
+    def split(self, claim: Claim, parts: Callable[[Array], Array]) -> Array:
         raise ValueError(
             "Comonotone lines inside this model cannot be valued one at a time. Put them directly "
             "in a Portfolio, or use a rule that needs no stand-alone capital."

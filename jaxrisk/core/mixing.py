@@ -1,7 +1,6 @@
 """Weighted sums of transforms over many nodes, held a block at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.complex_math import expm1, log1p
+from jaxrisk.core.types import PyTree, Real
 from jaxrisk.runtime.hints import computed_once
 
 _BLOCK_VALUES = 1 << 20
@@ -23,8 +23,12 @@ def block_length(values_per_node: int) -> int:
 
 
 def fold_blocks(
-    step: Callable[[Any, Any, Array], Any], start: Any, nodes: Any, weights: Array, block: int
-) -> Any:
+    step: Callable[[PyTree, PyTree, Array], PyTree],
+    start: PyTree,
+    nodes: PyTree,
+    weights: Array,
+    block: int,
+) -> PyTree:
     """Fold `step(state, nodes, weights)` over blocks of the first axis, padded with no weight."""
     count = weights.shape[0]
     if count <= block:
@@ -38,10 +42,12 @@ def fold_blocks(
     return jax.lax.scan(lambda state, part: (recomputed(state, *part), None), start, inputs)[0]
 
 
-def sum_over(term: Any, items: Any, shape: tuple[int, ...], values_each: int) -> Array:
+def sum_over(
+    term: Callable[[PyTree], Array], items: PyTree, shape: tuple[int, ...], values_each: int
+) -> Array:
     """The sum of a complex `term(item)` over the first axis, a block of items at a time."""
 
-    def add(total: Array, block: Any, real: Array) -> Array:
+    def add(total: Array, block: PyTree, real: Array) -> Array:
         return total + jnp.sum(real.reshape(-1, *(1,) * len(shape)) * jax.vmap(term)(block), axis=0)
 
     count = len(jax.tree.leaves(items)[0])
@@ -49,7 +55,9 @@ def sum_over(term: Any, items: Any, shape: tuple[int, ...], values_each: int) ->
     return fold_blocks(add, start, items, jnp.ones(count), 2 * block_length(values_each))
 
 
-def map_over(function: Any, items: Array | np.ndarray, values_each: int) -> Any:
+def map_over(
+    function: Callable[..., PyTree], items: Array | np.ndarray, values_each: int
+) -> PyTree:
     """`vmap` a block at a time. The blocks are equal, so that the function is compiled once."""
     count = len(items)
     blocks = -(-count // (2 * block_length(values_each)))
@@ -61,7 +69,7 @@ def map_over(function: Any, items: Array | np.ndarray, values_each: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], found)
 
 
-def log_either(less_one: Array, scaled: Array, log_scale: Any = 0.0) -> Array:
+def log_either(less_one: Array, scaled: Array, log_scale: Real = 0.0) -> Array:
     """The log of a value known both as `1 + less_one` and as `scaled * exp(log_scale)`."""
     near_one = (jnp.abs(less_one) < 0.5) & (jnp.real(log_scale) < 100)
     size = stop_gradient(jnp.abs(scaled))
@@ -75,8 +83,8 @@ def _capped(logs: Array) -> Array:
 
 
 def log_mixture(
-    log_terms: Callable[[Any], Array],
-    nodes: Any,
+    log_terms: Callable[[PyTree], Array],
+    nodes: PyTree,
     weights: Array,
     shape: tuple[int, ...],
     block: int,
@@ -89,7 +97,7 @@ def log_mixture(
     shape `(nodes,)`, or `(nodes, 1 + checks)` with `pick=basis.pick`.
     """
 
-    def add(state: Any, part: Any, versions: Array) -> Any:
+    def add(state: PyTree, part: PyTree, versions: Array) -> PyTree:
         less_one, scaled, top, turn = state
         logs = log_terms(part)
         # This keeps the sines below out of the reverse pass's loops over lines.

@@ -16,6 +16,7 @@ from jaxrisk.core.domains import NAMED, Domain
 from jaxrisk.core.memory import remembered
 from jaxrisk.core.module import Module, assemble, field_names
 from jaxrisk.core.precision import require_x64
+from jaxrisk.core.types import PyTree, Real
 
 # Loose enough for a central difference in one weight; users of the weights rescale them.
 SUM_TOLERANCE = 1e-4
@@ -46,7 +47,7 @@ def as_float_array(value: Any) -> Any:
         return jax.device_put(numbers)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -55,7 +56,7 @@ def frozen(tree: Tree) -> Tree:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def known(values: Any) -> Any:
+def known(values: PyTree) -> PyTree:
     """The values in NumPy, as they still can be had under `grad`; None under `jit` and `vmap`."""
     values = frozen(values)
     return None if is_traced(values) else jax.tree.map(np.asarray, values)
@@ -101,7 +102,7 @@ def on_host(value: Any) -> Any:
     return value if isinstance(value, Tracer) else np.asarray(value)
 
 
-def sums_to_one(name: str, weights: Any, extra: Any = 0.0) -> Condition:
+def sums_to_one(name: str, weights: Real, extra: Real = 0.0) -> Condition:
     total = on_host(weights).sum(axis=-1) + on_host(extra)
 
     def explain() -> str:
@@ -174,7 +175,7 @@ class Checked(Module):
                     ),
                 )
 
-    def _parameters(self) -> Iterator[tuple[str, Any, Domain, int]]:
+    def _parameters(self) -> Iterator[tuple[str, Array, Domain, int]]:
         for name, domain, rank in declared_parameters(type(self)):
             if (value := getattr(self, name)) is not None:
                 yield name, value, domain, rank
@@ -220,7 +221,7 @@ class Checked(Module):
         return jnp.concatenate(flags).all()
 
 
-def _outside(name: str, value: Any, domain: Domain) -> str | None:
+def _outside(name: str, value: Real, domain: Domain) -> str | None:
     values = np.asarray(value)
     inside = np.asarray(domain.holds(values))
     if inside.all():
@@ -262,7 +263,7 @@ class Broadcastable(Checked):
     def _broadcast(self, lines: int) -> Self:
         """The same lines, with the line axis on every leaf, ready for `vmap`."""
 
-        def widen(value: Any) -> Any:
+        def widen(value: PyTree) -> PyTree:
             if isinstance(value, Broadcastable):
                 return value._broadcast(lines)
             if isinstance(value, tuple):

@@ -1,10 +1,12 @@
 """The smooth parts of a claim size, described well enough to integrate them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxrisk.core.types import Real
 
 
 class Piece(NamedTuple):
@@ -31,14 +33,14 @@ class Piece(NamedTuple):
     anchor: Any = 0.0
     direction: int = 1
     lump: tuple[Any, Any] | None = None
-    breaks: Any = None
+    breaks: Real | None = None
 
-    def weighted(self, log_weight: Callable[[Array], Any]) -> "Piece":
+    def weighted(self, log_weight: Callable[[Array], Real]) -> "Piece":
         """The density times `exp(log_weight(x))`."""
         lump = self.lump and (self.lump[0], self.lump[1] * jnp.exp(log_weight(self.lump[0])))
         return self._replace(log_density=lambda x: self.log_density(x) + log_weight(x), lump=lump)
 
-    def restricted(self, low: Any, high: Any) -> "Piece":
+    def restricted(self, low: Real, high: Real) -> "Piece":
         """The part on `(low, high]`, not renormalised. It may be empty."""
         lump = self.lump and (
             self.lump[0],
@@ -50,10 +52,10 @@ class Piece(NamedTuple):
             lump=lump,
         )
 
-    def mapped(self, scale: Any = 1.0, shift: Any = 0.0) -> "Piece":
+    def mapped(self, scale: Real = 1.0, shift: Real = 0.0) -> "Piece":
         """The piece of `scale * X + shift`, for a positive scale."""
 
-        def move(x: Any) -> Array:
+        def move(x: Real) -> Array:
             finite = jnp.isfinite(x)
             return jnp.where(finite, scale * jnp.where(finite, x, 0.0) + shift, x)
 
@@ -69,3 +71,17 @@ class Piece(NamedTuple):
             self.lump and (move(self.lump[0]), self.lump[1]),
             None if self.breaks is None else move(self.breaks),
         )
+
+
+class Claim(Protocol):
+    """What a basis asks of a claim size. `Severity` has the meaning of each."""
+
+    def _pieces(self) -> tuple[Piece, ...]: ...
+
+    def _atoms(self, capacity: int) -> tuple[Array, Array] | None: ...
+
+    def _sf(self, x: Array) -> Array: ...
+
+    def _moment(self, order: float) -> Array: ...
+
+    def _typical(self) -> Array: ...

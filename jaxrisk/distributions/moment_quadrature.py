@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.types import Real
 from jaxrisk.numerics.elementary import TINY, at_least, at_most, power
 from jaxrisk.numerics.quadrature import rule_around_zero
 from jaxrisk.runtime.program import program
@@ -16,7 +17,7 @@ _THIN_NODES, _THIN_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 @program(static_argnums=1)
-def quantile_moment(law: Any, order: float, low: Array, high: Array, shift: Any = 0.0) -> Array:
+def quantile_moment(law: Any, order: float, low: Array, high: Array, shift: Real = 0.0) -> Array:
     """`E[(X - shift)^order; low < X <= high]`, integrated over the log odds of the level.
 
     On that scale every law looks alike, however narrow or heavy. Past a survival probability of

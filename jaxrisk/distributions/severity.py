@@ -16,6 +16,7 @@ from jaxrisk.core.domains import LIMIT, PROBABILITY, Domain
 from jaxrisk.core.independent import LineFamily
 from jaxrisk.core.parameters import _outside, as_float_array, is_traced
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Numbers
 from jaxrisk.numerics.elementary import ROUND_OFF, at_least, finite_or, power
 from jaxrisk.runtime.program import program
 
@@ -285,12 +286,12 @@ class Severity(LineFamily):
 
 
 @functools.singledispatch
-def general_moment_transform(law: Any, order: float) -> Any:
+def general_moment_transform(law: object, order: float) -> Any:
     """The wrapper that serves any law. It is itself a `Severity`, and so registers itself here."""
     raise TypeError(f"{type(law).__name__} has no moment transform.")
 
 
-def checked_order(order: Any) -> float:
+def checked_order(order: float) -> float:
     if is_traced(order) or jnp.shape(as_float_array(order)):
         raise ValueError("order must be one plain number, which cannot be traced or mapped over.")
     if not 0 < order <= MAX_ORDER:
@@ -298,17 +299,17 @@ def checked_order(order: Any) -> float:
     return int(order) if order == int(order) else float(order)
 
 
-def checked_argument(name: str, value: Any, domain: Domain) -> Array:
+def checked_argument(name: str, value: Numbers, domain: Domain) -> Array:
     """`value` as floats. Outside the domain it is refused if concrete, and NaN if traced."""
-    value = as_float_array(value)
-    if is_traced(value):
-        return jnp.where(domain.holds(value), value, jnp.nan)
-    if problem := _outside(name, value, domain):
+    array = as_float_array(value)
+    if is_traced(array):
+        return jnp.where(domain.holds(array), array, jnp.nan)
+    if problem := _outside(name, array, domain):
         raise ValueError(problem)
-    return value
+    return array
 
 
-def require_severity(owner: Any, name: str, value: Any) -> None:
+def require_severity(owner: object, name: str, value: object) -> None:
     if not isinstance(value, Severity):
         hint = " Wrap it in from_scipy." if hasattr(value, "support") else ""
         raise ValueError(
@@ -324,7 +325,7 @@ def _between(below: Array, above: Array) -> Array:
 
 
 @program(static_argnums=(1, 2))
-def _each_line(law: Severity, method: str, static: tuple[Any, ...], *points: Array) -> Array:
+def _each_line(law: Severity, method: str, static: tuple[float, ...], *points: Array) -> Array:
     """Call a scalar-parameter method, with the lines on the last axis of the points, if any."""
 
     def call(line: Severity, *at: Array) -> Array:

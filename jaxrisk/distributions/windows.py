@@ -1,18 +1,21 @@
 """Pieces cut from a law, with their quadrature ranges moved to where the mass now is."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.continuous import END_GAP, FARTHEST, ContinuousSeverity
 from jaxrisk.numerics.elementary import finite_or
 
 
 def falling_piece(
-    law: ContinuousSeverity, low: Array, top: Array, near: Any = 0.0, far: Any = jnp.inf
+    law: ContinuousSeverity,
+    low: Array | float,
+    top: Array | float,
+    near: Real = 0.0,
+    far: Real = jnp.inf,
 ) -> Piece:
     """The part from `low` to the top of a bounded support, where the density may be infinite."""
     width, gap = stop_gradient((top - low, jnp.minimum(END_GAP * top, 1e-3 * (top - low))))
@@ -21,7 +24,7 @@ def falling_piece(
     return Piece(law._held_log_density, low, top - gap, near, (near + far) / 2, far, top, -1, lump)
 
 
-def cut(piece: Piece, low: Any, high: Any, mass: Array, *, lower_tail: bool = False) -> Piece:
+def cut(piece: Piece, low: Real, high: Real, mass: Array, *, lower_tail: bool = False) -> Piece:
     """The part of a piece on `(low, high]`, where the whole law has `mass`.
 
     The ranges are stretched until they leave out little of that mass, however small it is. This

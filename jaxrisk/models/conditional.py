@@ -1,7 +1,7 @@
 """Any model, given as a function of a mixing variable."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxrisk.core.basis import Basis
@@ -18,6 +17,7 @@ from jaxrisk.core.margin import margins_of
 from jaxrisk.core.mixing import block_length, log_mixture
 from jaxrisk.core.model import Margins, Model
 from jaxrisk.core.parameters import Condition, on_host
+from jaxrisk.core.types import Numbers, PyTree
 from jaxrisk.dependence import mixing_rule as rules
 from jaxrisk.dependence.recorded import Recorded
 from jaxrisk.dependence.user_function import named_parameters, no_blanks, recorded_function
@@ -63,10 +63,13 @@ class Conditional(Model):
 
     build: Recorded
     mixing: Severity
-    parameters: dict[str, Any]
+    parameters: dict[str, Array]
 
     def __init__(
-        self, build: Callable[..., Model], mixing: Severity, parameters: Any = None
+        self,
+        build: Callable[..., Model],
+        mixing: Severity,
+        parameters: Mapping[str, Numbers] | None = None,
     ) -> None:
         self.mixing, self.parameters = mixing, named_parameters(parameters)
         self.build = recorded_function("Conditional", "build", build, np.zeros(()), self.parameters)
@@ -194,14 +197,14 @@ class Conditional(Model):
             return [TailMark(mixed_tail_indices(lone.builder(), lone.far_paths()))]
         return [TailMark(mixed_tail_indices(frozen._given, far_quantiles(frozen.mixing)))]
 
-    def _claim_sizes(self) -> Iterator[Any]:
+    def _claim_sizes(self) -> Iterator[Severity]:
         return iter(_all_claim_sizes(self))
 
     def _margins(self) -> list[Margins]:
         groups: list[np.ndarray] = []
         jax.eval_shape(lambda m: groups.extend(g[0] for g in margins_of(m)), self.build.outline())
 
-        def alone(group: int, i: Any) -> Model:
+        def alone(group: int, i: Array | np.ndarray | int) -> Model:
             return Conditional(lambda t: margins_of(self._given(t))[group].build(i), self.mixing)
 
         return [Margins(lines, functools.partial(alone, g)) for g, lines in enumerate(groups)]
@@ -226,18 +229,18 @@ class Conditional(Model):
         return self._draw_given(key, n, lambda model, own: model._sample(own, 1)[0])
 
 
-def _outline(model: Model) -> tuple[PyTreeDef, Shapes]:
+def _outline(model: Model) -> tuple[PyTree, Shapes]:
     leaves, structure = jax.tree.flatten(model)
     return structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
 
 
 @functools.lru_cache(maxsize=256)
-def _rule_checks(structure: PyTreeDef, shapes: Shapes) -> int:
+def _rule_checks(structure: PyTree, shapes: Shapes) -> int:
     return rules.rule_checks(jax.tree.unflatten(structure, shapes))
 
 
 @functools.lru_cache(maxsize=256)
-def _is_smooth(structure: PyTreeDef, shapes: Shapes) -> bool:
+def _is_smooth(structure: PyTree, shapes: Shapes) -> bool:
     law = jax.tree.unflatten(structure, shapes)
     return rules.is_continuous(law) and not rules.atom_count(law)
 
@@ -247,7 +250,7 @@ def _lone_place(model: Conditional) -> int | None:
 
 
 @functools.lru_cache(maxsize=64)
-def _lone_place_of(structure: PyTreeDef, shapes: Shapes) -> int | None:
+def _lone_place_of(structure: PyTree, shapes: Shapes) -> int | None:
     model, found = structure.unflatten(shapes), []
     jax.eval_shape(lambda traced: found.append(lone_place(traced, traced._depth)), model)
     return found[0]
@@ -266,12 +269,12 @@ def _audit(model: Conditional) -> tuple[Array, Array, Array]:
 
 
 @program
-def _all_claim_sizes(model: Conditional) -> list[Any]:
+def _all_claim_sizes(model: Conditional) -> list[Severity]:
     """The claim sizes at the nodes, each family as one law with vector parameters."""
 
     given, rule = model._mixture(_SMALLEST_SIZE)
 
-    def listed(node: Array) -> list[Any]:
+    def listed(node: Array) -> list[Severity]:
         claims = pack(given(node))._claim_sizes()
         return [claim._broadcast(claim._line_count) for claim in claims]
 

@@ -2,10 +2,11 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.memory import remembered
+from jaxrisk.core.model import Model
+from jaxrisk.core.types import Chosen, Groups
 
 # The name and the number of lines of each of a book's members; None if each is one line.
 Members = tuple[tuple[str, int], ...] | None
@@ -18,7 +19,7 @@ class LineFinder:
         self._names = names
         self._places = {name: place for place, name in enumerate(names)}
 
-    def one(self, line: Any) -> int:
+    def one(self, line: int | str) -> int:
         if isinstance(line, str) and line in self._places:
             return self._places[line]
         if isinstance(line, numbers.Integral) and 0 <= int(line) < len(self._names):
@@ -28,7 +29,7 @@ class LineFinder:
             f"or a name: {', '.join(self._names[:20])}."
         )
 
-    def several(self, lines: Any) -> tuple[int, ...]:
+    def several(self, lines: Chosen) -> tuple[int, ...]:
         """The positions of one line or a list of them, none repeated."""
         listed = (
             list(lines) if isinstance(lines, Iterable) and not isinstance(lines, str) else [lines]
@@ -41,7 +42,7 @@ class LineFinder:
     def label(self, places: Iterable[int]) -> str:
         return "+".join(self._names[place] for place in places)
 
-    def groups(self, groups: Any) -> tuple[list[tuple[int, ...]], tuple[str, ...]]:
+    def groups(self, groups: Groups) -> tuple[list[tuple[int, ...]], tuple[str, ...]]:
         """Disjoint groups of lines, from a list or a dict, and a name for each."""
         named = isinstance(groups, Mapping)
         places = [self.several(group) for group in (groups.values() if named else groups)]
@@ -50,7 +51,7 @@ class LineFinder:
 
 
 @remembered
-def members_of(model: Any) -> Members:
+def members_of(model: Model) -> Members:
     lines = getattr(model, "lines", None)
     if not isinstance(lines, Lines) or len(lines) == model._line_count:
         return None
@@ -59,7 +60,7 @@ def members_of(model: Any) -> Members:
     return members if lines.count == model._line_count else None
 
 
-def group_labels(names: tuple[str, ...], members: Members, groups: Any) -> list[str]:
+def group_labels(names: tuple[str, ...], members: Members, groups: Groups) -> list[str]:
     """Each line's group. A line that a dict leaves out is a group of its own."""
     if groups is None:
         return [key for key, count in members for _ in range(count)] if members else list(names)

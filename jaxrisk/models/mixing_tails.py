@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.model import Model
+from jaxrisk.core.piece import Claim
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.elementary import finite_or
 
@@ -22,7 +23,7 @@ class _MomentBasis(Basis):
     Dependence between the lines is left out, since only each line's own moments are read.
     """
 
-    tags: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    tags: Array
 
     @property
     def size(self) -> int:
@@ -39,14 +40,14 @@ class _MomentBasis(Basis):
     def check_index(self) -> np.ndarray:
         return np.zeros(1, int)
 
-    def transform(self, claim: Any) -> Array:
+    def transform(self, claim: Claim) -> Array:
         return self.shared(claim, jnp.ones(1))
 
-    def shared(self, claim: Any, loadings: Array) -> Array:
+    def shared(self, claim: Claim, loadings: Array) -> Array:
         e = loadings @ self.tags
         return finite_or(claim._moment(1)) * e + finite_or(claim._moment(2)) * e * e / 2
 
-    def reweighted(self, claim: Any) -> tuple[Array, Any, Callable[[Array], Array]]:
+    def reweighted(self, claim: Claim) -> tuple[Array, Any, Callable[[Array], Array]]:
         return (
             claim._typical() * jnp.ones(2),
             np.array([False, True]),
@@ -57,7 +58,7 @@ class _MomentBasis(Basis):
         e = amounts.T @ self.tags
         return total.probs @ (e + e * e / 2)
 
-    def split(self, claim: Any, parts: Callable[[Array], Array]) -> Array:
+    def split(self, claim: Claim, parts: Callable[[Array], Array]) -> Array:
         at = claim._typical() * jnp.ones(1)
         return self.shared(claim, parts(at)[:, 0] / at)
 

@@ -1,13 +1,16 @@
 """Elementary functions that keep their digits, and their derivatives, at awkward points."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
+from jaxrisk.core.types import Real
 from jaxrisk.runtime.hints import computed_once
 from jaxrisk.runtime.program import program
 
@@ -21,33 +24,33 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _STIRLING_FROM = 10
 
 
-def polynomial(coefficients: Any, x: Array) -> Array:
+def polynomial(coefficients: Sequence[float] | np.ndarray, x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
 
 
-def at_least(x: Any, floor: Any) -> Array:
+def at_least(x: Real, floor: Real) -> Array:
     """The maximum, with the whole gradient going to `x` at a tie."""
     return jnp.where(x < floor, floor, x)
 
 
-def at_most(x: Any, ceiling: Any) -> Array:
+def at_most(x: Real, ceiling: Real) -> Array:
     """The minimum, with the whole gradient going to `x` at a tie."""
     return jnp.where(x > ceiling, ceiling, x)
 
 
-def finite_or(x: Any, otherwise: Any = 0.0) -> Array:
+def finite_or(x: Real, otherwise: Real = 0.0) -> Array:
     return jnp.where(jnp.isfinite(x), x, otherwise)
 
 
-def times(factor: Any, x: Any) -> Array:
+def times(factor: Real, x: ArrayLike) -> Array:
     """`factor * x` for a factor of zero or more, where `x` may be inf and `0 * inf` is 0."""
     return jnp.where(jnp.isinf(x) & (factor > 0), x, factor * jnp.where(jnp.isinf(x), 0.0, x))
 
 
-def power(x: Any, order: float) -> Array:
+def power(x: Real, order: float) -> Array:
     """`x^order` for finite `x` of zero or more and a static order."""
     if order == int(order):
         return jnp.asarray(x) ** int(order)
@@ -78,7 +81,7 @@ def log1p_ratio(u: Array) -> Array:
 
 
 @program
-def stirling_error(a: Any) -> Array:
+def stirling_error(a: Real) -> Array:
     """`log Gamma(a)` less Stirling's `(a - 1/2) log a - a + log(2 pi) / 2`."""
     small = a < _STIRLING_FROM
     b = jnp.where(small, a, 1.0)
@@ -88,7 +91,7 @@ def stirling_error(a: Any) -> Array:
     return polynomial(_STIRLING, (1 / z) ** 2) / z + jnp.where(small, stepped, 0.0)
 
 
-def log_rising(a: Any, step: Any) -> Array:
+def log_rising(a: Real, step: Real) -> Array:
     """`log(Gamma(a + step) / Gamma(a))`, without cancellation at large `a`."""
     if isinstance(step, int | float) and step in (1, 2):
         return jnp.log(a if step == 1 else a * (a + 1))
@@ -136,7 +139,7 @@ def hazard_tails(hazard: Array) -> tuple[Array, Array]:
     return jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - survival), survival
 
 
-def past_pole(log_laplace: Array, s: Array, decay_rate: Any) -> Array:
+def past_pole(log_laplace: Array, s: Array, decay_rate: Real) -> Array:
     """A branch of the log that is not finite and real where the transform diverges.
 
     Callers may read the analytic continuation there, so the value itself must survive.

@@ -78,7 +78,7 @@ def sobol_replicates(factors: int, length: int) -> Quadrature:
 
 def gathered_scores(
     places: np.ndarray, reach: float, width: Real, centre: Real = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[PyTree, PyTree]:
     """Scores from `-reach` to `reach`, and the logs of their weights up to a constant.
 
     Even `places` from 0 to 1 give a trapezoid rule whose scores are about evenly spaced within

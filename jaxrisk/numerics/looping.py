@@ -1,13 +1,14 @@
 """Loops that run on the host where they can, so that each turn reuses one program."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.types import PyTree
 from jaxrisk.runtime.program import program
 from jaxrisk.runtime.staging import is_staging
 
@@ -16,29 +17,29 @@ _add = program(lambda left, right: jax.tree.map(jnp.add, left, right))
 _pick = program(lambda tree, index: jax.tree.map(lambda x: x[index], tree))
 
 
-def pick(tree: Any, index: Any) -> Any:
+def pick(tree: PyTree, index: Array | np.ndarray | int) -> PyTree:
     """Every leaf's entry on its first axis."""
     if is_traced((tree, index)):
         return _pick(tree, index)
     return jax.tree.map(lambda x: np.asarray(x)[index, ...], tree)
 
 
-def stacked(rows: list[Any]) -> Any:
+def stacked(rows: list[PyTree]) -> PyTree:
     return _stack(rows) if is_traced(rows) else jax.tree.map(lambda *xs: np.stack(xs), *rows)
 
 
-def _length(inputs: Any) -> int:
+def _length(inputs: PyTree) -> int:
     return len(jax.tree.leaves(inputs)[0])
 
 
-def each(function: Callable[[Any], Any], inputs: Any) -> Any:
+def each(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`jax.lax.map`."""
     if is_staging():
         return jax.lax.map(jax.checkpoint(function), inputs)  # pyright: ignore[reportPrivateImportUsage]
     return stacked([function(pick(inputs, index)) for index in range(_length(inputs))])
 
 
-def summed(function: Callable[[Any], Any], inputs: Any) -> Any:
+def summed(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """The sum of `each`, holding one term at a time."""
     if is_staging():
         term = jax.checkpoint(function)  # pyright: ignore[reportPrivateImportUsage]

@@ -78,9 +78,9 @@ def implicit_root(
     if slope is None:
         residual, frozen = _frozen(residual, root)
         slope = jax.jvp(frozen, (root,), (jnp.ones_like(root),))[1]
-    slope = stop_gradient(slope)
-    usable = (slope != 0) & jnp.isfinite(slope)
-    slope = jnp.where(usable, slope, 1.0)
+    held = stop_gradient(jnp.asarray(slope))
+    usable = (held != 0) & jnp.isfinite(held)
+    divisor = jnp.where(usable, held, 1.0)
 
     # Each chord step makes one more derivative right. `lax.custom_root` would be shorter, but JAX
     # drops its rule from a scan that has been differentiated, and then silently gives 0.
@@ -89,10 +89,10 @@ def implicit_root(
         if largest_move is None:
             gap, safe = gap - stop_gradient(gap), usable & jnp.isfinite(gap)
         else:
-            safe = usable & (jnp.abs(gap) < largest_move * jnp.abs(slope))
-        return x - jnp.where(safe, gap, 0.0) / slope, None
+            safe = usable & (jnp.abs(gap) < largest_move * jnp.abs(divisor))
+        return x - jnp.where(safe, gap, 0.0) / divisor, None
 
-    return jax.lax.scan(step, root + jnp.zeros_like(slope), length=_DERIVATIVES)[0]
+    return jax.lax.scan(step, root + jnp.zeros_like(divisor), length=_DERIVATIVES)[0]
 
 
 class _NewtonState(NamedTuple):
@@ -101,7 +101,7 @@ class _NewtonState(NamedTuple):
     high: Array
     slope: Array
     going: Array
-    steps: ArrayLike
+    steps: Array | int
 
 
 def find_root(

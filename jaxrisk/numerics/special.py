@@ -6,7 +6,6 @@ in which the integrand falls by `exp(-_DROP)`. The other tail is its complement.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.types import Real
 from jaxrisk.numerics.elementary import at_most, exp_remainder, stirling_error
 from jaxrisk.runtime.program import program
 
@@ -23,7 +23,7 @@ _TERMS = 4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
-def _floats(*values: Any) -> tuple[Array, ...]:
+def _floats(*values: Real) -> tuple[Array, ...]:
     return tuple(jnp.asarray(value, float) for value in values)
 
 
@@ -41,14 +41,14 @@ def _deviance(a: Array, x: Array, gap: Array) -> Array:
 
 
 @program
-def log_gamma_kernel(a: Any, x: Any) -> Array:
+def log_gamma_kernel(a: Real, x: Real) -> Array:
     """`log(x^a exp(-x) / Gamma(a))` for positive finite `x`, without cancellation at large `a`."""
     a, x = _floats(a, x)
     return 0.5 * jnp.log(a / (2 * math.pi)) - stirling_error(a) - _deviance(a, x, x - a)
 
 
 @program
-def log_beta_kernel(a: Any, b: Any, x: Any, y: Any) -> Array:
+def log_beta_kernel(a: Real, b: Real, x: Real, y: Real) -> Array:
     """`log(x^a y^b / B(a, b))` for `y = 1 - x`, both positive."""
     a, b, x, y = _floats(a, b, x, y)
     n, gap = a + b, b * x - a * y
@@ -74,7 +74,7 @@ def _gamma_reach(a: Array, x: Array, slope: Array, lower: Array) -> Array:
 
 
 @program
-def gamma_tails(a: Any, x: Any) -> tuple[Array, Array]:
+def gamma_tails(a: Real, x: Real) -> tuple[Array, Array]:
     """`(gamma_p(a, x), gamma_q(a, x))` for the price of one."""
     a, given = _floats(a, x)
     outside = (given <= 0) | (given > 1e100)
@@ -92,17 +92,17 @@ def gamma_tails(a: Any, x: Any) -> tuple[Array, Array]:
     return jnp.where(lower, tail, 1 - tail), jnp.where(lower, 1 - tail, tail)
 
 
-def gamma_p(a: Any, x: Any) -> Array:
+def gamma_p(a: Real, x: Real) -> Array:
     """`P(Gamma(a) <= x)`."""
     return gamma_tails(a, x)[0]
 
 
-def gamma_q(a: Any, x: Any) -> Array:
+def gamma_q(a: Real, x: Real) -> Array:
     """`P(Gamma(a) > x)`."""
     return gamma_tails(a, x)[1]
 
 
-def gamma_range(a: Any) -> tuple[Array, Array]:
+def gamma_range(a: Real) -> tuple[Array, Array]:
     """The logs of Chernoff bounds outside which a unit gamma law has under 1e-17 of its mass."""
     drop = 41.0
     down = (drop + jnp.sqrt(drop**2 + 8 * drop * a)) / (2 * a)
@@ -126,7 +126,7 @@ def _beta_reach(slope: Array, n: Array, x: Array, y: Array) -> Array:
 
 
 @program
-def beta_tails(a: Any, b: Any, x: Any, y: Any) -> tuple[Array, Array]:
+def beta_tails(a: Real, b: Real, x: Real, y: Real) -> tuple[Array, Array]:
     """`(I_x(a, b), 1 - I_x(a, b))`. Passing `y = 1 - x` keeps the digits of an `x` near 1."""
     a, b, x, y = _floats(a, b, x, y)
     outside, at_zero = (x <= 0) | (y <= 0), x <= 0

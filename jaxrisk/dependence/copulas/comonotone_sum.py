@@ -4,8 +4,6 @@ Each line's quantile is a cubic in the normal score, on intervals that end where
 atom or a corner. The sum is flat on an interval where every line is, and has an atom there.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Real
 from jaxrisk.dependence.copulas.score_table import ROOTS, WEIGHTS, ScoreTable, cubic, score_tables
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.tail_mark import TailMark
@@ -89,7 +88,7 @@ class ComonotoneSum(Severity):
     def _invert(self, p: Array, q: Array) -> Array:
         raise TypeError("The engine asks a comonotone sum for no quantile.")
 
-    def _partial(self, order: float, index: Array, start: Any, stop: Any) -> Array:
+    def _partial(self, order: float, index: Array, start: Real, stop: Real) -> Array:
         """`E[S^order]` over part of an interval."""
         t = (start + (stop - start) * ROOTS.reshape(-1, *(1,) * index.ndim)) + 0 * index
         heights = jnp.exp(-(self.table.score(index, t) ** 2) / 2 - LOG_ROOT_TAU)

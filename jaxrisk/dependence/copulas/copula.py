@@ -3,15 +3,17 @@
 import abc
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import Checked, Condition, is_traced
+from jaxrisk.core.types import PyTree
 from jaxrisk.dependence.copulas.factor_rule import node_count
 from jaxrisk.dependence.joint_counts.joint_count import checked_draws
 from jaxrisk.distributions.severity import checked_argument
@@ -32,19 +34,19 @@ class Factors(Module):
     """
 
     rule: Quadrature
-    lines: Any
+    lines: PyTree
 
     @abc.abstractmethod
-    def _score(self, line: Any, below: Array, above: Array) -> Any: ...
+    def _score(self, line: PyTree, below: Array, above: Array) -> PyTree: ...
 
     @abc.abstractmethod
-    def density(self, node: Any, line: Any, score: Any) -> Array: ...
+    def density(self, node: PyTree, line: PyTree, score: PyTree) -> Array: ...
 
     @abc.abstractmethod
-    def tails(self, node: Any, line: Any, score: Any) -> tuple[Array, Array]:
+    def tails(self, node: PyTree, line: PyTree, score: PyTree) -> tuple[Array, Array]:
         """The conditional cdf and survival function."""
 
-    def score(self, line: Any, below: Array, above: Array) -> Any:
+    def score(self, line: PyTree, below: Array, above: Array) -> PyTree:
         """All that can be worked out from `u = below = 1 - above` before a node is known."""
         return self._score(line, *off_the_ends(below, above))
 
@@ -95,7 +97,7 @@ class Copula(Checked):
                 f"but is given {lines}."
             )
 
-    def _suits(self, lines: int) -> Any:
+    def _suits(self, lines: int) -> Array | np.ndarray | bool:
         """Raise if the copula cannot join this many lines; under tracing, return whether it can."""
         self._check_lines(lines)
         suits = self._is_valid() if is_traced(self) else True
@@ -149,7 +151,7 @@ class FactorCopula(Copula):
         """What the factors need, beyond a valid copula."""
         yield from self._conditions_for(lines)
 
-    def _has_densities(self) -> Any:
+    def _has_densities(self) -> Array | np.ndarray | bool:
         """Whether every line has a density given the factors, which mixing transforms needs."""
         return True
 
@@ -166,7 +168,7 @@ class FactorCopula(Copula):
         return size
 
 
-def require_copula(owner: str, copula: Any, lines: int) -> None:
+def require_copula(owner: str, copula: object, lines: int) -> None:
     if not isinstance(copula, Copula):
         raise ValueError(
             f"{owner}: copula must be a copula such as ClaytonCopula(2), but is {copula!r:.80}."
@@ -175,7 +177,7 @@ def require_copula(owner: str, copula: Any, lines: int) -> None:
 
 
 @program
-def _cdf(copula: Copula, u: Array, suits: Any) -> Array:
+def _cdf(copula: Copula, u: Array, suits: Array | np.ndarray | bool) -> Array:
     values = copula._cdf(u.reshape(-1, u.shape[-1])).reshape(u.shape[:-1])
     values = jnp.where((u == 0).any(axis=-1), 0.0, values)
     return jnp.where(suits & ~jnp.isnan(u).any(axis=-1), values, jnp.nan)

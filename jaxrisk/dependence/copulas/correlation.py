@@ -1,7 +1,7 @@
 """Correlations between normal scores, written as loadings on independent factors."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,25 +10,27 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.parameters import SUM_TOLERANCE, Condition, is_traced, on_host
 
+Matrix = TypeVar("Matrix", Array, np.ndarray)
+
 # Round-off in a correlation matrix may take an eigenvalue this far below zero.
 SLACK = 1e-9
 # Keeps the gradient of a square root finite at independence.
 _LEAST_CORRELATION = 1e-14
 
 
-def tidied(matrix: Any) -> Any:
+def tidied(matrix: Matrix) -> Matrix:
     """The matrix made exactly symmetric, with ones on its diagonal."""
     identity = np.eye(len(matrix))
     return (matrix + matrix.T) / 2 * (1 - identity) + identity
 
 
-def least_eigenvalue(matrix: Any) -> Any:
+def least_eigenvalue(matrix: Matrix) -> Array | np.ndarray:
     if is_traced(matrix):
         return jnp.linalg.eigvalsh(tidied(stop_gradient(matrix)))[0]
     return np.linalg.eigvalsh(tidied(np.asarray(matrix)))[0]
 
 
-def _indefinite(matrix: np.ndarray, names: Any) -> str:
+def _indefinite(matrix: np.ndarray, names: Sequence[str] | None) -> str:
     values, vectors = np.linalg.eigh(tidied(matrix))
     culprits = sorted(int(i) for i in np.argsort(-np.abs(vectors[:, 0]))[:3])
     culprits = [names[i] for i in culprits] if names else culprits
@@ -40,7 +42,9 @@ def _indefinite(matrix: np.ndarray, names: Any) -> str:
     )
 
 
-def matrix_conditions(correlation: Any, names: Any = None) -> Iterator[Condition]:
+def matrix_conditions(
+    correlation: Array | np.ndarray, names: Sequence[str] | None = None
+) -> Iterator[Condition]:
     matrix = on_host(correlation)
     yield Condition(
         abs(matrix.diagonal() - 1) <= SUM_TOLERANCE,

@@ -2,8 +2,9 @@
 
 import abc
 import numbers
+import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,12 +23,16 @@ from jaxrisk.core.parameters import (
     parameter,
     replace,
 )
+from jaxrisk.core.types import Numbers, PyTree, Real
 from jaxrisk.dependence.copulas import correlation as matrices
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS, MAX_QUADRATURE_FACTORS, normal_rule
 from jaxrisk.dependence.copulas.named_matrix import Names, as_matrix, order_for
 from jaxrisk.dependence.copulas.ranks import from_ranks
 from jaxrisk.numerics.elementary import normal_cdf, normal_score, normal_tails
+
+# One number, a matrix or a data frame, a dict of pairs or of rows, or the path of a file.
+Correlations: TypeAlias = Numbers | Mapping[Any, Any] | os.PathLike[str]
 
 # Lines need this much variance of their own to have a density given the factors.
 MIN_OWN_VARIANCE = 1e-4
@@ -47,24 +52,24 @@ class EllipticalFactors(Factors):
     log of its density.
     """
 
-    def _noise(self, node: Any, line: Any, score: Any) -> Array:
+    def _noise(self, node: PyTree, line: PyTree, score: PyTree) -> Array:
         return (score[0] * node[1] - line[0] @ node[0]) / line[1]
 
-    def density(self, node: Any, line: Any, score: Any) -> Array:
+    def density(self, node: PyTree, line: PyTree, score: PyTree) -> Array:
         log = -(self._noise(node, line, score) ** 2) / 2 - score[1]
         return jnp.exp(log) * (node[1] / (line[1] * np.sqrt(2 * np.pi)))
 
-    def tails(self, node: Any, line: Any, score: Any) -> tuple[Array, Array]:
+    def tails(self, node: PyTree, line: PyTree, score: PyTree) -> tuple[Array, Array]:
         return normal_tails(self._noise(node, line, score))
 
 
 class _GaussianFactors(EllipticalFactors):
-    def _score(self, line: Any, below: Array, above: Array) -> tuple[Array, Array]:
+    def _score(self, line: PyTree, below: Array, above: Array) -> tuple[Array, Array]:
         score = normal_score(below, above)
         return score, -(score**2 + np.log(2 * np.pi)) / 2
 
 
-def _in_full(kind: str, correlation: Any) -> Any:
+def _in_full(kind: str, correlation: Correlations | None) -> Parameter:
     """One number and traced values are taken as they are."""
     if correlation is None or isinstance(correlation, numbers.Number):
         return correlation
@@ -77,7 +82,7 @@ def _in_full(kind: str, correlation: Any) -> Any:
         raise ValueError(f"{kind}: {error}") from None
 
 
-def of_ranks(kind: str, correlation: Any, rank: str, df: Any = None) -> Any:
+def of_ranks(kind: str, correlation: Correlations, rank: str, df: Real | None = None) -> Any:
     given = _in_full(kind, correlation)
     return from_ranks(
         given if isinstance(given, np.ndarray) else on_host(as_float_array(given)), rank, df
@@ -91,7 +96,7 @@ class EllipticalCopula(FactorCopula):
     loadings: Parameter = parameter(_CORRELATION, default=None, kw_only=True)
     _names: Names = eqx.field(static=True, default=None, init=False, repr=False)
 
-    def _take(self, correlation: Any, loadings: Any) -> None:
+    def _take(self, correlation: Correlations | None, loadings: Numbers | None) -> None:
         self.correlation, self.loadings = _in_full(type(self).__name__, correlation), loadings
         self._names = getattr(self.correlation, "names", None)
 
@@ -136,7 +141,7 @@ class EllipticalCopula(FactorCopula):
     def _fixed_lines(self) -> int | None:
         return len(self._given()) if self._given().ndim else None
 
-    def _least_own_variance(self) -> Any:
+    def _least_own_variance(self) -> Array | np.ndarray:
         if self._has_matrix:
             return matrices.least_eigenvalue(self.correlation)
         given = on_host(self._given())
@@ -144,7 +149,7 @@ class EllipticalCopula(FactorCopula):
             return 1 - abs(given)
         return 1 - (given**2).reshape(self._fixed_lines or 1, -1).sum(axis=1).max()
 
-    def _has_densities(self) -> Any:
+    def _has_densities(self) -> Array | np.ndarray | bool:
         return self._least_own_variance() >= MIN_OWN_VARIANCE
 
     def _matrix(self, lines: int) -> Array:
@@ -220,7 +225,7 @@ class EllipticalCopula(FactorCopula):
         factors = self._factors(u.shape[1], _CDF_SIZE)
         scores = jax.vmap(factors.score)(factors.lines, u.T, 1 - u.T)
 
-        def given(node: Any) -> Array:
+        def given(node: PyTree) -> Array:
             return jax.vmap(factors.tails, (None, 0, 0))(node, factors.lines, scores)[0].prod(
                 axis=0
             )
@@ -253,11 +258,13 @@ class GaussianCopula(EllipticalCopula):
         0.3333
     """
 
-    def __init__(self, *, correlation: Any = None, loadings: Any = None) -> None:
+    def __init__(
+        self, *, correlation: Correlations | None = None, loadings: Numbers | None = None
+    ) -> None:
         self._take(correlation, loadings)
 
     @classmethod
-    def from_kendall(cls, correlation: Any) -> Self:
+    def from_kendall(cls, correlation: Correlations) -> Self:
         """The copula with these values of Kendall's tau.
 
         Args:
@@ -270,7 +277,7 @@ class GaussianCopula(EllipticalCopula):
         return cls(correlation=of_ranks(cls.__name__, correlation, "kendall"))
 
     @classmethod
-    def from_spearman(cls, correlation: Any) -> Self:
+    def from_spearman(cls, correlation: Correlations) -> Self:
         """The copula with these values of Spearman's rho.
 
         Args:

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.types import PyTree
 from jaxrisk.numerics.elementary import exp_remainder
 from jaxrisk.numerics.factor_quadrature import Quadrature, interlaced_grids, sobol_replicates
 from jaxrisk.numerics.replicates import REPLICATES, STANDARD_ERRORS
@@ -50,7 +50,7 @@ def normal_rule(factors: int, size: int, sharpness: float = 1.0) -> Quadrature:
     return rule(factors, group_length(factors, size, sharpness))
 
 
-def log_gamma_nodes(shape: Array, score: Any) -> tuple[Array, Array]:
+def log_gamma_nodes(shape: Array, score: PyTree) -> tuple[Array, Array]:
     """Logs of a gamma factor of mean 1 at normal scores, and the log of the weight they need.
 
     The map only resembles the quantile function; the weight makes up the difference.

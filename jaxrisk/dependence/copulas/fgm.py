@@ -1,7 +1,5 @@
 """The Farlie-Gumbel-Morgenstern copula."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jax import Array
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import PyTree
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
 from jaxrisk.numerics.factor_quadrature import Quadrature
 
@@ -19,10 +18,10 @@ class _CoinFactors(Factors):
     def _score(self, line: Array, below: Array, above: Array) -> tuple[Array, Array]:
         return below, above
 
-    def density(self, node: Array, line: Array, score: Any) -> Array:
+    def density(self, node: Array, line: Array, score: PyTree) -> Array:
         return 1 + node * line * (score[1] - score[0])
 
-    def tails(self, node: Array, line: Array, score: Any) -> tuple[Array, Array]:
+    def tails(self, node: Array, line: Array, score: PyTree) -> tuple[Array, Array]:
         below, above = score
         return below * (1 + node * line * above), above * (1 - node * line * below)
 

@@ -1,12 +1,12 @@
 """Archimedean copulas, in the frailty form of Marshall and Olkin (1988)."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.types import PyTree
 from jaxrisk.dependence.copulas.copula import FactorCopula, Factors, off_the_ends
 from jaxrisk.numerics.factor_quadrature import Quadrature
 
@@ -23,15 +23,15 @@ class _FrailtyFactors(Factors):
     def _score(self, line: Array, below: Array, above: Array) -> tuple[Array, Array]:
         return self.copula._log_generator(*_swapped(line, (below, above)))
 
-    def density(self, node: Array, line: Array, score: Any) -> Array:
+    def density(self, node: Array, line: Array, score: PyTree) -> Array:
         return jnp.exp(node + score[1] - _hazard(node, score))
 
-    def tails(self, node: Array, line: Array, score: Any) -> tuple[Array, Array]:
+    def tails(self, node: Array, line: Array, score: PyTree) -> tuple[Array, Array]:
         hazard = _hazard(node, score)
         return _swapped(line, (jnp.exp(-hazard), -jnp.expm1(-hazard)))
 
 
-def _hazard(node: Array, score: Any) -> Array:
+def _hazard(node: Array, score: PyTree) -> Array:
     return jnp.exp(jnp.minimum(node + score[0], 30.0))
 
 

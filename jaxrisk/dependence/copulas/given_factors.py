@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.mixing import block_length, fold_blocks
 from jaxrisk.core.module import Module
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import PyTree
 from jaxrisk.dependence.copulas.copula import Factors, off_the_ends, rise
 from jaxrisk.dependence.recorded import as_pytree
 from jaxrisk.distributions.severity import Severity
@@ -50,22 +52,22 @@ class _CutAtTop:
 class _Scores(NamedTuple):
     """The copula's scores at a claim's points, and at the foot and the top of each atom."""
 
-    line: Any
-    points: Any
-    feet: Any
-    tops: Any
+    line: PyTree
+    points: PyTree
+    feet: PyTree
+    tops: PyTree
     masses: Array
 
 
 class GivenFactors(Module):
     """A line discretised once, ready to be transformed at any node of the factors."""
 
-    weighted_transform: Any
+    weighted_transform: Callable[[Array], Array]
     scores: _Scores
     scale: Array
     runs: tuple[tuple[int, int, int | None], ...] = eqx.field(static=True)
 
-    def weights(self, factors: Factors, node: Any) -> Array:
+    def weights(self, factors: Factors, node: PyTree) -> Array:
         """The conditional law over the line's own, at each point."""
         line, points, feet, tops, masses = self.scores
         density = factors.density(node, line, points)
@@ -79,7 +81,7 @@ class GivenFactors(Module):
             parts.append(part)
         return computed_once(jnp.concatenate(parts) * self.scale)
 
-    def transform(self, factors: Factors, node: Any) -> Array:
+    def transform(self, factors: Factors, node: PyTree) -> Array:
         return self.weighted_transform(self.weights(factors, node))
 
 
@@ -92,7 +94,9 @@ def _runs(is_atom: np.ndarray) -> tuple[tuple[int, int, int | None], ...]:
     )
 
 
-def _scores(factors: Factors, claim: Severity, line: Any, x: Array, is_atom: np.ndarray) -> _Scores:
+def _scores(
+    factors: Factors, claim: Severity, line: PyTree, x: Array, is_atom: np.ndarray
+) -> _Scores:
     atoms, count = np.flatnonzero(is_atom), len(is_atom)
     feet = jnp.where(x[atoms] > 0, x[atoms] * (1 - BESIDE), -1.0)
     tails = jnp.stack(off_the_ends(*claim._tails(jnp.append(x * (1 + BESIDE * is_atom), feet))))
@@ -107,12 +111,17 @@ def _scores(factors: Factors, claim: Severity, line: Any, x: Array, is_atom: np.
 
 
 def given_factors(
-    factors: Factors, claim: Severity, basis: Basis, line: Any, parts: Any = None
+    factors: Factors,
+    claim: Severity,
+    basis: Basis,
+    line: PyTree,
+    parts: Callable[[Array], Array] | None = None,
 ) -> GivenFactors:
     """With `parts`, the claim is shared among several lines, as in `Basis.split`."""
-    x, is_atom, transform = basis.reweighted(_CutAtTop(claim))
+    cut = cast(Severity, _CutAtTop(claim))
+    x, is_atom, transform = basis.reweighted(cut)
     if parts is not None:
-        positive, split = basis.reweighted_split(_CutAtTop(claim))
+        positive, split = basis.reweighted_split(cut)
         shares = parts(positive) / positive
         transform = lambda weights: split(weights, shares)  # noqa: E731
 

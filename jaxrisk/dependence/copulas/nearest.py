@@ -1,11 +1,10 @@
 """Repairing a matrix that is not positive semi-definite."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 
 from jaxrisk.dependence.copulas.correlation import SLACK, matrix_conditions, tidied
+from jaxrisk.dependence.copulas.elliptical import Correlations
 from jaxrisk.dependence.copulas.named_matrix import CorrelationMatrix, Names, as_matrix
 from jaxrisk.dependence.copulas.ranks import from_ranks
 
@@ -51,7 +50,7 @@ def _changes(before: np.ndarray, after: np.ndarray, least: float, names: Names) 
 
 
 def nearest_correlation(
-    matrix: Any, *, rank: str | None = None, least_eigenvalue: float = 0.0
+    matrix: Correlations, *, rank: str | None = None, least_eigenvalue: float = 0.0
 ) -> CorrelationMatrix:
     """The valid correlation matrix with the least sum of squared changes (Higham 2002).
 
@@ -79,7 +78,7 @@ def nearest_correlation(
     for holds, explain in of_form:
         if not np.all(holds):
             raise ValueError(f"nearest_correlation: {explain()}")
-    values = tidied(values if rank is None else from_ranks(values, rank))
+    values = tidied(values if rank is None else np.asarray(from_ranks(values, rank)))
     if (least := np.linalg.eigvalsh(values)[0]) >= least_eigenvalue - SLACK:
         return CorrelationMatrix.of(values, given.names, "The matrix was valid, and is unchanged.")
     found = tidied(_nearest(values - least_eigenvalue * np.eye(len(values))))

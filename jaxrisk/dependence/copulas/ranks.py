@@ -1,12 +1,12 @@
 """The correlations of normal scores that give stated rank correlations."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
 
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.types import Real
 
 RANKS = ("kendall", "spearman")
 _NODES, _ANGLES = 40, np.linspace(0, np.pi / 2, 65)
@@ -26,7 +26,7 @@ def _student_spearman(df: float) -> np.ndarray:
     return np.array(means) / means[-1]
 
 
-def from_ranks(values: Any, rank: str, df: Any = None) -> Any:
+def from_ranks(values: Array | np.ndarray, rank: str, df: Real | None = None) -> Array | np.ndarray:
     """For lines without atoms, under a Gaussian copula or a t copula of `df` degrees of freedom."""
     if rank not in RANKS:
         raise ValueError(f"rank must be 'kendall' or 'spearman', but is {rank!r:.40}.")

@@ -1,6 +1,6 @@
 """Several lines' quantiles, as piecewise cubics in the normal score."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.lines import Lines
+from jaxrisk.core.types import Real
 from jaxrisk.dependence.copulas.copula import off_the_ends, rise
 from jaxrisk.dependence.copulas.given_factors import BESIDE
 from jaxrisk.distributions.severity import Severity
@@ -23,7 +24,7 @@ _NARROWEST = 1e-8
 _ATOM_CAPACITY = 1024
 
 
-def cubic(curve: Array, t: Any) -> tuple[Array, Array]:
+def cubic(curve: Array, t: Real) -> tuple[Array, Array]:
     """The value and the slope of polynomials whose rising coefficients are on the first axis."""
     a, b, c, d = curve
     return a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
@@ -36,7 +37,7 @@ class ScoreTable(NamedTuple):
     curves: Array
     indices: Array
 
-    def score(self, index: Array, t: Any) -> Array:
+    def score(self, index: Array, t: Real) -> Array:
         return self.edges[index] + t * jnp.diff(self.edges)[index]
 
     def masses(self) -> Array:

@@ -1,6 +1,6 @@
 """The t copula."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,14 @@ from jax import Array
 
 from jaxrisk.core.domains import Domain
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Numbers, PyTree
 from jaxrisk.dependence.copulas.copula import Factors
-from jaxrisk.dependence.copulas.elliptical import EllipticalCopula, EllipticalFactors, of_ranks
+from jaxrisk.dependence.copulas.elliptical import (
+    Correlations,
+    EllipticalCopula,
+    EllipticalFactors,
+    of_ranks,
+)
 from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes, normal_rule
 from jaxrisk.numerics.elementary import log_rising, normal_score
 from jaxrisk.numerics.quantiles import solve_quantile
@@ -42,11 +48,11 @@ class _StudentFactors(EllipticalFactors):
     df: Array
     series: Array
 
-    def _score(self, line: Any, below: Array, above: Array) -> tuple[Array, Array]:
+    def _score(self, line: PyTree, below: Array, above: Array) -> tuple[Array, Array]:
         score, df = normal_score(below, above), self.df
         x = 2 * (score / _REACH) ** 2 - 1
 
-        def clenshaw(state: tuple[Array, Array], term: Array) -> tuple[Any, None]:
+        def clenshaw(state: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
             return (term + 2 * x * state[0] - state[1], state[0]), None
 
         (last, before), _ = jax.lax.scan(clenshaw, (0 * x, 0 * x), self.series[:0:-1])
@@ -79,12 +85,18 @@ class StudentCopula(EllipticalCopula):
         )
     )
 
-    def __init__(self, df: Any, *, correlation: Any = None, loadings: Any = None) -> None:
+    def __init__(
+        self,
+        df: Numbers,
+        *,
+        correlation: Correlations | None = None,
+        loadings: Numbers | None = None,
+    ) -> None:
         self.df = df
         self._take(correlation, loadings)
 
     @classmethod
-    def from_kendall(cls, df: Any, correlation: Any) -> Self:
+    def from_kendall(cls, df: Numbers, correlation: Correlations) -> Self:
         """The copula with these values of Kendall's tau.
 
         Args:
@@ -98,7 +110,7 @@ class StudentCopula(EllipticalCopula):
         return cls(df, correlation=of_ranks(cls.__name__, correlation, "kendall"))
 
     @classmethod
-    def from_spearman(cls, df: Any, correlation: Any) -> Self:
+    def from_spearman(cls, df: Numbers, correlation: Correlations) -> Self:
         """The copula with these values of Spearman's rho, found by quadrature to about 1e-5.
 
         Args:
@@ -109,8 +121,8 @@ class StudentCopula(EllipticalCopula):
         Returns:
             The copula. Neither argument may be traced.
         """
-        df = cls(df, correlation=0.0).df
-        return cls(df, correlation=of_ranks(cls.__name__, correlation, "spearman", df))
+        checked = cls(df, correlation=0.0).df
+        return cls(df, correlation=of_ranks(cls.__name__, correlation, "spearman", checked))
 
     def _check_shapes(self) -> None:
         if self.df.ndim:

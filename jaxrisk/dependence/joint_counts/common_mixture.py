@@ -1,7 +1,6 @@
 """Poisson counts whose rates share random factors."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,9 +10,11 @@ from jax import Array
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Names, Numbers, Several
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount, split_names
 from jaxrisk.distributions.counts.mixed_poisson import require_laplace
 from jaxrisk.distributions.counts.poisson import draw_poisson
+from jaxrisk.distributions.severity import Severity
 
 
 class CommonMixture(JointCount):
@@ -37,10 +38,15 @@ class CommonMixture(JointCount):
     mixing: Lines
     slopes: Parameter = parameter(NONNEGATIVE, rank=1)
     intercepts: Parameter = parameter(NONNEGATIVE)
-    names: tuple[str, ...] | None = eqx.field(static=True)  # pyright: ignore
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
-        self, mixing: Any, slopes: Any, intercepts: Any = 0.0, *, names: Any = None
+        self,
+        mixing: Several[Severity],
+        slopes: Numbers | Mapping[str, Numbers],
+        intercepts: Numbers | Mapping[str, Numbers] = 0.0,
+        *,
+        names: Names | None = None,
     ) -> None:
         listed = mixing.values() if isinstance(mixing, Mapping) else mixing
         for factor in listed if isinstance(listed, Iterable) else [mixing]:

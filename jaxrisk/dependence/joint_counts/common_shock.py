@@ -1,6 +1,6 @@
 """Counts that share events."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -13,12 +13,14 @@ from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import default_names
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Chosen, Groups, Numbers, PyTree, Several
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount, lines_of_counts
+from jaxrisk.distributions.counts.count import Count
 
 
-def _in_order_of(shocks: Lines, hits: Any) -> list[Any]:
+def _in_order_of(shocks: Lines, hits: Groups | Chosen) -> list[Any]:
     if not isinstance(hits, Mapping):
-        listed = list(hits)
+        listed = list(hits) if isinstance(hits, Iterable) else [hits]
         flat = all(isinstance(item, str | int | np.integer) for item in listed)
         return [listed] if flat and shocks.count == 1 else listed
     names = shocks.given_names or ()
@@ -31,7 +33,7 @@ def _in_order_of(shocks: Lines, hits: Any) -> list[Any]:
     return [by_name[name] for name in names]
 
 
-def _hit_matrix(shocks: Lines, own: Lines, hits: Any) -> np.ndarray:
+def _hit_matrix(shocks: Lines, own: Lines, hits: Groups | Chosen) -> np.ndarray:
     names, subsets = own.given_names or default_names(own.count), _in_order_of(shocks, hits)
     places = {key: place for place, name in enumerate(names) for key in (name, place)}
     matrix = np.zeros((own.count, len(subsets)))
@@ -74,7 +76,14 @@ class CommonShock(JointCount):
     own: Lines
     loadings: Parameter = parameter(PROBABILITY, rank=2)
 
-    def __init__(self, shared: Any, own: Any, *, hits: Any = None, loadings: Any = None) -> None:
+    def __init__(
+        self,
+        shared: Several[Count],
+        own: Several[Count],
+        *,
+        hits: Groups | Chosen | None = None,
+        loadings: Numbers | None = None,
+    ) -> None:
         if hits is not None and loadings is not None:
             raise ValueError("CommonShock: give hits or loadings, but not both.")
         self.shared = lines_of_counts("CommonShock", "shared", shared)
@@ -97,7 +106,7 @@ class CommonShock(JointCount):
     def _given_names(self) -> tuple[str, ...] | None:
         return self.own.given_names
 
-    def _own_families(self) -> list[tuple[Any, np.ndarray]]:
+    def _own_families(self) -> list[tuple[Count, np.ndarray]]:
         """Each family of own counts stretched over all the lines, with a mask of its true ones."""
         families = []
         for member, index in self.own.groups():
@@ -108,7 +117,7 @@ class CommonShock(JointCount):
         return families
 
     def _log_pgf(self, claims: ClaimTransforms) -> Array:
-        def on_line(u: Array, families: Any, loadings: Any) -> tuple[Array, Array]:
+        def on_line(u: Array, families: PyTree, loadings: Array | None) -> tuple[Array, Array]:
             own = sum(count._log_pgf(jnp.where(mine, u, 0.0)) for count, mine in families)
             return jnp.asarray(own), log1p(u[None] if loadings is None else loadings[:, None] * u)
 
@@ -122,7 +131,7 @@ class CommonShock(JointCount):
         if self.loadings is None:
             return own + events.sum(axis=1, keepdims=True)
 
-        def add_shock(counts: Array, shock: Any) -> tuple[Array, None]:
+        def add_shock(counts: Array, shock: PyTree) -> tuple[Array, None]:
             shock_key, number, chances = shock
             return counts + jax.random.binomial(shock_key, number[:, None], chances[None]), None
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.mixing import block_length, log_either, log_mixture
 from jaxrisk.core.parameters import Condition, on_host
+from jaxrisk.core.types import PyTree, Several
 from jaxrisk.dependence.copulas.copula import FARTHEST, FactorCopula, Factors, require_copula, rise
 from jaxrisk.dependence.copulas.factor_rule import check_count, sampling_remark
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount, lines_of_counts
@@ -28,7 +28,9 @@ _FAN = 16
 _STRIP = MAX_COUNT_TABLE // _FAN**2
 
 
-def _sum_below(stop: Array, term: Callable[[Array], Array], starts: Any, zero: Array) -> Array:
+def _sum_below(
+    stop: Array, term: Callable[[Array], Array], starts: Array | np.ndarray, zero: Array
+) -> Array:
     """The sum of `term(start)` over the starts below `stop`, without the cost of the others."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
@@ -51,7 +53,9 @@ def _tabulate(count: Count) -> tuple[Array, Array, Array]:
     return low, *running_sums(mass / mass.sum())
 
 
-def _given_nodes(factors: Factors, nodes: Any, stop: Array, log_z: Array, margin: Any) -> Array:
+def _given_nodes(
+    factors: Factors, nodes: PyTree, stop: Array, log_z: Array, margin: PyTree
+) -> Array:
     """The generating function of a count less its first value, at each node and column."""
     line, below, above = margin
     powers = jnp.exp(np.arange(_STRIP)[:, None] * log_z)
@@ -88,7 +92,7 @@ class CopulaCounts(JointCount):
     copula: FactorCopula
     margins: Lines
 
-    def __init__(self, copula: FactorCopula, margins: Any) -> None:
+    def __init__(self, copula: FactorCopula, margins: Several[Count]) -> None:
         self.margins = lines_of_counts("CopulaCounts", "each of margins", margins)
         is_copula = isinstance(copula, FactorCopula)
         self.copula = copula._for_names(self.margins.given_names) if is_copula else copula
@@ -147,7 +151,7 @@ class CopulaCounts(JointCount):
         cut = basis.pick(jnp.array([0.0, FARTHEST]))
         cut = cut * jnp.exp(spans[:, None] * jnp.where(cut > 0, log_z, 0.0))
 
-        def log_terms(nodes: Any) -> Array:
+        def log_terms(nodes: PyTree) -> Array:
             given = jax.vmap(functools.partial(_given_nodes, factors, nodes, stop))
             values = given(log_z, (factors.lines, below, above)) + cut[:, None]
             return log_either(values - 1, values).sum(axis=0)

@@ -16,7 +16,8 @@ from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import MAX_SAMPLE_VALUES
 from jaxrisk.core.parameters import Checked, is_traced
-from jaxrisk.distributions.counts.count import from_log_pgf, require_count
+from jaxrisk.core.types import Names, PyTree, Several
+from jaxrisk.distributions.counts.count import Count, from_log_pgf, require_count
 from jaxrisk.runtime.program import program
 
 MAX_COVARIANCE_LINES = 4096
@@ -43,7 +44,7 @@ class ClaimTransforms(Protocol):
     @property
     def basis(self) -> QuadratureColumns: ...
 
-    def sum(self, function: Callable[..., Any], *data: Any) -> Any:
+    def sum(self, function: Callable[..., PyTree], *data: PyTree) -> PyTree:
         """The sum over lines of `function(u, *that line's data)`, without holding every `u`.
 
         `data` are pytrees with the lines on the first axis of each leaf.
@@ -78,7 +79,7 @@ class GivenPoints(NamedTuple):
         index = np.arange(self.versions).repeat(self.column_count // self.versions)
         return jnp.asarray(versions)[..., np.where(index < versions.shape[-1], index, 0)]
 
-    def sum(self, function: Callable[..., Any], *data: Any) -> Any:
+    def sum(self, function: Callable[..., PyTree], *data: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(function)(self.u, *data))
 
     def weighted_sum(self, weights: Array) -> Array:
@@ -176,7 +177,7 @@ class JointCount(Checked):
         return _draw(self, key, checked_draws(n, self._line_count))
 
 
-def checked_draws(n: Any, lines: int) -> int:
+def checked_draws(n: int, lines: int) -> int:
     if not 1 <= n <= MAX_SAMPLE_VALUES // lines or int(n) != n:
         raise ValueError(
             f"n must be a whole number of draws from 1 to {MAX_SAMPLE_VALUES // lines:,}, the "
@@ -185,14 +186,14 @@ def checked_draws(n: Any, lines: int) -> int:
     return int(n)
 
 
-def split_names(values: Any, names: Any) -> tuple[Any, tuple[str, ...] | None]:
+def split_names(values: Any, names: Names | None) -> tuple[Any, tuple[str, ...] | None]:
     """A dict's values and keys; or anything else unchanged, with the names given beside it."""
     if isinstance(values, Mapping):
         values, names = list(values.values()), values
     return values, None if names is None else tuple(str(name) for name in names)
 
 
-def lines_of_counts(owner: str, name: str, counts: Any) -> Lines:
+def lines_of_counts(owner: str, name: str, counts: Several[Count]) -> Lines:
     """Count laws given as a list, a dict, or one law with scalar or vector parameters."""
     listed = counts.values() if isinstance(counts, Mapping) else counts
     for count in listed if isinstance(listed, Iterable) else [counts]:

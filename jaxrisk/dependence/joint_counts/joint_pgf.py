@@ -1,8 +1,7 @@
 """Joint counts given by a user's generating function."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ from jax import Array
 from jaxrisk.core.mixing import log_either
 from jaxrisk.core.model import MAX_LINES
 from jaxrisk.core.parameters import SUM_TOLERANCE, Condition, on_host
+from jaxrisk.core.types import Numbers
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, GivenPoints, JointCount
 from jaxrisk.dependence.joint_counts.joint_table import draw_cells
 from jaxrisk.dependence.recorded import Recorded
@@ -23,7 +23,7 @@ MAX_SAMPLED_LINES = 4
 _SAMPLING_CELLS = 1 << 20
 
 
-def _count_or_names(lines: Any) -> int | tuple[str, ...]:
+def _count_or_names(lines: int | Sequence[str]) -> int | tuple[str, ...]:
     if isinstance(lines, list | tuple) and lines:
         return tuple(map(str, lines))
     if isinstance(lines, int | np.integer) and 1 <= lines <= MAX_LINES:
@@ -35,7 +35,7 @@ def _count_or_names(lines: Any) -> int | tuple[str, ...]:
 
 
 @program(static_argnums=1)
-def _at_one(function: Recorded, lines: int, parameters: dict[str, Any]) -> Array:
+def _at_one(function: Recorded, lines: int, parameters: dict[str, Array]) -> Array:
     return jnp.asarray(function(jnp.ones(lines, complex), **parameters))
 
 
@@ -57,11 +57,16 @@ class JointPGF(JointCount):
 
     function: Recorded
     lines: int | tuple[str, ...] = eqx.field(static=True)
-    parameters: dict[str, Any]
+    parameters: dict[str, Array]
     log: bool = eqx.field(static=True)
 
     def __init__(
-        self, function: Callable[..., Any], lines: Any, parameters: Any = None, *, log: bool = False
+        self,
+        function: Callable[..., Array],
+        lines: int | Sequence[str],
+        parameters: Mapping[str, Numbers] | None = None,
+        *,
+        log: bool = False,
     ) -> None:
         self.lines, self.log = _count_or_names(lines), bool(log)
         self.parameters = named_parameters(parameters)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from jaxrisk.core.complex_math import expm1, log1p
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.mixing import log_either
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter, sums_to_one
+from jaxrisk.core.types import Names
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount
 
 # The table is folded into a matrix as square as its axes allow, with sides of at most this.
@@ -49,7 +49,7 @@ class JointTable(JointCount):
     """
 
     probs: Parameter = parameter(PROBABILITY)
-    names: Any = eqx.field(
+    names: Names | None = eqx.field(
         static=True, default=None, kw_only=True, converter=lambda x: x and tuple(map(str, x))
     )
 
@@ -74,7 +74,7 @@ class JointTable(JointCount):
 
     @property
     def _given_names(self) -> tuple[str, ...] | None:
-        return self.names
+        return None if self.names is None else tuple(self.names)
 
     def _log_pgf(self, claims: ClaimTransforms) -> Array:
         shape, log_z = self.probs.shape, log1p(claims.stacked())

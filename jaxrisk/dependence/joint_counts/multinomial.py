@@ -1,7 +1,6 @@
 """One count, split among the lines."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import equinox as eqx
 import jax
@@ -9,6 +8,7 @@ from jax import Array
 
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
+from jaxrisk.core.types import Names, Numbers
 from jaxrisk.dependence.joint_counts.joint_count import ClaimTransforms, JointCount, split_names
 from jaxrisk.distributions.counts.count import Count, require_count
 
@@ -30,9 +30,11 @@ class Multinomial(JointCount):
 
     total: Count
     probs: Parameter = parameter(PROBABILITY, rank=1)
-    names: tuple[str, ...] | None = eqx.field(static=True)  # pyright: ignore
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
-    def __init__(self, total: Count, probs: Any, *, names: Any = None) -> None:
+    def __init__(
+        self, total: Count, probs: Numbers | Mapping[str, float], *, names: Names | None = None
+    ) -> None:
         self.total = total
         self.probs, self.names = split_names(probs, names)
 

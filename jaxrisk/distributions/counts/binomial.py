@@ -1,7 +1,6 @@
 """The binomial count."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import PROBABILITY, WHOLE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.counts.panjer import NUDGE, PanjerCount
 from jaxrisk.numerics.special import beta_tails, log_beta_kernel
 
@@ -44,7 +44,7 @@ class Binomial(PanjerCount):
     def _miss(self) -> Array:
         return 1 - self.p + jnp.where(self.p < 1, 0.0, NUDGE)
 
-    def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
+    def _shifted_tails(self, k: Array, order: Real) -> tuple[Array, Array]:
         rest = self.n - order - k
         above, below = beta_tails(k + 1, jnp.maximum(rest, 1), self.p + NUDGE, self._miss())
         return jnp.where(rest > 0, below, 1.0), jnp.where(rest > 0, above, 0.0)

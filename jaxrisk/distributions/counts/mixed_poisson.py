@@ -1,7 +1,5 @@
 """A Poisson count whose rate is random."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +11,7 @@ from jaxrisk.distributions.counts.poisson import draw_poisson
 from jaxrisk.distributions.severity import Severity
 
 
-def require_laplace(owner: str, mixing: Any) -> None:
+def require_laplace(owner: str, mixing: object) -> None:
     """Refuse a mixing law whose Laplace transform has no closed form."""
     if not isinstance(mixing, Severity):
         raise ValueError(

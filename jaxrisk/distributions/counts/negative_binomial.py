@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.complex_math import log1p, reciprocal
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.counts.panjer import NUDGE, PanjerCount
 from jaxrisk.distributions.counts.poisson import draw_poisson
 from jaxrisk.numerics.special import beta_tails, log_beta_kernel
@@ -51,7 +52,7 @@ class GammaPoisson(PanjerCount):
     """Poisson with a gamma rate, however it is parametrised."""
 
     @abc.abstractmethod
-    def _shape_and_scale(self) -> tuple[Any, Array]: ...
+    def _shape_and_scale(self) -> tuple[Real, Array]: ...
 
     def _probability(self, k: Array) -> Array:
         r, beta = self._shape_and_scale()
@@ -59,7 +60,7 @@ class GammaPoisson(PanjerCount):
         log = log_beta_kernel(some, r, p, 1 / (1 + beta)) - jnp.log(some)
         return jnp.exp(jnp.where(k == 0, -r * jnp.log1p(beta), log))
 
-    def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
+    def _shifted_tails(self, k: Array, order: Real) -> tuple[Array, Array]:
         r, beta = self._shape_and_scale()
         return beta_tails(k + 1, r + order, (beta + NUDGE) / (1 + beta), 1 / (1 + beta))[::-1]
 

@@ -1,13 +1,13 @@
 """The Poisson, binomial and negative binomial laws, whose tails have closed forms at any size."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.counts.count import POWERS, Count
 from jaxrisk.numerics.quantiles import forgiving
 from jaxrisk.numerics.roots import bisect
@@ -20,10 +20,10 @@ class PanjerCount(Count):
     """A law whose factorial moment transform, less its order, lies in the same family."""
 
     @abc.abstractmethod
-    def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
+    def _shifted_tails(self, k: Array, order: Real) -> tuple[Array, Array]:
         """`P(M <= k)` and `P(M > k)` at whole `k >= 0`, for that shifted transform M."""
 
-    def _tails_at(self, x: Array, order: Any) -> tuple[Array, Array]:
+    def _tails_at(self, x: Array, order: Real) -> tuple[Array, Array]:
         k = jnp.floor(stop_gradient(x)) - order
         outside = (k < 0) | (k > 1e18)
         below, above = self._shifted_tails(jnp.where(outside, 0.0, k), order)
@@ -40,7 +40,7 @@ class PanjerCount(Count):
         below, above = self._tails_at(jnp.asarray(x)[..., None], np.arange(1, order + 1))
         return below @ moments, above @ moments
 
-    def _largest(self) -> Any:
+    def _largest(self) -> Real:
         return jnp.where(self._factorial_moment(1) > 0, jnp.inf, 0.0)
 
     def _invert(self, p: Array, q: Array) -> Array:

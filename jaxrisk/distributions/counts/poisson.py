@@ -1,7 +1,5 @@
 """The Poisson count."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.counts.panjer import NUDGE, PanjerCount
 from jaxrisk.numerics.special import gamma_tails, log_gamma_kernel
 
@@ -75,7 +74,7 @@ class Poisson(PanjerCount):
     def _probability(self, k: Array) -> Array:
         return jnp.exp(_log_pmf(k, self.rate))
 
-    def _shifted_tails(self, k: Array, order: Any) -> tuple[Array, Array]:
+    def _shifted_tails(self, k: Array, order: Real) -> tuple[Array, Array]:
         return gamma_tails(k + 1, self.rate + NUDGE)[::-1]
 
     def _factorial_moment(self, order: int) -> Array:

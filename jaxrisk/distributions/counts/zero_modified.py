@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ class _ReplacedZero(Count):
     count: Count
 
     @abc.abstractmethod
-    def _zero(self) -> Any: ...
+    def _zero(self) -> Array | float: ...
 
     def _check_shapes(self) -> None:
         require_count(type(self).__name__, "count", self.count)

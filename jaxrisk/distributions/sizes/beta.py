@@ -1,7 +1,7 @@
 """The beta law."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.matching import mean_and_cv
@@ -100,7 +101,7 @@ class Beta(BetaFamily):
     scale: Parameter = parameter(POSITIVE, default=1.0)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any, scale: Any = 1.0) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers, scale: Numbers = 1.0) -> Self:
         """The law on `(0, scale)` with this mean and coefficient of variation.
 
         Args:
@@ -111,9 +112,9 @@ class Beta(BetaFamily):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv)
-        part = mean / checked_argument("scale", scale, POSITIVE)
-        size = checked_argument("a + b", (1 - part) / (part * cv**2) - 1, _ROOM)
+        amount, spread = mean_and_cv(mean, cv)
+        part = amount / checked_argument("scale", scale, POSITIVE)
+        size = checked_argument("a + b", (1 - part) / (part * spread**2) - 1, _ROOM)
         return cls(part * size, (1 - part) * size, scale)
 
     def _support(self) -> tuple[float, Array]:

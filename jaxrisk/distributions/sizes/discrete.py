@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxrisk.core.parameters import (
     sums_to_one,
 )
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.elementary import ROUND_OFF, finite_or, power, running_sums
 from jaxrisk.numerics.quantiles import forgiving
@@ -30,7 +31,7 @@ from jaxrisk.numerics.quantiles import forgiving
 _FEW_POINTS = 4
 
 
-def least_below_zero(amounts: Any, axis: int | None = None) -> Any:
+def least_below_zero(amounts: Array | np.ndarray, axis: int | None = None) -> Array | np.ndarray:
     least = on_host(amounts).min(axis=axis)
     return least * (least < 0)
 
@@ -42,7 +43,7 @@ class _Finite(Severity):
     def _table(self) -> tuple[Array, Array]:
         """Values in any order, and weights in proportion to their probabilities."""
 
-    def _floor(self) -> Any:
+    def _floor(self) -> Real:
         return least_below_zero(getattr(self, self._amounts_field))
 
     def _lifted(self) -> Lifted:
@@ -104,7 +105,7 @@ class _Finite(Severity):
         values, probs = self._atoms(0)
         return probs @ power(values, order) + self._undefined(order)
 
-    def _undefined(self, order: float) -> Any:
+    def _undefined(self, order: float) -> Real:
         """NaN where a negative amount has no such power."""
         return 0.0 if order == int(order) else jnp.where(self._floor() < 0, jnp.nan, 0.0)
 

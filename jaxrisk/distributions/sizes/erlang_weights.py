@@ -1,13 +1,12 @@
 """Weights of mixed Erlang laws: at a higher rate, and near another law."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.parameters import is_traced
+from jaxrisk.core.types import PyTree, Real
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.elementary import at_least, at_most
 from jaxrisk.runtime.program import program
@@ -16,7 +15,7 @@ MAX_SHAPES = 1 << 16
 _METHODS = ("mean", "upper", "lower")
 
 
-def _shape_count(shapes: Any, advice: str = "") -> int:
+def _shape_count(shapes: Real, advice: str = "") -> int:
     if not (1 <= shapes <= MAX_SHAPES and shapes == int(shapes)):
         raise ValueError(
             f"The number of shapes must be whole and from 1 to {MAX_SHAPES:,}, but would be "
@@ -25,7 +24,7 @@ def _shape_count(shapes: Any, advice: str = "") -> int:
     return int(shapes)
 
 
-def _require_concrete(*inputs: Any) -> None:
+def _require_concrete(*inputs: PyTree) -> None:
     if is_traced(inputs):
         raise ValueError("Under jit, grad or vmap the number of shapes is static: give shapes=.")
 

@@ -1,7 +1,7 @@
 """The exponential law."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax import Array
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.gamma import Gamma
@@ -30,7 +31,7 @@ class Exponential(ContinuousSeverity):
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any) -> Self:
+    def from_mean(cls, mean: Numbers) -> Self:
         """The law with this mean. Its cv is always 1.
 
         Args:

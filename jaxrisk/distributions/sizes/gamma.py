@@ -1,6 +1,6 @@
 """The gamma law."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.sizes.matching import mean_and_cv
 from jaxrisk.numerics.elementary import log_rising, past_pole
@@ -36,7 +37,7 @@ class Gamma(ContinuousSeverity):
     rate: Parameter = parameter(POSITIVE, default=None, kw_only=True)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation.
 
         Args:
@@ -46,8 +47,8 @@ class Gamma(ContinuousSeverity):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv)
-        return cls(cv**-2, scale=mean * cv**2)
+        size, spread = mean_and_cv(mean, cv)
+        return cls(spread**-2, scale=size * spread**2)
 
     def _check_shapes(self) -> None:
         if (self.scale is None) == (self.rate is None):

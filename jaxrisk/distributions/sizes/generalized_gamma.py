@@ -1,7 +1,6 @@
 """Powers of a gamma variable."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxrisk.numerics.special import gamma_range, gamma_tails, log_gamma_kernel
 _REACH = 100.0
 
 
-def gamma_tails_at_log(shape: Any, log: Array) -> tuple[Array, Array]:
+def gamma_tails_at_log(shape: Array | float, log: Array) -> tuple[Array, Array]:
     """`gamma_tails(shape, exp(log))`, even where the exponential underflows."""
     below, above = gamma_tails(shape, jnp.exp(jnp.clip(log, -_REACH, _REACH)))
     further = shape * at_most(log + _REACH, 0.0)
@@ -28,7 +27,7 @@ class PowerOfGamma(ContinuousSeverity):
     """The law of `scale * Gamma(shape)^(1 / power)`, for a power of either sign."""
 
     @abc.abstractmethod
-    def _form(self) -> tuple[Any, Array, Any]:
+    def _form(self) -> tuple[Array | float, Array, Array | float]:
         """`shape`, `scale` and `power`."""
 
     def _log_gamma(self, x: Array) -> Array:
@@ -42,7 +41,7 @@ class PowerOfGamma(ContinuousSeverity):
         kernel = log_gamma_kernel(shape, jnp.exp(held)) + shape * at_most(log - held, 0.0)
         return kernel + jnp.log(jnp.abs(power) / x)
 
-    def _edge_density(self) -> Any:
+    def _edge_density(self) -> Array | float:
         shape, scale, power = self._form()
         level = jnp.exp(-jax.lax.lgamma(shape + 1.0)) / scale
         return jnp.where(shape * power == 1, level, jnp.where(shape * power < 1, jnp.inf, 0.0))
@@ -59,7 +58,7 @@ class PowerOfGamma(ContinuousSeverity):
         below, above = gamma_tails_at_log(shape + order / power, self._log_gamma(x))
         return self._moment(order) * below, self._moment(order) * above
 
-    def _from_log_gamma(self, log: Any) -> Array:
+    def _from_log_gamma(self, log: Array | float) -> Array:
         _, scale, power = self._form()
         return scale * jnp.exp(at_most(log / power, 400.0))
 

@@ -1,6 +1,6 @@
 """The inverse gamma law."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.sizes.generalized_gamma import PowerOfGamma, gamma_tails_at_log
 from jaxrisk.distributions.sizes.matching import mean_and_cv
 from jaxrisk.numerics.elementary import at_most, log_rising, times
@@ -33,7 +34,7 @@ class InverseGamma(PowerOfGamma):
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation.
 
         Args:
@@ -43,8 +44,8 @@ class InverseGamma(PowerOfGamma):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv)
-        return cls(2 + cv**-2, mean * (1 + cv**-2))
+        size, spread = mean_and_cv(mean, cv)
+        return cls(2 + spread**-2, size * (1 + spread**-2))
 
     def _form(self) -> tuple[Array, Array, float]:
         return self.shape, self.scale, -1.0

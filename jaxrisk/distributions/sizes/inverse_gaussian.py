@@ -1,7 +1,7 @@
 """The inverse Gaussian law."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Numbers, PyTree
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.sizes.matching import mean_and_cv
 from jaxrisk.numerics.elementary import LOG_ROOT_TAU, at_least, at_most, normal_cdf, polynomial
@@ -37,7 +38,7 @@ class InverseGaussian(ContinuousSeverity):
     shape: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation.
 
         Args:
@@ -47,8 +48,8 @@ class InverseGaussian(ContinuousSeverity):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv)
-        return cls(mean, mean / cv**2)
+        size, spread = mean_and_cv(mean, cv)
+        return cls(size, size / spread**2)
 
     def _cv(self) -> Array:
         return jnp.sqrt(self.mu / self.shape)
@@ -59,7 +60,7 @@ class InverseGaussian(ContinuousSeverity):
     def _score(self, log_ratio: Array) -> Array:
         return 2 * jnp.sinh(log_ratio / 2) / self._cv()
 
-    def _log_ratio_at(self, score: Any) -> Array:
+    def _log_ratio_at(self, score: PyTree) -> Array:
         return 2 * jnp.arcsinh(score * self._cv() / 2)
 
     def _log_ratio_density(self, t: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxrisk.core.domains import LEVEL, POSITIVE, Domain
 from jaxrisk.core.parameters import Parameter, is_traced, on_host, parameter
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.distributions.sizes.matching import mean_and_cv
@@ -45,7 +46,7 @@ class Lognormal(ContinuousSeverity):
     sigma: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation.
 
         Args:
@@ -58,7 +59,7 @@ class Lognormal(ContinuousSeverity):
         return cls(*_matched(*mean_and_cv(mean, cv)))
 
     @classmethod
-    def from_interval(cls, low: Any, high: Any, probability: Any = 0.9) -> Self:
+    def from_interval(cls, low: Numbers, high: Numbers, probability: Numbers = 0.9) -> Self:
         """The law that lies between `low` and `high` with this probability, and has equal tails.
 
         Args:
@@ -73,13 +74,13 @@ class Lognormal(ContinuousSeverity):
             >>> print(f"{rk.Lognormal.from_interval(100, 10_000).quantile(0.5):.1f}")
             1000.0
         """
-        low = on_host(checked_argument("low", low, POSITIVE))
-        high = on_host(checked_argument("high", high, POSITIVE))
+        least = on_host(checked_argument("low", low, POSITIVE))
+        most = on_host(checked_argument("high", high, POSITIVE))
         tail = (1 - on_host(checked_argument("probability", probability, LEVEL))) / 2
-        ratio = on_host(checked_argument("high / low", high / low, _RATIO))
-        log = jnp.log if is_traced((low, ratio)) else np.log
+        ratio = on_host(checked_argument("high / low", most / least, _RATIO))
+        log = jnp.log if is_traced((least, ratio)) else np.log
         score = -(ndtri if is_traced(tail) else _plain_ndtri)(tail)
-        return cls(log(low) + log(ratio) / 2, log(ratio) / (2 * score))
+        return cls(log(least) + log(ratio) / 2, log(ratio) / (2 * score))
 
     def _score(self, x: Array) -> Array:
         return (jnp.log(x) - self.mu) / self.sigma

@@ -8,16 +8,17 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE, Domain
 from jaxrisk.core.parameters import on_host
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.severity import checked_argument
 from jaxrisk.numerics.quantiles import solve_quantile
 
 _CV = POSITIVE._replace(hint=lambda cv: "For no spread, use Constant(mean)." if cv == 0 else "")
 
 
-def mean_and_cv(mean: Any, cv: Any, cv_domain: Domain = _CV) -> tuple[Any, Any]:
+def mean_and_cv(mean: Numbers, cv: Numbers, cv_domain: Domain = _CV) -> tuple[Any, Any]:
     """Both checked; concrete ones as NumPy arrays, so that arithmetic on them compiles nothing."""
-    mean, cv = checked_argument("mean", mean, POSITIVE), checked_argument("cv", cv, cv_domain)
-    return on_host(mean), on_host(cv)
+    size, spread = checked_argument("mean", mean, POSITIVE), checked_argument("cv", cv, cv_domain)
+    return on_host(size), on_host(spread)
 
 
 def solve_rising(function: Callable[[Array], Array], target: Array) -> Array:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxrisk.core.complex_math import log1p, log_mix
 from jaxrisk.core.domains import POSITIVE, PROBABILITY, REAL
 from jaxrisk.core.parameters import Condition, Parameter, parameter, sums_to_one
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Numbers, PyTree
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.severity import Severity, checked_argument
 from jaxrisk.distributions.sizes import erlang_weights
@@ -43,7 +43,7 @@ class MixedErlang(ContinuousSeverity):
 
     @classmethod
     def approximating(
-        cls, severity: Severity, rate: Any, *, shapes: int | None = None, method: str = "mean"
+        cls, severity: Severity, rate: Numbers, *, shapes: int | None = None, method: str = "mean"
     ) -> "MixedErlang":
         """A mixed Erlang law near `severity`, which it approaches as the rate grows.
 
@@ -65,7 +65,7 @@ class MixedErlang(ContinuousSeverity):
         masses = erlang_weights.discretised(severity, rate, shapes, method)
         return cls(masses[1:], rate, masses[0])
 
-    def at_rate(self, rate: Any, *, shapes: int | None = None) -> "MixedErlang":
+    def at_rate(self, rate: Numbers, *, shapes: int | None = None) -> "MixedErlang":
         """The same law written with a higher rate.
 
         Args:
@@ -80,7 +80,7 @@ class MixedErlang(ContinuousSeverity):
         weights = erlang_weights.at_rate(self.weights, self.rate / rate, shapes)
         return MixedErlang(weights, rate, self.zero)
 
-    def tilted(self, t: Any) -> "MixedErlang":
+    def tilted(self, t: Numbers) -> "MixedErlang":
         """The exponentially tilted law `exp(-t x) dF(x) / E[exp(-t X)]`.
 
         Args:
@@ -190,7 +190,7 @@ class MixedErlang(ContinuousSeverity):
         return jnp.where(shapes > 0, sizes / self.rate, 0.0)
 
 
-def _rescaled(weights: Array, logs: Any) -> tuple[Array, Array]:
+def _rescaled(weights: Array, logs: PyTree) -> tuple[Array, Array]:
     """`weights * exp(logs - top)` and `top`, which makes the largest term about 1."""
     sizes = logs + jnp.log(stop_gradient(weights))
     top = stop_gradient(jnp.maximum(sizes.max(axis=-1, keepdims=True), -1e300))

@@ -1,15 +1,16 @@
 """The moment transform of any claim size."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.typing import ArrayLike
 
 from jaxrisk.core.parameters import Condition, on_host
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.continuous import FARTHEST, NEGLIGIBLE
 from jaxrisk.distributions.derived import Derived
 from jaxrisk.distributions.severity import (
@@ -98,10 +99,10 @@ class MomentTransform(Derived):
     def _typical(self) -> Array:
         return self.severity._moment(self.order) ** (1 / self.order) + self.severity._typical()
 
-    def _tail_index(self) -> Any:
+    def _tail_index(self) -> Real:
         return self.severity._tail_index() - self.order
 
-    def _decay_rate(self) -> Any:
+    def _decay_rate(self) -> ArrayLike:
         return self.severity._decay_rate()
 
     def _size_biased(self, order: float) -> Severity:

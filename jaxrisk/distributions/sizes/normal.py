@@ -1,6 +1,6 @@
 """The normal law."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxrisk.core.domains import POSITIVE, REAL
 from jaxrisk.core.model import Lifted
 from jaxrisk.core.parameters import Parameter, as_float_array, on_host, parameter, replace
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Numbers, Real
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.elementary import (
     LOG_ROOT_TAU,
@@ -49,14 +50,14 @@ class Normal(Severity):
 
     _stored_as: ClassVar[dict[str, str]] = {"mean": "mu"}
 
-    def __init__(self, mean: Any, sd: Any) -> None:
+    def __init__(self, mean: Numbers, sd: Numbers) -> None:
         self.mu, self.sd = mean, sd
 
-    def _floors(self) -> Any:
+    def _floors(self) -> Array | np.ndarray:
         least = on_host(self.mu) - _REACH * on_host(self.sd)
         return least * (least < 0)
 
-    def _floor(self) -> Any:
+    def _floor(self) -> Real | None:
         return self._floors().min()
 
     def _lifted(self) -> Lifted:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jax import Array
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE, REAL, Domain
 from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.continuous import NEGLIGIBLE, ContinuousSeverity
 from jaxrisk.distributions.moment_quadrature import quantile_moment
 from jaxrisk.distributions.sizes.matching import mean_and_cv
@@ -34,10 +35,10 @@ class _ParetoFamily(ContinuousSeverity):
     """Survival `(1 + xi (x - start) / unit)^(-1 / xi)`."""
 
     @abc.abstractmethod
-    def _form(self) -> tuple[Array, Array, Any]:
+    def _form(self) -> tuple[Array, Array, Array | float]:
         """`xi`, `unit` and `start`."""
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Array | float, Array | float]:
         return self._form()[2], jnp.inf
 
     def _needs_lump(self) -> bool:
@@ -63,7 +64,7 @@ class _ParetoFamily(ContinuousSeverity):
         hazard = cumulative_hazard(p, q)
         return start + unit * hazard * expm1_ratio(xi * hazard)
 
-    def _moment_past(self, order: int, x: Any) -> Array:
+    def _moment_past(self, order: int, x: Array | float) -> Array:
         """`E[X^order | X > x]`: the excess over `x` is again generalised Pareto."""
         xi, unit, start = self._form()
         exists = order < self._tail_index()
@@ -73,7 +74,7 @@ class _ParetoFamily(ContinuousSeverity):
         for k in range(1, order + 1):
             excess = excess * k * unit / (1 - k * xi)
             total = total + math.comb(order, k) * x ** (order - k) * excess
-        return total
+        return jnp.asarray(total)
 
     def _moment(self, order: float) -> Array:
         if order != int(order):
@@ -120,7 +121,7 @@ class Pareto(_ParetoFamily):
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation, which must exceed 1.
 
         Args:
@@ -130,9 +131,9 @@ class Pareto(_ParetoFamily):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv, _ABOVE_ONE)
-        shape = 2 * cv**2 / (cv**2 - 1)
-        return cls(shape, mean * (shape - 1))
+        size, spread = mean_and_cv(mean, cv, _ABOVE_ONE)
+        shape = 2 * spread**2 / (spread**2 - 1)
+        return cls(shape, size * (shape - 1))
 
     def _form(self) -> tuple[Array, Array, float]:
         return 1 / self.shape, self.scale / self.shape, 0.0
@@ -159,7 +160,7 @@ class SingleParameterPareto(_ParetoFamily):
     threshold: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation.
 
         Args:
@@ -169,9 +170,9 @@ class SingleParameterPareto(_ParetoFamily):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv)
-        shape = 1 + (1 + cv**-2) ** 0.5
-        return cls(shape, mean * (shape - 1) / shape)
+        size, spread = mean_and_cv(mean, cv)
+        shape = 1 + (1 + spread**-2) ** 0.5
+        return cls(shape, size * (shape - 1) / shape)
 
     def _form(self) -> tuple[Array, Array, Array]:
         return 1 / self.shape, self.threshold / self.shape, self.threshold
@@ -204,7 +205,7 @@ class GeneralizedPareto(_ParetoFamily):
     location: Parameter = parameter(NONNEGATIVE, default=0.0)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law from 0 up with this mean and coefficient of variation.
 
         Args:
@@ -214,9 +215,9 @@ class GeneralizedPareto(_ParetoFamily):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv)
-        shape = (1 - cv**-2) / 2
-        return cls(shape, mean * (1 - shape))
+        size, spread = mean_and_cv(mean, cv)
+        shape = (1 - spread**-2) / 2
+        return cls(shape, size * (1 - shape))
 
     def _form(self) -> tuple[Array, Array, Array]:
         return self.shape, self.scale, self.location

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.domains import NONNEGATIVE, POSITIVE, Domain
 from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.sizes.matching import mean_and_cv
 from jaxrisk.numerics.elementary import at_least
@@ -35,7 +36,7 @@ class Uniform(ContinuousSeverity):
     high: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation, at most `1 / sqrt(3)`.
 
         Args:
@@ -45,9 +46,9 @@ class Uniform(ContinuousSeverity):
         Returns:
             The law, which holds its usual parameters.
         """
-        mean, cv = mean_and_cv(mean, cv, _NARROW)
-        reach = math.sqrt(3) * cv
-        return cls(mean * at_least(1 - reach, 0.0), mean * (1 + reach))
+        size, spread = mean_and_cv(mean, cv, _NARROW)
+        reach = math.sqrt(3) * spread
+        return cls(size * at_least(1 - reach, 0.0), size * (1 + reach))
 
     def _conditions(self) -> Iterator[Condition]:
         yield Condition(

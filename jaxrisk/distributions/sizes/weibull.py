@@ -1,6 +1,6 @@
 """The Weibull law."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxrisk.core.domains import POSITIVE
 from jaxrisk.core.parameters import Parameter, parameter
+from jaxrisk.core.types import Numbers
 from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma, PowerOfGamma
 from jaxrisk.distributions.sizes.matching import mean_and_cv, solve_rising
 from jaxrisk.numerics.elementary import (
@@ -37,7 +38,7 @@ class Weibull(PowerOfGamma):
     scale: Parameter = parameter(POSITIVE)
 
     @classmethod
-    def from_mean(cls, mean: Any, cv: Any) -> Self:
+    def from_mean(cls, mean: Numbers, cv: Numbers) -> Self:
         """The law with this mean and coefficient of variation.
 
         Args:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,10 +34,14 @@ def _is_claim(severity: object) -> bool:
 class _ClaimOrModel(type(eqx.Module)):
     """One public name for two classes, since a multiple of a whole model is no claim size."""
 
-    def __call__(cls, *args: object, **kwargs: object) -> object:
-        if cls in WHOLE_MODEL_FORMS and not _is_claim(args[0] if args else kwargs.get("severity")):
-            return WHOLE_MODEL_FORMS[cls](*args, **kwargs)
-        return super().__call__(*args, **kwargs)
+    if not TYPE_CHECKING:
+
+        def __call__(cls, *args: object, **kwargs: object) -> object:
+            if cls in WHOLE_MODEL_FORMS and not _is_claim(
+                args[0] if args else kwargs.get("severity")
+            ):
+                return WHOLE_MODEL_FORMS[cls](*args, **kwargs)
+            return super().__call__(*args, **kwargs)
 
     def __instancecheck__(cls, instance: object) -> bool:
         return type(instance) is WHOLE_MODEL_FORMS.get(cls) or super().__instancecheck__(instance)

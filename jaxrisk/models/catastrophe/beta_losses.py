@@ -1,7 +1,6 @@
 """One event's loss under secondary uncertainty: a beta law for each event of a table."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +15,7 @@ from jaxrisk.core.lines import sum_lines
 from jaxrisk.core.model import Margins, Model, default_names
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
+from jaxrisk.core.types import Names, Numbers
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.catastrophe.beta_mixture import (
     BareMixture,
@@ -30,7 +30,7 @@ from jaxrisk.models.catastrophe.secondary import Moments, amounts, checked_momen
 MAX_BETA_LINES = 64
 
 
-def _require_data(owner: str, scale: Any, *events: Any) -> None:
+def _require_data(owner: str, scale: Numbers, *events: Numbers) -> None:
     if is_traced(events) or np.ndim(scale):
         raise ValueError(
             f"{owner}: the events cannot be traced, and scale must be one number. Build the model "
@@ -72,7 +72,12 @@ class BetaLosses(BetaMixture):
     _table: MixtureTable  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
-        self, means: Any, sds: Any, exposures: Any, weights: Any, scale: Any = 1.0
+        self,
+        means: Numbers,
+        sds: Numbers,
+        exposures: Numbers,
+        weights: Numbers,
+        scale: Numbers = 1.0,
     ) -> None:
         _require_data("BetaLosses", scale, means, sds, exposures, weights)
         events, weights = checked_moments(means, sds, exposures, weights)
@@ -112,20 +117,20 @@ class BetaEvents(Model):
     _parts: MixtureTable  # pyright: ignore[reportGeneralTypeIssues]
     _shares: Array  # pyright: ignore[reportGeneralTypeIssues]
     _alone: tuple[MixtureTable, ...]  # pyright: ignore[reportGeneralTypeIssues]
-    names: tuple[str, ...] = eqx.field(static=True, default=())  # pyright: ignore
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
-        means: Any,
-        sds: Any,
-        exposures: Any,
-        weights: Any,
-        scale: Any = 1.0,
+        means: Numbers,
+        sds: Numbers,
+        exposures: Numbers,
+        weights: Numbers,
+        scale: Numbers = 1.0,
         *,
-        names: Any = None,
+        names: Names | None = None,
     ) -> None:
         _require_data("BetaEvents", scale, means, sds, exposures, weights)
-        self.means, self.names = columns_of("BetaEvents", means, names)  # pyright: ignore
+        self.means, self.names = columns_of("BetaEvents", means, names)
         check_columns("BetaEvents", self.means, self.names, "event")
         if len(self.names) > MAX_BETA_LINES:
             raise ValueError(

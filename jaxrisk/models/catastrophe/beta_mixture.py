@@ -1,7 +1,5 @@
 """A mixture of many events' beta laws, as a claim size that reads one table of its density."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from jax.lax import stop_gradient
 from jaxrisk.core.module import Module, assemble
 from jaxrisk.core.parameters import as_float_array
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import PyTree, Real
 from jaxrisk.distributions.derived import Derived
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Discrete
@@ -27,10 +26,10 @@ _LOST = 1e-6
 class MixtureTable(Module):
     """Panels and lumps as in `BetaPanels`, and the atoms of events that have no density."""
 
-    edges: Any
+    edges: Array | np.ndarray
     series: Array
-    lumps: Any
-    atoms: Any
+    lumps: PyTree
+    atoms: PyTree
     typical: Array
     top: Array
 
@@ -74,7 +73,7 @@ def mixture_tables(events: Moments, weights: np.ndarray) -> list[MixtureTable]:
 class BetaMixture(HeldAsTable, Derived):
     """`scale` times the amount whose law is in `_table`."""
 
-    scale: eqx.AbstractVar[Any]
+    scale: eqx.AbstractVar[Array]
     _table: eqx.AbstractVar[MixtureTable]
 
     @property
@@ -113,7 +112,7 @@ class BetaMixture(HeldAsTable, Derived):
     def _atoms(self, capacity: int) -> tuple[Array, Array] | None:
         return self._table.atoms and self._scaled(self._table.atoms)
 
-    def _integral(self, order: float, panel: Array, start: Any, stop: Any) -> Array:
+    def _integral(self, order: float, panel: Array, start: Real, stop: Real) -> Array:
         edges, half = stop_gradient(self._table.edges), jnp.asarray((stop - start) / 2)
         t = jnp.asarray(start)[..., None] + half[..., None] * (NODES + 1)
         x = edges[panel, None] + jnp.diff(edges)[panel, None] * (t + 1) / 2

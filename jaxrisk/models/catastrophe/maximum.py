@@ -5,7 +5,7 @@ in place of its transform, turns any model of counts into the law of its maximum
 """
 
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import as_float_array, is_traced, replace
+from jaxrisk.core.piece import Claim
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Discrete
 from jaxrisk.models.apportioned import Apportioned
@@ -111,14 +112,14 @@ def has_counted_events(model: Model) -> bool:
     return any(isinstance(part, _COUNTED) for part in model._walk())
 
 
-def _not_a_claim(*_: Any) -> NoReturn:
+def _not_a_claim(*_: object) -> NoReturn:
     raise NoEvents("The model has parts that give a year's amounts, and not its events.")
 
 
 class _CdfBasis(Basis):
     """`amounts` has a row for the model's best quadrature, and one for each of its checks."""
 
-    tags: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    tags: Array
     amounts: Array
     gain: Array
     points: int = eqx.field(static=True)
@@ -136,7 +137,7 @@ class _CdfBasis(Basis):
     def check_index(self) -> np.ndarray:
         return np.arange(len(self.amounts)).repeat(self.amounts.shape[1])
 
-    def transform(self, claim: Any) -> Array:
+    def transform(self, claim: Claim) -> Array:
         # A cdf of exactly 0 has no log.
         passing = jnp.minimum(claim._sf(self.amounts.ravel()), 1 - 2.0**-53)
         return (-self.gain * passing).astype(complex)

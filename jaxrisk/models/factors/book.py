@@ -1,6 +1,6 @@
 """A factor model's parameters at full shape, and what every way of valuing it needs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -137,7 +137,7 @@ class OwnFactors(NamedTuple):
             return jnp.zeros((len(log_bases), 0, basis.column_count), complex)
         return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(log_bases, self.shapes[line])
 
-    def mixed(self, line: Any, transforms: Array) -> Array:
+    def mixed(self, line: Array | np.ndarray, transforms: Array) -> Array:
         """Turn the last axis but one from patterns into states."""
         return jnp.sum(self.chances[:, line, :, None] * transforms[..., None, :, :], axis=-2)
 

@@ -1,7 +1,6 @@
 """The law that every convex bound has: fixed amounts, plus one of several comonotone claims."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,13 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.mixing import block_length, sum_over
 from jaxrisk.core.model import Model
+from jaxrisk.core.types import Real
+from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.models.factors import log_gamma
 from jaxrisk.models.factors.book import VALUES_PER_POINT
 from jaxrisk.models.factors.claims import continuous_law, fixed_amounts
+from jaxrisk.models.factors.comonotone import ComonotoneClaim
 from jaxrisk.models.factors.margin import line_of
 from jaxrisk.numerics.elementary import at_least
 from jaxrisk.numerics.quantiles import forgiving, solve_quantile
@@ -29,15 +31,17 @@ class BoundLaw(Model):
     """
 
     chances: Array
-    claims: Any
+    claims: ComonotoneClaim
     floors: Array | None = None
 
     @classmethod
-    def of_one(cls, chance: Any, claim: Any, floors: Array | None = None) -> "BoundLaw":
+    def of_one(
+        cls, chance: Real, claim: ComonotoneClaim, floors: Array | None = None
+    ) -> "BoundLaw":
         chances, claims = jax.tree.map(lambda x: jnp.asarray(x, float)[None], (chance, claim))
         return cls(chances, claims, floors)
 
-    def _children(self) -> Iterator[Any]:
+    def _children(self) -> Iterator[tuple[str, Model]]:
         yield from ()
 
     @property
@@ -49,11 +53,11 @@ class BoundLaw(Model):
         """Each line's least value."""
         return jnp.zeros(self._line_count) if self.floors is None else self.floors
 
-    def _claim_sizes(self) -> Iterator[Any]:
+    def _claim_sizes(self) -> Iterator[Severity]:
         yield continuous_law()
 
     def _log_transform(self, basis: Basis) -> Array:
-        def term(item: tuple[Array, Any]) -> Array:
+        def term(item: tuple[Array, ComonotoneClaim]) -> Array:
             return item[0] * item[1].transform_on(basis)
 
         work = (self._line_count + 4) * VALUES_PER_POINT * basis.size

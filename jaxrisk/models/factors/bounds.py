@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,8 @@ from jaxrisk.core.domains import LEVEL, PROBABILITY, REAL
 from jaxrisk.core.mixing import block_length
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import Checked, Condition, as_float_array, is_traced, on_host
-from jaxrisk.distributions.severity import checked_argument
+from jaxrisk.core.types import PyTree
+from jaxrisk.distributions.severity import Severity, checked_argument
 from jaxrisk.models.factors.bound_law import BoundLaw
 from jaxrisk.models.factors.claims import continuous_law
 from jaxrisk.models.factors.gamma_factors import GammaFactors
@@ -55,7 +55,7 @@ class ConvexBound(Model):
     def _given_names(self) -> tuple[str, ...] | None:
         return self.model._given_names
 
-    def _claim_sizes(self) -> Iterator[Any]:
+    def _claim_sizes(self) -> Iterator[Severity]:
         yield continuous_law()
 
     def _log_transform(self, basis: Basis) -> Array:
@@ -64,7 +64,7 @@ class ConvexBound(Model):
     def _sample(self, key: Array, n: int) -> Array:
         return self._law()._sample(key, n)
 
-    def _read(self, method: str, points: Array) -> Any:
+    def _read(self, method: str, points: Array) -> PyTree:
         if not is_traced(self) and (problem := self._problem()):
             raise ValueError(problem)
         return _read(self, method, points)
@@ -144,7 +144,7 @@ class ConvexBound(Model):
 
 
 @program(static_argnums=1)
-def _read(bound: ConvexBound, method: str, points: Array) -> Any:
+def _read(bound: ConvexBound, method: str, points: Array) -> PyTree:
     law, flat = bound._law(), points.ravel()
     block = max(1, min(len(flat), block_length(64 * law.claims.coefficients.size)))
     found = jax.lax.map(getattr(law, method), flat, batch_size=block)

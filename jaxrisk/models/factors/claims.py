@@ -1,7 +1,6 @@
 """The claim sizes that a factor model hands to the lattice."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -84,7 +83,7 @@ class DrivenClaim(ContinuousSeverity):
 class OwnFactorClaim(DrivenClaim):
     """What a line's own factor Y adds to it: `scale * ((base + Y)^exponent - base^exponent)`."""
 
-    shape: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    shape: Array
     scale: Array
     exponent: Array
     log_base: Array
@@ -124,10 +123,9 @@ def fixed_amounts(basis: Basis, amounts: Array) -> Array:
 
 def continuous_law() -> GeneralizedGamma:
     """Among a model's claim sizes, it says that the model is not discrete or mixed Erlang."""
-    one: Any = 1.0
-    return GeneralizedGamma(one, one, one)
+    return GeneralizedGamma(1.0, 1.0, 1.0)
 
 
-def amounts_at(scales: Any, log_powers: Array) -> Array:
+def amounts_at(scales: Array | float, log_powers: Array) -> Array:
     """`scales * exp(log_powers)`, never so small that the lattice's arithmetic would overflow."""
     return scales * jnp.exp(at_least(log_powers, _LEAST_LOG))

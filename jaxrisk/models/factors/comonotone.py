@@ -1,7 +1,6 @@
 """Lines that all rise with one gamma variable, as one claim that they share."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.models.factors import log_gamma
 from jaxrisk.models.factors.claims import DrivenClaim
@@ -36,7 +36,7 @@ class ComonotoneClaim(DrivenClaim):
         logs, log_weights = log_gamma.nodes_around(self.shape, log, self.growth()[0])
         return jnp.exp(self.log_parts(logs[1]) + log_weights[1]).sum(axis=-1)
 
-    def _driver_range(self) -> tuple[Any, Any]:
+    def _driver_range(self) -> tuple[Real, Real]:
         return log_gamma.LOG_ZERO / 10, log_gamma.log_reach(
             self.shape + 2 * self.growth()[0], 800.0
         )
@@ -83,9 +83,9 @@ def log_or_none(x: Array) -> Array:
 class PowerSum(ComonotoneClaim):
     """Line k is exactly `coefficients[k] * Y^exponents[k]`. Some coefficient must be positive."""
 
-    shape: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    coefficients: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    exponents: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    shape: Array
+    coefficients: Array
+    exponents: Array
 
     def log_parts(self, log: Array) -> Array:
         logs, exponents = (
@@ -120,9 +120,9 @@ class GivenFactor(ComonotoneClaim):
     function (Zhou, Dhaene and Yao, 2018, Theorem 3), found here from its integral.
     """
 
-    shape: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    coefficients: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    exponents: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    shape: Array
+    coefficients: Array
+    exponents: Array
     rests: Array
 
     def log_parts(self, log: Array) -> Array:
@@ -143,9 +143,9 @@ class SameLevel(ComonotoneClaim):
     of a mixture of gamma laws, with `shapes[k]` and `weights[k]`.
     """
 
-    shape: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    coefficients: Array  # pyright: ignore[reportIncompatibleVariableOverride]
-    exponents: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    shape: Array
+    coefficients: Array
+    exponents: Array
     shapes: Array
     weights: Array
     delays: Array

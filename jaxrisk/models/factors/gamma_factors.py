@@ -14,7 +14,9 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import POSITIVE, PROBABILITY
 from jaxrisk.core.model import Margins, Model, default_names
 from jaxrisk.core.parameters import Parameter, as_float_array, is_traced, parameter
+from jaxrisk.core.types import Names, Numbers
 from jaxrisk.dependence.copulas.factor_rule import sampling_remark
+from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.factors import linear, nodes, radial
 from jaxrisk.models.factors.book import FactorBook
 from jaxrisk.models.factors.claims import continuous_law
@@ -56,38 +58,38 @@ class GammaFactors(Model):
         [30.0, 80.0]
     """
 
-    loadings: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    loadings: Flags = eqx.field(static=True)
     shapes: Parameter = parameter(POSITIVE, rank=1)
     scales: Parameter = parameter(POSITIVE, rank=1)
     powers: Parameter = parameter(POSITIVE, rank=1, default=None)
     triggers: Parameter = parameter(PROBABILITY, rank=1, default=None)
     switches: Flags | None = eqx.field(static=True, default=None)
     own_triggers: Parameter = parameter(PROBABILITY, rank=2, default=None)
-    names: tuple[str, ...] = eqx.field(static=True, default=())  # pyright: ignore
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
-        loadings: Any,
-        shapes: Any,
-        scales: Any,
-        powers: Any = 1,
+        loadings: Numbers,
+        shapes: Numbers,
+        scales: Numbers,
+        powers: Numbers = 1,
         *,
-        triggers: Any = None,
-        switches: Any = None,
-        own_triggers: Any = None,
-        names: Any = None,
+        triggers: Numbers | None = None,
+        switches: Numbers | None = None,
+        own_triggers: Numbers | None = None,
+        names: Names | None = None,
     ) -> None:
         self.loadings = _flags("loadings", loadings, (2,))
         self.switches = None if switches is None else _flags("switches", switches, (2, 3))
         self.shapes, self.scales = shapes, scales
         self.triggers, self.own_triggers = triggers, own_triggers
-        powers = as_float_array(powers)
-        fits = powers is not None and powers.shape in [(), (len(self.loadings),)]
-        plain = fits and not is_traced(powers) and bool(np.all(np.asarray(powers) == 1))
-        self.powers = None if plain else powers
+        given = as_float_array(powers)
+        fits = given is not None and given.shape in [(), (len(self.loadings),)]
+        plain = fits and not is_traced(given) and bool(np.all(np.asarray(given) == 1))
+        self.powers = None if plain else given
         if names is None:
             names = default_names(len(self.loadings))
-        self.names = (names,) if isinstance(names, str) else tuple(map(str, names))  # pyright: ignore
+        self.names = (names,) if isinstance(names, str) else tuple(map(str, names))
 
     def _check_shapes(self) -> None:
         lines, factors = grid = _as_array(self.loadings).shape
@@ -174,7 +176,7 @@ class GammaFactors(Model):
     def _remark(self) -> str:
         return sampling_remark(self._conditioning().node_factors)
 
-    def _claim_sizes(self) -> Iterator[Any]:
+    def _claim_sizes(self) -> Iterator[Severity]:
         yield from linear.claim_sizes(self._book()) if self._is_linear else [continuous_law()]
 
     def _log_transform(self, basis: Basis) -> Array:
@@ -209,7 +211,7 @@ def safe_power(x: Array, exponents: Array) -> Array:
     return jnp.where(x > 0, jnp.where(x > 0, x, 1.0) ** exponents, 0.0)
 
 
-def _structure(loadings: Flags, switches: Any, has_own: bool) -> FactorBook:
+def _structure(loadings: Flags, switches: Flags | None, has_own: bool) -> FactorBook:
     """A book without its parameters, which is enough to plan a valuation."""
     loaded = _as_array(loadings)
     needs = np.zeros((0, *loaded.shape), bool)
@@ -238,7 +240,7 @@ def _as_array(flags: Flags) -> np.ndarray:
     return np.array(flags, bool)
 
 
-def _flags(name: str, value: Any, ranks: tuple[int, ...]) -> Flags:
+def _flags(name: str, value: Numbers, ranks: tuple[int, ...]) -> Flags:
     if is_traced(value):
         raise ValueError(
             f"GammaFactors: {name} fix the model's structure, so they cannot be traced or mapped "

@@ -4,7 +4,7 @@ Small shapes put much of their mass below the smallest float, so only logs are f
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.sizes.generalized_gamma import gamma_tails_at_log
 from jaxrisk.numerics.elementary import (
     TINY,
@@ -47,11 +48,11 @@ class LogAxis(NamedTuple):
     width: Array
 
     @classmethod
-    def of_gamma(cls, shape: Any) -> "LogAxis":
+    def of_gamma(cls, shape: Real) -> "LogAxis":
         shape = stop_gradient(shape)
         return cls(jnp.log1p(shape), jnp.minimum(2.0, 3 / jnp.sqrt(shape + 1)))
 
-    def place(self, log: Any) -> Array:
+    def place(self, log: Real) -> Array:
         return jnp.arcsinh((log - self.centre) / self.width)
 
     def log_and_slope(self, place: Array) -> tuple[Array, Array]:
@@ -60,18 +61,18 @@ class LogAxis(NamedTuple):
         return self.centre + half * (grown - 1 / grown), half * (grown + 1 / grown)
 
 
-def log_density(shape: Any, log: Array) -> Array:
+def log_density(shape: Real, log: Array) -> Array:
     """The log density of the log of a gamma variable."""
     peak = 0.5 * jnp.log(shape / (2 * math.pi)) - stirling_error(shape)
     return peak - shape * exp_remainder(at_most(log - jnp.log(shape), 100.0))
 
 
-def log_reach(shape: Any, drop: float) -> Array:
+def log_reach(shape: Real, drop: float) -> Array:
     """The log of a point with less than `exp(-drop)` of the mass above it."""
     return stop_gradient(jnp.log(shape + jnp.sqrt(2 * drop * shape) + drop))
 
 
-def nodes_between(shape: Any, low: Any, high: Any) -> tuple[Array, Array]:
+def nodes_between(shape: Real, low: Real, high: Real) -> tuple[Array, Array]:
     """Logs between two logs, and the logs of their probabilities, on a new last axis."""
     axis = LogAxis.of_gamma(shape)
     start, stop = axis.place(low)[..., None], axis.place(high)[..., None]
@@ -89,7 +90,7 @@ def whole_nodes(shape: Array, growth: Array) -> tuple[Array, Array]:
     return logs, jax.nn.log_softmax(log_density(shape, logs) + jnp.log(slope))
 
 
-def nodes_around(shape: Any, log: Array, growth: Any) -> tuple[Array, Array]:
+def nodes_around(shape: Real, log: Array, growth: Real) -> tuple[Array, Array]:
     """Nodes below and above `log`, on a new first axis, for integrands like `y^growth`."""
     grown = stop_gradient(shape + growth)
     bottom, top = stop_gradient(gamma_range(shape)[0]), log_reach(grown, 41.0)
@@ -99,7 +100,7 @@ def nodes_around(shape: Any, log: Array, growth: Any) -> tuple[Array, Array]:
     return nodes_between(shape, low, jnp.stack([at_most(cut, top), far]))
 
 
-def log_rise(log_base: Any, log_added: Any, exponent: Any) -> Array:
+def log_rise(log_base: Array, log_added: Array, exponent: Array) -> Array:
     """`log((base + added)^exponent - base^exponent)`, however unequal the two are."""
     ratio = log_added - log_base
     held = at_least(ratio, -60.0)

@@ -1,6 +1,6 @@
 """One line of a factor model, alone."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.complex_math import log1p
 from jaxrisk.core.model import Margins, Model
+from jaxrisk.core.types import PyTree
+from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.generalized_gamma import GeneralizedGamma
 from jaxrisk.models.factors.book import FactorBook
 from jaxrisk.numerics.elementary import log_rising
@@ -48,7 +50,7 @@ class LineLaw(Model):
     def _claims(self) -> GeneralizedGamma:
         return GeneralizedGamma(self.shapes, self.scales, 1 / self.exponent)
 
-    def _claim_sizes(self) -> Any:
+    def _claim_sizes(self) -> Iterator[Severity]:
         yield self._claims()
 
     def _log_transform(self, basis: Basis) -> Array:
@@ -62,5 +64,5 @@ class LineLaw(Model):
         return (jnp.append(self.scales, 0.0)[pattern] * jnp.exp(self.exponent * logs))[:, None]
 
 
-def line_of(lines: Any, index: Any) -> Any:
+def line_of(lines: PyTree, index: Array | np.ndarray | int) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x)[index], lines)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -106,14 +105,18 @@ def _log_product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 def each_amount(basis: Basis, amounts: Array) -> Array:
     """The transform, less one, of each `amounts[line, i]` on its line."""
 
-    def on_line(line: Any, row: Array) -> Array:
+    def on_line(line: Array | np.ndarray, row: Array) -> Array:
         return jax.vmap(lambda x: fixed_amounts(basis.select(line[None]), x[None]))(row)
 
     return jax.vmap(on_line)(np.arange(len(amounts)), amounts)
 
 
 def over_nodes(
-    log_given: Callable[[Any], Array], rule: tuple[Any, Array], basis: Basis, states: int, work: int
+    log_given: Callable[[Array], Array],
+    rule: tuple[Array | np.ndarray, Array],
+    basis: Basis,
+    states: int,
+    work: int,
 ) -> Array:
     """Mix log transforms of shape `(states, columns)`. Each holds `work` rows while it is made."""
     block = block_length(work * max(basis.size, basis.column_count))
@@ -149,7 +152,7 @@ def log_transform(book: FactorBook, basis: Basis) -> Array:
     work = shapes.shape[1] * max(1, own.shapes.shape[1]) * intervals * VALUES_PER_POINT
     tables, alone = map_over(tabulate, lines, work * basis.size)
 
-    def added(line: Any, shape: Array, log_base: Array, table: Array) -> Array:
+    def added(line: Array, shape: Array, log_base: Array, table: Array) -> Array:
         weights = spline.bell(grid(line, shape).place(log_base) - spline.centres(intervals))
         return own.mixed(line, spline.combine(weights, table))
 

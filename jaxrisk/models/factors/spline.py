@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.basis import Basis
+from jaxrisk.core.types import Real
 from jaxrisk.models.factors.log_gamma import LogAxis, log_reach, nodes_between
 from jaxrisk.numerics.special import gamma_range
 from jaxrisk.runtime.hints import computed_once
@@ -25,7 +26,7 @@ def interval_count(size: int, lines: int) -> int:
     return 2 * max(5, round(8 * math.sqrt(size / 512) * max(1.0, lines / 6) ** 0.25))
 
 
-def bell(distance: Any) -> Any:
+def bell(distance: Array | np.ndarray) -> Any:
     """The quintic B-spline, which is positive within 3 of its centre."""
     terms = ((3, 1), (2, -6), (1, 15))
     return sum(c * (end - abs(distance)).clip(min=0) ** 5 for end, c in terms) / 120
@@ -50,7 +51,7 @@ def _fittings(intervals: int) -> tuple[np.ndarray, np.ndarray]:
     return fine, fine + (fine @ refilled @ np.eye(intervals + 1)[::2] - fine) / _SURE_GAIN
 
 
-def combine(weights: Any, values: Array) -> Array:
+def combine(weights: Real, values: Array) -> Array:
     """Real weights times the first axis of complex values, at half a complex product's cost."""
     real, imag = (jnp.tensordot(weights, part(values), 1) for part in (jnp.real, jnp.imag))
     return real + 1j * imag
@@ -70,7 +71,7 @@ class SplineGrid(NamedTuple):
     axis: LogAxis
     start: Array
     step: Array
-    intervals: Any
+    intervals: int
 
     @classmethod
     def of_gamma(cls, shape: Array, growth: Array, intervals: int) -> "SplineGrid":

@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
 from jaxrisk.core.mixing import map_over
+from jaxrisk.core.types import PyTree
 from jaxrisk.numerics.elementary import log_or
 
 # Finite stand-ins for infinite logs keep gradients finite. Where both meet, zero wins.
@@ -27,7 +28,7 @@ def safe_log(x: Array) -> Array:
     return log_or(x, LOG_ZERO)
 
 
-def over_points(function: Callable[[Array], Array], points: Any, lines: int, cost: int) -> Array:
+def over_points(function: Callable[[Array], Array], points: PyTree, lines: int, cost: int) -> Array:
     """Map over all but the last axis, in blocks if each point needs `cost` values of memory."""
     points = jnp.asarray(points, float)
     if points.shape[-1:] != (lines,):

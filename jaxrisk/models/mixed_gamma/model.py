@@ -1,7 +1,6 @@
 """The multivariate mixed gamma law of Furman, Kye and Su (2019)."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -24,6 +23,7 @@ from jaxrisk.core.parameters import (
     parameter,
     sums_to_one,
 )
+from jaxrisk.core.types import Groups, Names, Numbers
 from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma.density import Components, log_density, over_points
@@ -62,16 +62,22 @@ class MixedGamma(Model):
     scales: Parameter = parameter(POSITIVE, rank=1)
     weights: Parameter = parameter(PROBABILITY, rank=1)
     zero: Parameter = parameter(PROBABILITY, rank=2, default=None)
-    names: tuple[str, ...] = eqx.field(static=True, default=())  # pyright: ignore
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
-        self, shapes: Any, scales: Any, weights: Any, *, zero: Any = None, names: Any = None
+        self,
+        shapes: Numbers,
+        scales: Numbers,
+        weights: Numbers,
+        *,
+        zero: Numbers | None = None,
+        names: Names | None = None,
     ) -> None:
         self.shapes, self.weights, self.zero = shapes, weights, zero
         self.scales = as_float_array(scales)
         if names is None:
             names = default_names(self.scales.size)
-        self.names = (names,) if isinstance(names, str) else tuple(map(str, names))  # pyright: ignore
+        self.names = (names,) if isinstance(names, str) else tuple(map(str, names))
 
     def _check_shapes(self) -> None:
         grid = (self.weights.size, self.scales.size)
@@ -118,7 +124,7 @@ class MixedGamma(Model):
     def _margins(self) -> list[Margins]:
         shapes, scales, weights, zero = map(jnp.asarray, self._components)
 
-        def build(line: Any) -> MixedGamma:
+        def build(line: Array | np.ndarray) -> MixedGamma:
             return MixedGamma(shapes[:, line], scales[line], weights, zero=zero[:, line])
 
         return [Margins(np.arange(self._line_count), build)]
@@ -144,7 +150,7 @@ class MixedGamma(Model):
         return jnp.where(jax.random.uniform(zero_key, sizes.shape) < zero[chosen], 0.0, sizes)
 
     @eqx.filter_jit
-    def _at(self, function: Any, points: Array) -> Array:
+    def _at(self, function: Callable[[Components, Array], Array], points: Array) -> Array:
         parts = Components(*map(jnp.asarray, self._components))
         return over_points(lambda x: function(parts, x), points, self._line_count, self.shapes.size)
 
@@ -222,7 +228,7 @@ class MixedGamma(Model):
         places = LineFinder(self.names).several(lines)
         return self._rebuilt(select(self._components, places), [self.names[i] for i in places])
 
-    def amalgamation(self, groups: Any, *, terms: int | None = None) -> "MixedGamma":
+    def amalgamation(self, groups: Groups, *, terms: int | None = None) -> "MixedGamma":
         """The joint law of sums of lines.
 
         Each sum is a series, cut where under 1e-13 of the mass is left.

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.parameters import Checked, as_float_array, is_traced, on_host
+from jaxrisk.core.types import Chosen, Groups
 from jaxrisk.dependence.joint_counts.joint_count import checked_draws
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.mixed_gamma.density import (
@@ -153,7 +154,7 @@ class MixedScaledDirichlet(Checked):
         """
         return self._tail(above, terms)[1]
 
-    def margin(self, lines: Any, *, terms: int | None = None) -> "MixedScaledDirichlet":
+    def margin(self, lines: Chosen, *, terms: int | None = None) -> "MixedScaledDirichlet":
         """The law of some lines' shares, followed by one share for all the other lines.
 
         Args:
@@ -178,7 +179,7 @@ class MixedScaledDirichlet(Checked):
         """
         return self.model.margin(lines).shares()
 
-    def amalgamation(self, groups: Any, *, terms: int | None = None) -> "MixedScaledDirichlet":
+    def amalgamation(self, groups: Groups, *, terms: int | None = None) -> "MixedScaledDirichlet":
         """The law of groups' shares.
 
         Args:

@@ -4,7 +4,6 @@ Line k adds a negative binomial number to the shape (Furman, Kye and Su, 2019, T
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.parameters import is_traced, on_host
+from jaxrisk.core.types import Real
 from jaxrisk.models.mixed_gamma.density import Components
 from jaxrisk.runtime.program import program
 
@@ -28,7 +28,9 @@ def added_shapes(shapes: Array, scales: Array, terms: int) -> Array:
     """
     ratios = scales.min() / scales
 
-    def next_term(state: tuple[Array, Array, Array], m: Array) -> tuple[Any, Array]:
+    def next_term(
+        state: tuple[Array, Array, Array], m: Array
+    ) -> tuple[tuple[Array, Array, Array], Array]:
         term, sums, shifts = state
         # The first term may underflow, so the recursion starts at 1 and sheds powers of 2.
         chance = term * jnp.exp(shapes @ jnp.log(ratios) + shifts * np.log(_RESCALE))
@@ -44,7 +46,9 @@ def added_shapes(shapes: Array, scales: Array, terms: int) -> Array:
     return jnp.moveaxis(chances / jnp.where(mass > 1 - 1e-9, mass, jnp.nan), 0, -1)
 
 
-def count_terms(shapes: Any, scales: Any, terms: int | None, extra: Any = 0.0) -> int:
+def count_terms(
+    shapes: Array | np.ndarray, scales: Array | np.ndarray, terms: int | None, extra: Real = 0.0
+) -> int:
     """A power of two of terms that leaves out under 1e-18, by Chernoff's bound, plus `extra`."""
     if terms is not None:
         if int(terms) != terms or terms < 1:
@@ -75,7 +79,7 @@ def check_size(values: int) -> None:
         )
 
 
-def zero_patterns(parts: Components, cost: int) -> tuple[Any, Any]:
+def zero_patterns(parts: Components, cost: int) -> tuple[Array | np.ndarray, Array | np.ndarray]:
     """Which lines are positive, `(patterns, lines)`, and the chances, `(components, patterns)`.
 
     `cost` is how many values the caller will need for each component and pattern.
@@ -95,7 +99,9 @@ def select(parts: Components, lines: Sequence[int]) -> Components:
     return Components(shapes[:, index], scales[index], weights, zero[:, index])
 
 
-def _sum_options(parts: Components, terms: int | None) -> tuple[Any, Any, Any]:
+def _sum_options(
+    parts: Components, terms: int | None
+) -> tuple[Array | np.ndarray, Array | np.ndarray, Array | np.ndarray]:
     """The shapes, zero chances and weights that each component's sum can have."""
     if len(parts.scales) == 1:
         return parts.shapes, parts.zero, np.ones(parts.shapes.shape)

@@ -1,7 +1,6 @@
 """Expectations of bounded functions of one claim size, and the ends of its support."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.piece import Piece
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.numerics.elementary import ROUND_OFF
 
@@ -49,7 +49,7 @@ def _atom_nodes(claim: Severity) -> tuple[Array, Array]:
     return jnp.append(zero, x), jnp.append(claim._cdf(zero), jnp.where(x > 0, mass, 0.0))
 
 
-def _nodes(claim: Severity, upper: Any = None) -> tuple[Array, Array]:
+def _nodes(claim: Severity, upper: Real | None = None) -> tuple[Array, Array]:
     parts = [_atom_nodes(claim)]
     for piece in claim._pieces():
         parts.append(_piece_nodes(piece if upper is None else piece.restricted(0.0, upper)))

@@ -1,7 +1,6 @@
 """Sarmanov kernels `phi(x) = g(x) - E[g(X)]`, for a falling function g."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +33,7 @@ class SarmanovKernel(Broadcastable):
         """`g(x)`."""
 
     @abc.abstractmethod
-    def _mean(self, claim: Severity) -> Any:
+    def _mean(self, claim: Severity) -> Array | float:
         """`E[g(X)]`."""
 
     @abc.abstractmethod

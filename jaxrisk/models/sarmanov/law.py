@@ -1,7 +1,6 @@
 """A Sarmanov model's closed forms, compiled once for each structure."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 from jaxrisk.core.basis import Basis
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.module import Module
+from jaxrisk.core.types import PyTree
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.sarmanov import polynomial
 from jaxrisk.models.sarmanov.admissible import admissible_range, least_factor
@@ -33,7 +33,7 @@ class SarmanovLaw(Module):
     alpha: Array
     terms: polynomial.Terms = eqx.field(static=True)
 
-    def _each(self, function: Callable[..., Any], *data: Any) -> Any:
+    def _each(self, function: Callable[..., PyTree], *data: PyTree) -> PyTree:
         """`function(claim, kernel, *its data)` for each line."""
         return self.margins.map(function, None, self.kernel._broadcast(self.margins.count), *data)
 
@@ -45,7 +45,7 @@ class SarmanovLaw(Module):
         alpha = polynomial.pair_matrix(self.alpha, self.terms, len(loadings))
         return jnp.where(np.eye(len(alpha), dtype=bool), 1.0, alpha * jnp.outer(loadings, loadings))
 
-    def _joined(self, function: Callable[..., Any], x: Array, *data: Any) -> Array:
+    def _joined(self, function: Callable[..., PyTree], x: Array, *data: PyTree) -> Array:
         """The polynomial in the two values that `function` gives for each line."""
 
         def block(rows: Array) -> Array:
@@ -111,7 +111,9 @@ class SarmanovLaw(Module):
     def conditional_cdf(self, x: Array, asked: Array, given: Array) -> Array:
         """The cdf of the `asked` line, given those marked in `given`. The rest integrate to 1."""
 
-        def parts(claim: Severity, k: SarmanovKernel, at: Array, asked: Array, given: Array) -> Any:
+        def parts(
+            claim: Severity, k: SarmanovKernel, at: Array, asked: Array, given: Array
+        ) -> PyTree:
             known = jnp.where(given, k._value(claim, at), 0.0)
             plain = jnp.where(asked, claim._cdf(at), 1.0)
             return plain, jnp.where(asked, k._integral(claim, at), known)

@@ -1,7 +1,6 @@
 """Lines joined by a Sarmanov density (Hashorva and Ratovomirija, 2015)."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from jaxrisk.core.parameters import (
     parameter,
     replace,
 )
+from jaxrisk.core.types import Chosen, Numbers, Several
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.sarmanov.admissible import MAX_EXACT_LINES, is_exact
@@ -66,11 +66,11 @@ class Sarmanov(Model):
 
     def __init__(
         self,
-        margins: Any,
-        alpha: Any,
+        margins: Several[Model],
+        alpha: Numbers | Mapping[tuple[int | str, ...], Numbers],
         kernel: SarmanovKernel | None = None,
         *,
-        terms: Any = None,
+        terms: Iterable[Chosen] | None = None,
         allow_negative_density: bool = False,
     ) -> None:
         self.margins = Lines(margins)
@@ -159,7 +159,7 @@ class Sarmanov(Model):
         unchecked = "Sarmanov's alpha was not checked, so its density may be negative in places."
         return unchecked if self.allow_negative_density else ""
 
-    def _claim_sizes(self) -> Iterator[Any]:
+    def _claim_sizes(self) -> Iterator[Severity]:
         yield from self.margins._claim_sizes()
         if not needs_tabulating(self):
             yield from (claim for claim in self._law.tilted_claims() if claim is not None)
@@ -209,7 +209,9 @@ class Sarmanov(Model):
         """
         return self._law.cdf(self._points(x))
 
-    def conditional_cdf(self, line: int | str, x: ArrayLike, given: Mapping[Any, Any]) -> Array:
+    def conditional_cdf(
+        self, line: int | str, x: ArrayLike, given: Mapping[int | str, Numbers]
+    ) -> Array:
         """`P(X_line <= x | X_k = given[k])`.
 
         Args:
@@ -230,7 +232,7 @@ class Sarmanov(Model):
         )
         return self._law.conditional_cdf(points, lines == places[0], np.isin(lines, places[1:]))
 
-    def _with_term(self, term: Any) -> tuple[SarmanovLaw, int]:
+    def _with_term(self, term: Chosen | None) -> tuple[SarmanovLaw, int]:
         law = self._law
         if term is None and len(self.terms) != 1:
             raise ValueError("Say which term is meant, such as (0, 1).")
@@ -240,7 +242,7 @@ class Sarmanov(Model):
             law = SarmanovLaw(law.margins, law.kernel, alpha, (*law.terms, places))
         return law, law.terms.index(places)
 
-    def alpha_range(self, term: Any = None) -> Array:
+    def alpha_range(self, term: Chosen | None = None) -> Array:
         """The admissible values of one term's alpha, with the others as they are.
 
         Args:
@@ -257,7 +259,7 @@ class Sarmanov(Model):
         """The matrix of Pearson's correlations. It is NaN for a line without a finite variance."""
         return self._law.correlation()
 
-    def correlation_range(self, pair: Any = None) -> Array:
+    def correlation_range(self, pair: Chosen | None = None) -> Array:
         """The values that two lines' Pearson correlation takes over their `alpha_range`.
 
         Args:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.core.parameters import as_float_array, is_traced, on_host
+from jaxrisk.core.types import Chosen
 from jaxrisk.models.line_names import LineFinder
 from jaxrisk.models.sarmanov.polynomial import Terms
 
@@ -15,7 +16,7 @@ MAX_SARMANOV_LINES = 2048
 MAX_SARMANOV_TERMS = 1 << 17
 
 
-def read_term(term: Any, finder: LineFinder) -> tuple[int, ...]:
+def read_term(term: Chosen, finder: LineFinder) -> tuple[int, ...]:
     places = tuple(sorted(finder.several(term)))
     if len(places) < 2:
         raise ValueError(f"A Sarmanov term joins two or more lines, such as (0, 1), not {term!r}.")

@@ -1,6 +1,6 @@
 """A scipy.stats density as piecewise Chebyshev series, built on the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -27,25 +27,25 @@ class LawOnLogScale(NamedTuple):
     low: float
     high: float
 
-    def to_z(self, x: Any) -> Any:
+    def to_z(self, x: np.ndarray | float) -> np.ndarray:
         return np.log(x - self.low) - (np.log(self.high - x) if self.high < np.inf else 0.0)
 
-    def to_x(self, z: Any) -> Any:
+    def to_x(self, z: np.ndarray) -> np.ndarray:
         return self.low + (
             (self.high - self.low) * scipy.special.expit(z) if self.high < np.inf else np.exp(z)
         )
 
-    def log_slope(self, z: Any) -> Any:
+    def log_slope(self, z: np.ndarray) -> np.ndarray:
         """`log(dx / dz)`."""
         if self.high == np.inf:
             return z
         return np.log(self.high - self.low) - np.logaddexp(0, z) - np.logaddexp(0, -z)
 
-    def log_density(self, z: Any) -> Any:
+    def log_density(self, z: np.ndarray) -> np.ndarray:
         logs = self.law.log_density(self.to_x(z)) + self.log_slope(z)
         return np.where(np.isfinite(logs), logs, -np.inf)
 
-    def limits(self, centre: float) -> tuple[float, float]:
+    def limits(self, centre: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         """How far z can go before x runs out of digits."""
         bounded = self.high < np.inf
         gap = END_GAP * min(1.0, (self.high - self.low) / self.high) ** 0.5 if bounded else END_GAP
@@ -85,7 +85,7 @@ def _seeds(axis: LawOnLogScale, depth: float, noisy: bool) -> tuple[np.ndarray, 
 
 
 def _fit(
-    axis: LawOnLogScale, left: Any, right: Any, floor: float, tolerance: float
+    axis: LawOnLogScale, left: np.ndarray, right: np.ndarray, floor: float, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each panel's series, and whether it is good enough."""
     z = (left + right)[:, None] / 2 + (right - left)[:, None] / 2 * _POINTS

@@ -1,7 +1,6 @@
 """A continuous claim size held as a table."""
 
 import itertools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -49,7 +48,7 @@ class ScipyLaw(HeldAsTable, ContinuousSeverity):
     def _bounded(self) -> bool:
         return self.lower_corners is not None
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Array | float, Array | float]:
         low, high = stop_gradient(self.ends)
         return 0.0 if self.from_zero else low, high
 
@@ -65,7 +64,7 @@ class ScipyLaw(HeldAsTable, ContinuousSeverity):
     def _panel(self, z: Array) -> Array:
         return jnp.clip(jnp.searchsorted(self.edges, z) - 1, 0, len(self.series) - 1)
 
-    def _series_at(self, panel: Any, z: Array) -> Array:
+    def _series_at(self, panel: Array | np.ndarray, z: Array) -> Array:
         edges, series = stop_gradient((self.edges, self.series))
         left, right, terms = edges[panel], edges[panel + 1], series[panel]
         t = 2 * (z - left) / jnp.maximum(right - left, 1e-100) - 1
@@ -94,7 +93,9 @@ class ScipyLaw(HeldAsTable, ContinuousSeverity):
         excess = law.slopes[0] - 1
         return jnp.where(jnp.abs(excess) < 1e-6, level, jnp.where(excess < 0, jnp.inf, 0.0))
 
-    def _integral(self, order: float, panel: Any, start: Array, stop: Array) -> Array:
+    def _integral(
+        self, order: float, panel: Array | np.ndarray, start: Array, stop: Array
+    ) -> Array:
         half = (stop - start) / 2
         z = start[..., None] + half[..., None] * (_NODES + 1)
         logs = self._series_at(panel[..., None], z) + order * self._log_x(z)

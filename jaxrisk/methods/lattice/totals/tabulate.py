@@ -1,6 +1,6 @@
 """A model's total, tabulated so that it can serve as a claim size in another model."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.types import Real
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import Cells, RangeQuestion
 from jaxrisk.methods.lattice.placement.placement import locate
@@ -37,13 +38,13 @@ class WholeRange(RangeQuestion):
     def layout(self) -> Rows:
         return _LAYOUT
 
-    def needed_moment(self) -> Any:
+    def needed_moment(self) -> Real:
         return 2.0
 
     def integrand(self, cells: Cells) -> Array:
         return cells.moments.total[None]
 
-    def finish(self, sums: Array) -> Any:
+    def finish(self, sums: Array) -> NoReturn:
         raise TypeError("The whole range is tabulated, not integrated.")
 
 
@@ -106,7 +107,7 @@ def _list_atoms(windows: _WindowLaw, top: Array) -> _WindowLaw:
 
 
 def _tabulate(
-    model: Model, size: int, rtol: Any, lines: bool
+    model: Model, size: int, rtol: Real, lines: bool
 ) -> tuple[TabulatedTotal, TabulatedTotal]:
     placement = locate(model, WholeRange(), rtol / 10, size)
     visits = visit_windows(
@@ -124,7 +125,7 @@ def _tabulate(
     corners = windows.amounts[largest]
     index = jnp.where(placement.summary.valid, tail_index(stop_gradient(model)), jnp.nan)
 
-    def version(which: int, shift: Any) -> TabulatedTotal:
+    def version(which: int, shift: Real) -> TabulatedTotal:
         return TabulatedTotal(
             jnp.where(active, highs, jnp.inf),
             jnp.where(active, windows.origin + shift, marks[2]),
@@ -154,7 +155,7 @@ def tail_index(model: Model) -> Array:
 
 
 @program(static_argnums=1)
-def _tabulate_total(total: Total, size: int, rtol: Any) -> tuple[Any, Any]:
+def _tabulate_total(total: Total, size: int, rtol: Real) -> tuple[Any, Any]:
     def tabulate(model: Model) -> tuple[TabulatedTotal, TabulatedTotal]:
         if not total._batch_shape:
             return _tabulate(model, size, rtol, isinstance(total, SplitTotal))
@@ -168,7 +169,7 @@ def _tabulate_total(total: Total, size: int, rtol: Any) -> tuple[Any, Any]:
     return tuple(jax.tree.map(lambda x, i=i: x[i], both[i]) for i in (_FINE, _HALF))
 
 
-def tabulate_totals(model: Any, size: int, rtol: Any) -> tuple[Any, Any]:
+def tabulate_totals(model: Any, size: int, rtol: Real) -> tuple[Any, Any]:
     """The model with each `Total` tabulated, and again more roughly; or itself and None."""
     if not needs_tabulating(model):
         return model, None

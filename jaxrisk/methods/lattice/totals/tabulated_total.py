@@ -1,7 +1,6 @@
 """A total's law on a run of lattices, read as a claim size."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +68,9 @@ class TabulatedTotal(HeldAsTable):
         nearest = jnp.abs(x[..., None] - corners).argmin(axis=-1)
         return corners[nearest], gaps.min(axis=1)[nearest]
 
-    def _read(self, power: int, x: Array, slope: bool = False, window: Any = None) -> Array:
+    def _read(
+        self, power: int, x: Array, slope: bool = False, window: Array | np.ndarray | None = None
+    ) -> Array:
         size, window = self.tails.shape[2], self._window(x) if window is None else window
         at, step = jnp.clip(x, self.marks[0], self.marks[2]), self.steps[window]
         place = jnp.maximum((at - self.origins[window]) / step - 0.5, 0.0)

@@ -11,6 +11,7 @@ from jaxrisk.core.domains import LIMIT, NONNEGATIVE
 from jaxrisk.core.model import is_simulated
 from jaxrisk.core.module import assemble
 from jaxrisk.core.parameters import Parameter, as_float_array, frozen, known, parameter
+from jaxrisk.core.types import Real
 from jaxrisk.distributions.terms.piecewise import Segments
 from jaxrisk.distributions.terms.ramps import Ramped
 from jaxrisk.distributions.terms.tower import Ceded, Retained
@@ -44,7 +45,7 @@ class _Through(Law):
     positive = property(lambda self: self.rows_above(0.0)[0])  # pyright: ignore
     reach = property(lambda self: jnp.inf)  # pyright: ignore
 
-    def rows_above(self, x: Any) -> Array:
+    def rows_above(self, x: Real) -> Array:
         terms = self.terms
         back = terms.preimage(jnp.asarray(x, float))
         start = finite_or(back)
@@ -59,10 +60,10 @@ class _Through(Law):
     def density_rows(self, x: Array) -> Array:
         raise TypeError("One line needs no density to be allocated.")
 
-    def means_at(self, x: Any) -> Array:
-        return x[None]
+    def means_at(self, x: Real) -> Array:
+        return jnp.asarray(x)[None]
 
-    def quantile(self, level: Any) -> Array:
+    def quantile(self, level: Real) -> Array:
         found = self.law.quantile(level)
         return self.terms.apply(found) + 0 * found
 
@@ -96,7 +97,7 @@ class _OfTerms(PointQuestion):
     def _terms(self) -> Segments:
         return Segments(self.low, self.start, self.slope, ())
 
-    def needed_moment(self) -> Any:
+    def needed_moment(self) -> Real:
         return jnp.where(self._terms().last_slope > 0, self.question.needed_moment(), 0.0)
 
     def focus(self) -> Focus:
