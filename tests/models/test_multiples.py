@@ -82,6 +82,19 @@ def test_vector_parameters_still_stand_for_independent_lines():
     assert rk.CopulaPortfolio(rk.FGMCopula(0.5), model).names == ("line_0", "line_1")
 
 
+def test_a_treaty_sees_the_inflated_events():
+    layer = rk.Treaty(attachment=100, limit=50, per_event=True)
+    ceded = rk.Reinsured(rk.Inflated(events(), 0.05), layer).ceded
+    assert rk.allocate(ceded, rk.Mean()).total == pytest.approx(0.02 * 31.25, rel=1e-10)
+
+
+def test_a_model_file_keeps_the_rate(tmp_path):
+    rk.save(rk.Inflated(events(), 0.05), path := tmp_path / "model.toml")
+    loaded = rk.load(path)
+    assert 'type = "Inflated"' in path.read_text() and isinstance(loaded, rk.Inflated)
+    assert loaded.rate == 0.05 and loaded.names == ("home", "shops")
+
+
 @pytest.mark.slow
 def test_the_largest_event_is_inflated():
     found = rk.largest_event(rk.Inflated(events(), 0.05)).quantile(0.99)

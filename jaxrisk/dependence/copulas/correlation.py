@@ -43,7 +43,7 @@ def _indefinite(matrix: np.ndarray, names: Sequence[str] | None) -> str:
 
 
 def matrix_conditions(
-    correlation: Array | np.ndarray, names: Sequence[str] | None = None
+    correlation: Matrix, names: Sequence[str] | None = None
 ) -> Iterator[Condition]:
     matrix = on_host(correlation)
     yield Condition(
@@ -54,7 +54,7 @@ def matrix_conditions(
 
     def asymmetry() -> str:
         i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
-        a, b = (repr(names[k]) if names else k for k in (i, j))
+        a, b = (repr(names[int(k)]) if names else k for k in (i, j))
         return (
             f"correlation must be symmetric, but [{a}, {b}] is {matrix[i, j]:.12g} and "
             f"[{b}, {a}] is {matrix[j, i]:.12g}. Make them agree, or leave one triangle blank."

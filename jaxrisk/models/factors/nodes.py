@@ -135,10 +135,10 @@ def log_transform(book: FactorBook, basis: Basis) -> Array:
         np.searchsorted(factors, patterns.group.factors).clip(max=len(factors) - 1)
     )
     shapes = jnp.where(reached, patterns.sums(book.shapes), 1.0)
-    scales = reached * book.scales[:, None]
+    scales = book.scales[:, None] * reached
     intervals = spline.interval_count(basis.size, 1)
 
-    def grid(line: Array, shape: Array) -> spline.SplineGrid:
+    def grid(line: Array | np.ndarray, shape: Array) -> spline.SplineGrid:
         return spline.SplineGrid.of_gamma(shape, book.exponents[line], intervals)
 
     def tabulate(line: Array) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ def log_transform(book: FactorBook, basis: Basis) -> Array:
     work = shapes.shape[1] * max(1, own.shapes.shape[1]) * intervals * VALUES_PER_POINT
     tables, alone = map_over(tabulate, lines, work * basis.size)
 
-    def added(line: Array, shape: Array, log_base: Array, table: Array) -> Array:
+    def added(line: Array | np.ndarray, shape: Array, log_base: Array, table: Array) -> Array:
         weights = spline.bell(grid(line, shape).place(log_base) - spline.centres(intervals))
         return own.mixed(line, spline.combine(weights, table))
 

@@ -112,7 +112,7 @@ def _sum_options(
     if not is_traced(weights) and np.isnan(weights).any():
         needed = count_terms(parts.shapes, parts.scales, None)
         raise ValueError(f"terms={terms} is too few for this sum; {needed} is enough.")
-    empty = np.broadcast_to(1.0 * ~positive.any(axis=1)[:, None], weights.shape)
+    empty = np.broadcast_to(1.0 * ~positive.any(axis=1, keepdims=True), weights.shape)
     summed = shapes.sum(axis=-1)[..., None] + np.arange(terms) + empty
     count = len(shapes)
     return summed.reshape(count, -1), empty.reshape(count, -1), weights.reshape(count, -1)

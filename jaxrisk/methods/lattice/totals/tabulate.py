@@ -1,6 +1,6 @@
 """A model's total, tabulated so that it can serve as a claim size in another model."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.model import Model
+from jaxrisk.core.module import assemble
 from jaxrisk.core.types import Real
 from jaxrisk.engine.moments import Rows
-from jaxrisk.engine.question import Cells, RangeQuestion
+from jaxrisk.engine.question import Cells, WholeRange
 from jaxrisk.methods.lattice.placement.placement import locate
 from jaxrisk.methods.lattice.placement.spacing import may_have_atoms
 from jaxrisk.methods.lattice.read.money_law import MoneyLaw
@@ -31,21 +32,13 @@ _LAYOUT = Rows(lines=False, second="total")
 _FINE, _HALF, _QUARTER, _FIRST_CHECK = 0, 1, 2, 4
 
 
-class WholeRange(RangeQuestion):
-    """Asks only for the windows, and which of the first two moments exist."""
-
+class _TotalAlone(WholeRange):
     @property
     def layout(self) -> Rows:
         return _LAYOUT
 
-    def needed_moment(self) -> Real:
-        return 2.0
-
     def integrand(self, cells: Cells) -> Array:
         return cells.moments.total[None]
-
-    def finish(self, sums: Array) -> NoReturn:
-        raise TypeError("The whole range is tabulated, not integrated.")
 
 
 class _WindowLaw(NamedTuple):
@@ -109,7 +102,7 @@ def _list_atoms(windows: _WindowLaw, top: Array) -> _WindowLaw:
 def _tabulate(
     model: Model, size: int, rtol: Real, lines: bool
 ) -> tuple[TabulatedTotal, TabulatedTotal]:
-    placement = locate(model, WholeRange(), rtol / 10, size)
+    placement = locate(model, assemble(_TotalAlone, np.array(2.0)), rtol / 10, size)
     visits = visit_windows(
         model,
         placement,
