@@ -22,6 +22,8 @@ from jaxrisk.runtime.program import program
 
 # One block in each replicate nearly always reaches it, and that takes about a second.
 _DEFAULT_RTOL = 1e-2
+# So loose a tolerance starts on half the replicates, as a check of derivatives does.
+_HALVED_FROM = 4e-2
 # The most blocks times units in a replicate, counting a block's own work as four units.
 _BUDGET, _BLOCK_WORK = 320, 4
 # Where nothing is refined, one block is taken to give this error.
@@ -84,8 +86,11 @@ class WholeCompany(SamplingMethod):
     def source(self, task: Task, fineness: int) -> CompanySource:
         return task.once_for_model(_source, fineness)
 
+    def first_plan(self, task: Task) -> SamplingPlan:
+        return super().first_plan(task)._replace(halved=task.rtol >= _HALVED_FROM)
+
     def size(self, task: Task, plan: SamplingPlan) -> int:
-        return plan.blocks * REPLICATES * block_length(task.model._line_count)
+        return plan.blocks * (REPLICATES >> plan.halved) * block_length(task.model._line_count)
 
     def affordable_blocks(self, task: Task) -> float:
         return _BUDGET / (len(self.source(task, 0).units) + _BLOCK_WORK)

@@ -54,13 +54,15 @@ class SamplingPlan(NamedTuple):
     """Each replicate has `blocks` of points, from tables of this `fineness`.
 
     Kernels and bins have `2^-sharpness` of the usual width. `contrary` asks the source for its
-    other way of aiming. Without a `centre`, a pilot finds one.
+    other way of aiming. If `halved`, only half the replicates are drawn. Without a `centre`, a
+    pilot finds one.
     """
 
     blocks: int = 1
     fineness: int = 0
     sharpness: int = 0
     contrary: bool = False
+    halved: bool = False
     centre: Centre | None = None
 
 
@@ -107,14 +109,24 @@ def over_blocks(block: Any, nets: Sequence[Net]) -> Array:
     return summed(lambda own: block([*map(Net, bases, own)]), flips)
 
 
-def _sums(source: Source, aim: Aim, reading: Reading, blocks: int, tally: Tally) -> tuple[Any, Any]:
-    nets = source.nets(blocks)
+@program
+def _as_if_whole(half: Array) -> Array:
+    """Half the replicates twice over, spread to give the error of so few."""
+    mean = half.mean(axis=0)
+    return jnp.concatenate([mean + 1.8 * (half - mean)] * 2)
+
+
+def _sums(
+    source: Source, aim: Aim, reading: Reading, plan: SamplingPlan, tally: Tally
+) -> tuple[Any, Any]:
+    nets, count = source.nets(blocks := plan.blocks), REPLICATES >> plan.halved
     if blocks > tally.blocks:
-        new = [Net(basis[:-1], flips[:-1, tally.blocks :]) for basis, flips in nets]
+        new = [Net(basis[:count], flips[:count, tally.blocks :]) for basis, flips in nets]
         more = each(lambda own: over_blocks(lambda x: source.block(aim, reading, x), own), new)
         tally.blocks, tally.sums = blocks, _added(tally.sums, more) if tally.blocks else more
     spare = [Net(basis[-1], flips[-1]) for basis, flips in nets]
-    return _divided(tally.sums, float(blocks)), source.changes(aim, reading, spare)
+    means = _divided(tally.sums, float(blocks))
+    return _as_if_whole(means) if plan.halved else means, source.changes(aim, reading, spare)
 
 
 def histograms(source: Source, plan: SamplingPlan, lines: bool, tally: Tally) -> tuple[Any, ...]:
@@ -122,7 +134,7 @@ def histograms(source: Source, plan: SamplingPlan, lines: bool, tally: Tally) ->
     aim = source.aim(None)
     bins = bins_for(source.pilot(aim, None), frozen(source.outline.ends))
     reading = assemble(Histogram, bins, _BINS << plan.sharpness, lines)
-    return *_sums(source, aim, reading, plan.blocks, tally), bins
+    return *_sums(source, aim, reading, plan, tally), bins
 
 
 @program
@@ -203,7 +215,7 @@ class SamplingMethod(Method[SamplingPlan]):
         aim = source.aim(centre, question.layout.second != "none", plan.contrary)
         bandwidth = _times(centre.scale, _BANDWIDTH / 2**plan.sharpness)
         reading = assemble(Kernels, centre.amount, bandwidth, question.layout)
-        sums = _sums(source, aim, reading, plan.blocks, tally)
+        sums = _sums(source, aim, reading, plan, tally)
         checks, above = read_near(question, *sums, source.outline, centre, bandwidth)
         task.once(_chances_above).append(above)
         return checks
@@ -252,7 +264,7 @@ class SamplingMethod(Method[SamplingPlan]):
         wanted = min(sampling / room, 100.0) ** (1 / self.rate)
         least = 2 if (fineness, sharpness) == plan[1:3] and not matters[CENTRING] else 1
         blocks = min(blocks * min(max(_power_of_two(1.7 * wanted), least), 16), most_blocks)
-        return plan._replace(blocks=blocks, fineness=fineness, sharpness=sharpness)
+        return plan._replace(blocks=blocks, halved=False, fineness=fineness, sharpness=sharpness)
 
     def reusable(self, task: Task, best: Attempt[SamplingPlan]) -> SamplingPlan:
         narrowly = task.rtol / 1.3 < best.error <= task.rtol

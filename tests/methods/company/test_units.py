@@ -23,7 +23,7 @@ def claims_of(rng, counts):
 
 def tail(view, rtol=0.03):
     capital = rk.allocate(view, rk.TVaR(LEVEL), rtol=rtol)
-    assert capital.ok and "simulated" in capital.note
+    assert capital.ok and capital.method == "company"
     return capital
 
 
@@ -39,14 +39,13 @@ def test_the_error_covers_the_distance_to_the_lattice():
     merged = rk.Compound(rk.Poisson(4), rk.Mixture(list(SIZES.values()), [0.5, 0.5]))
     shared, exact = (rk.Reinsured(model, TOWER).net for model in (rk.Portfolio(BOOK), merged))
     for measure in (rk.Mean(), rk.TVaR([0.5, 0.9999]), rk.VaR(0.995), rk.CTE(threshold=300)):
-        with pytest.warns(rk.AccuracyWarning, match="sampling"):
-            found = rk.allocate(shared, measure)
+        found = rk.allocate(shared, measure)
         wanted = rk.allocate(exact, measure, rtol=1e-4).total
         assert np.all(abs(found.total / wanted - 1) <= np.minimum(found.error, 0.01))
 
 
 @pytest.mark.slow
-def test_simulated_lines_join_the_rest_on_the_lattice():
+def test_drawn_lines_beside_others():
     rng = np.random.default_rng(1)
     years = net_years(TOWER, *claims_of(rng, rng.poisson(2, (YEARS, 2))), YEARS)
     book = rk.Portfolio({"x": rk.Portfolio(BOOK), "rest": rk.Normal(-50, 30)})
@@ -87,7 +86,7 @@ def test_a_conditional_model(tower):
     net = rk.Reinsured(rk.Conditional(build, rk.Gamma(4, rate=4)), tower).net
     found = rk.allocate(net, rk.TVaR(LEVEL), rtol=0.03)
     assert_tail_means(found, net_years(tower, *claims_of(rng, counts), YEARS), LEVEL)
-    assert ("simulated" in found.note) == (tower is TOWER)
+    assert (found.method == "company") == (tower is TOWER)
 
 
 EVENTS = {
@@ -132,7 +131,7 @@ def test_a_table_of_events_is_exact(per_event):
 
 
 @pytest.mark.slow
-def test_the_terms_have_gradients_and_the_model_has_none():
+def test_the_terms_and_the_counts_have_gradients():
     def capital(x, rate=2.0):
         book = rk.Compound(rk.Poisson(rate * np.ones(2)), rk.Lognormal([2.5, 3], [1, 0.5]))
         net = rk.Reinsured(book, layer(x[0], x[1], share=x[2])).net
@@ -142,22 +141,22 @@ def test_the_terms_have_gradients_and_the_model_has_none():
     slopes, in_rate = jax.grad(capital, (0, 1))(point, 2.0)
     steps = np.diag(0.01 * point)
     close(slopes, [(capital(point + h) - capital(point - h)) / 2 / h.sum() for h in steps], 0.01)
-    assert np.isnan(in_rate)
+    close(in_rate, (capital(point, 2.1) - capital(point, 1.9)) / 0.2, 0.02)
     close(jax.jit(capital)(point), capital(point), 0.02)
 
 
 @pytest.mark.slow
-def test_what_no_run_has_seen_is_not_ok():
+def test_what_no_point_has_seen_is_not_ok():
     heavy = rk.Reinsured(rk.Compound(rk.Poisson([1, 2]), rk.Pareto(0.9, 10)), TOWER)
-    for view, measure in ((heavy.net, rk.TVaR(0.9)), (heavy.net, rk.VaR(1 - 1e-9))):
-        with pytest.warns(rk.AccuracyWarning):
-            assert rk.allocate(view, measure, rtol=0.5).error == np.inf
+    assert rk.allocate(heavy.net, rk.TVaR(0.9)).total == np.inf
+    with pytest.warns(rk.AccuracyWarning):
+        assert rk.allocate(heavy.net, rk.VaR(1 - 1e-9), rtol=0.5).error == np.inf
     assert rk.allocate(heavy.ceded, rk.TVaR(0.5), rtol=0.05).ok
 
 
-def test_too_many_claims_are_refused_before_any_is_drawn():
-    net = rk.Reinsured(rk.Compound(rk.Poisson([1e6, 1e6]), SIZES["a"]), TOWER).net
-    with pytest.raises(ValueError, match="claims a year pass its limit"):
+def test_too_many_units_are_refused_before_any_is_drawn():
+    net = rk.Reinsured(rk.Compound(rk.Poisson(np.ones(300)), SIZES["a"]), TOWER).net
+    with pytest.raises(ValueError, match="300 of 300 units to be drawn"):
         rk.allocate(net, rk.Mean())
 
 
@@ -165,8 +164,9 @@ def test_a_table_may_have_gains_in_a_line_without_a_treaty():
     table = rk.YearTable({"loss": [1, 9], "gain": [-3, -4]})
     stop_loss = rk.Treaty(aggregate_deductible=5)
     close(rk.Reinsured(table, {"loss": stop_loss}).net.losses, [[1, -3], [5, -4]])
+    close(rk.Reinsured(table, {"gain": rk.Treaty(share=0.5)}).net.losses, [[1, -1.5], [9, -2]])
     with pytest.raises(ValueError, match="below zero"):
-        rk.Reinsured(table, {"gain": stop_loss})
+        rk.Reinsured(table, {"gain": rk.Treaty(attachment=1)})
 
 
 @pytest.mark.slow
