@@ -46,7 +46,7 @@ def unit_rows(rows: Array) -> Array:
     return rows / jnp.where(length > 1e-9, length, jnp.inf)
 
 
-class Aim(NamedTuple):
+class CompanyAim(NamedTuple):
     """Laws that are standard but for their `means` and `spreads` along one of the `ways` each.
 
     The first is wholly standard. Each is reflected so that the points' best dimension lies along
@@ -76,13 +76,13 @@ class Aim(NamedTuple):
         return moved, (self.shares / self.spreads) @ jnp.exp(logs)
 
 
-def _aim(ways: Array, means: Array, leads: Array, blend: Blend) -> Aim:
+def _aim(ways: Array, means: Array, leads: Array, blend: Blend) -> CompanyAim:
     count, ones = len(leads), np.ones(len(leads) + 1)
     lengths = jnp.minimum(jnp.sqrt(jnp.sum(means**2, axis=1)), _FARTHEST)
     towards = unit_rows(jnp.vstack([leads @ means, means]) + 1e-6 * ways[-1])
     # Half the wide points go where all units are large together.
     wide = blend.wide * np.append(np.full(count, 0.5 / count), 0.5)
-    return Aim(
+    return CompanyAim(
         jnp.vstack([towards, ways]),
         jnp.hstack([0.0, lengths, _WIDE_MEAN * ones]),
         jnp.hstack([1.0, jnp.where(lengths > 1, blend.spread, 1.0), _WIDE_SPREAD * ones]),
@@ -90,13 +90,13 @@ def _aim(ways: Array, means: Array, leads: Array, blend: Blend) -> Aim:
     )
 
 
-def first_aim(directions: Directions) -> Aim:
+def first_aim(directions: Directions) -> CompanyAim:
     """Before any pilot."""
     ways, count = directions.ways, len(directions.columns)
     return _aim(ways, 1.5 * (ways[:-1] + 0.5 * ways[-1]), jnp.full(count, 1 / count), _AT_FIRST)
 
 
-class Pilot(NamedTuple):
+class PilotPoints(NamedTuple):
     """Each point's normal variables, and the total of each unit."""
 
     normals: Array
@@ -105,8 +105,13 @@ class Pilot(NamedTuple):
 
 @program
 def aim_above(
-    directions: Directions, pilot: Pilot, weights: Array, totals: Array, amount: Array, blend: Blend
-) -> Aim:
+    directions: Directions,
+    pilot: PilotPoints,
+    weights: Array,
+    totals: Array,
+    amount: Array,
+    blend: Blend,
+) -> CompanyAim:
     """A law for each unit, at the mean of the outcomes above `amount` in which that unit leads.
 
     Few outcomes have a rare leader, so only the few directions that matter are taken from them.

@@ -57,7 +57,7 @@ def _totals(amounts: Amounts) -> Array:
 
 
 class ClaimTable(NamedTuple):
-    """Cells of these `masses`, with mean `columns[cell]` that fall by `falls` across each.
+    """ClaimCells of these `masses`, with mean `columns[cell]` that fall by `falls` across each.
 
     A list of outcomes has no falls, and is searched by the chances `above` its cells' feet.
     `like` has the shape of the columns as `Amounts`. `error` is the table's own.
@@ -93,7 +93,7 @@ def _shape_of(amounts: Amounts) -> Amounts:
     return jax.tree.map(lambda x: jnp.zeros((*x.shape[:2], 0)), amounts)
 
 
-class Cells(NamedTuple):
+class ClaimCells(NamedTuple):
     """A claim size as straight pieces, each of which has its cell's exact mean."""
 
     tops: Array
@@ -109,13 +109,13 @@ def _may_jump(claim: Severity) -> bool:
 
 
 @program(static_argnums=1)
-def quantile_cells(claim: Severity, count: int) -> Cells:
+def quantile_cells(claim: Severity, count: int) -> ClaimCells:
     hazards = _hazards(np.linspace(0, 1, count + 1))
     below, above = np.exp(-hazards), -np.expm1(-hazards)
     masses = np.where(above[1:] < 0.5, np.diff(above), -np.diff(below))
     x = claim._invert(jnp.asarray(below), jnp.asarray(above))
     if not _may_jump(claim):
-        return Cells(x[:-1], x[1:], jnp.asarray(masses), jnp.zeros(()))
+        return ClaimCells(x[:-1], x[1:], jnp.asarray(masses), jnp.zeros(()))
     # An atom at the edge is counted as far as it lies above the level.
     beyond = claim._moment_above(1, x)
     means = jnp.diff(finite_or(beyond) + x * (above - claim._sf(x))) / masses
@@ -128,11 +128,11 @@ def quantile_cells(claim: Severity, count: int) -> Cells:
     half = jnp.minimum(top - middle, middle - foot)
     blurred = jnp.sum(masses * ((top - foot) ** 2 - (2 * half) ** 2))
     error = stop_gradient(blurred / (masses @ middle**2 + 1e-300)) / 4
-    return Cells(middle + half, middle - half, jnp.asarray(masses), error)
+    return ClaimCells(middle + half, middle - half, jnp.asarray(masses), error)
 
 
 @program
-def table_of_cells(cells: Cells, steps: Steps) -> ClaimTable:
+def table_of_cells(cells: ClaimCells, steps: Steps) -> ClaimTable:
     ends = through(steps, Amounts.of(jnp.concatenate([cells.tops, cells.feet])[None]))
     tops, feet = jnp.split(as_columns(ends), 2)
     return ClaimTable(

@@ -15,13 +15,13 @@ from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import Module, assemble
 from jaxrisk.dependence.copulas.copula import FactorCopula
-from jaxrisk.methods.company.aim import Directions, Pilot, unit_rows
+from jaxrisk.methods.company.aim import Directions, PilotPoints, unit_rows
 from jaxrisk.methods.company.copulas import Independent, Scores, elliptical_scores, factor_scores
 from jaxrisk.methods.company.derivatives import slope_of
 from jaxrisk.methods.company.steps import (
     Amounts,
-    Cut,
-    Mark,
+    CutLayers,
+    MarkGross,
     Shift,
     Steps,
     for_lines,
@@ -32,7 +32,7 @@ from jaxrisk.methods.company.steps import (
 )
 from jaxrisk.methods.company.tables import UnitTable
 from jaxrisk.methods.company.unwrap import has_treaties, is_stack, unwrapped
-from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.rays.table import QuantileTable
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.reinsurance.cession import has_counts
@@ -42,11 +42,11 @@ from jaxrisk.runtime.program import program
 MAX_DRAWN_UNITS, MAX_UNITS = 256, 1024
 
 
-class Part(Module):
+class CompanyPart(Module):
     """`steps` on one drawn unit, on some plain lines, or on `parts` whose lines go in `order`."""
 
     steps: Steps
-    parts: tuple["Part", ...] = ()
+    parts: tuple["CompanyPart", ...] = ()
     order: tuple[int, ...] = eqx.field(static=True, default=())
     drawn: int | None = eqx.field(static=True, default=None)
     plain: tuple[int, int] = eqx.field(static=True, default=(0, 0))
@@ -73,7 +73,7 @@ class Company(Module):
     `plain_scores` and `drawn_scores`. The columns' variables come after all the copulas'.
     """
 
-    whole: Part
+    whole: CompanyPart
     copulas: tuple[Scores, ...]
     plain_scores: tuple[int, ...] = eqx.field(static=True)
     drawn_scores: tuple[int, ...] = eqx.field(static=True)
@@ -91,8 +91,8 @@ class Company(Module):
         return Directions(unit_rows(jnp.pad(ways, ((0, 0), (0, count)))), jnp.asarray(columns))
 
     def outcomes(
-        self, plain: Table | None, tables: Sequence[UnitTable], normals: Array, slopes: bool
-    ) -> tuple[Amounts, Array, Pilot]:
+        self, plain: QuantileTable | None, tables: Sequence[UnitTable], normals: Array, slopes: bool
+    ) -> tuple[Amounts, Array, PilotPoints]:
         """The amounts at these variables, the weights that they need, and what a pilot reads."""
         *variables, columns = jnp.split(normals, np.cumsum([x.dimensions for x in self.copulas]))
         each, weights = zip(*map(lambda x, y: x.at(y), self.copulas, variables), strict=True)
@@ -117,7 +117,7 @@ class Company(Module):
             [x.amounts for x in found], lambda s: Amounts.of(lines[s]), through
         )
         units += [x.amounts.parts[0].sum(axis=0, keepdims=True) for x in found]
-        return amounts, weight, Pilot(normals, stop_gradient(jnp.concatenate(units)))  # pyright: ignore[reportReturnType]
+        return amounts, weight, PilotPoints(normals, stop_gradient(jnp.concatenate(units)))  # pyright: ignore[reportReturnType]
 
     def tails(self, plain: Array, drawn: Sequence[Array]) -> Array:
         return self.whole.fold(drawn, lambda lines: plain[:, lines], tails_through)  # pyright: ignore[reportReturnType]
@@ -164,7 +164,7 @@ class _Describer:
 
     def is_plain(self, model: Model, steps: Steps) -> bool:
         """Whether a table of the total, with each line's mean given it, is all the steps need."""
-        cuts = [step for step in steps if isinstance(step, Cut) and np.any(step.stage.covers)]
+        cuts = [step for step in steps if isinstance(step, CutLayers) and np.any(step.stage.covers)]
         if has_treaties(model) or (any(cut.on_claims for cut in cuts) and has_counts(model)):
             return False
         if model._stacks or model._line_count == 1:
@@ -177,13 +177,13 @@ class _Describer:
         self.scores += units
         return np.arange(self.scores - units, self.scores)
 
-    def unit(self, model: Model, steps: Steps, scores: Sequence[int] | None) -> Part:
+    def unit(self, model: Model, steps: Steps, scores: Sequence[int] | None) -> CompanyPart:
         """A member of a copula has its `scores`. Any other is independent of all else."""
         count, marked = model._line_count, scores is not None
         if not self.is_plain(model, steps):
-            own = Drawn(model, (Mark(), *steps) if marked else steps, marked)
+            own = Drawn(model, (MarkGross(), *steps) if marked else steps, marked)
             self.drawn.append((own, (scores if marked else self.joined_by(Independent(), 1))[0]))
-            return Part((), drawn=len(self.drawn) - 1)
+            return CompanyPart((), drawn=len(self.drawn) - 1)
         if scores is None:
             units = count if model._stacks else 1
             scores = [self.joined_by(Independent(), 1)[0] for _ in range(units)]
@@ -192,9 +192,9 @@ class _Describer:
             model, floors = model._lifted()
             steps = (Shift(floors), *steps)
         self.plain.append((model, scores))
-        return Part(steps, plain=(self.lines - count, self.lines))
+        return CompanyPart(steps, plain=(self.lines - count, self.lines))
 
-    def members(self, lines: Lines, steps: Steps, copula: Scores | None) -> Part:
+    def members(self, lines: Lines, steps: Steps, copula: Scores | None) -> CompanyPart:
         units, everywhere = units_of_lines(lines), np.arange(lines.count)
         apart, together = split_at_join(steps, units)
         firsts = np.unique(units)
@@ -220,7 +220,7 @@ class _Describer:
                 )
         order = np.argsort(np.concatenate([places for _, places in found]))
         in_place = (order == everywhere).all() or _gives_layers(apart)
-        return Part(together, tuple(parts), () if in_place else tuple(order.tolist()))
+        return CompanyPart(together, tuple(parts), () if in_place else tuple(order.tolist()))
 
     def _is_whole(self, stack: Model, steps: Steps, places: np.ndarray) -> bool:
         return self.is_plain(stack, for_lines(steps, places)) and not _gives_layers(steps)
@@ -233,17 +233,18 @@ class _Describer:
         places = np.concatenate([own for _, own in plain])
         book = assemble(Portfolio, Lines([member for member, _ in plain]))
         own = for_lines(steps, places)
-        if len(places) == 1 or any(isinstance(x, Cut) and any(x.stage.annual) for x in own):
+        if len(places) == 1 or any(isinstance(x, CutLayers) and any(x.stage.annual) for x in own):
             return found
         others = [x for x in found if not any(x is y for y in plain)]
         return [(book, places), *others] if self.is_plain(book, own) else found
 
-    def part(self, model: Model, steps: Steps) -> Part:
+    def part(self, model: Model, steps: Steps) -> CompanyPart:
         if has_treaties(model):
             model, steps = unwrapped(model, steps)
         if isinstance(model, CopulaPortfolio):
             by_event = not has_counts(model) and any(
-                isinstance(x, Cut) and x.stage.joins(units_of_lines(model.lines), x.stage.by_event)
+                isinstance(x, CutLayers)
+                and x.stage.joins(units_of_lines(model.lines), x.stage.by_event)
                 for x in steps
             )
             return self.members(

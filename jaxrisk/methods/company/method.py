@@ -11,7 +11,7 @@ from jaxrisk.engine.method import Support
 from jaxrisk.engine.question import PointQuestion, Question
 from jaxrisk.engine.task import Task
 from jaxrisk.methods.company.source import CompanySource, Limits, block_length
-from jaxrisk.methods.company.tables import Resolution
+from jaxrisk.methods.company.tables import TableSizes
 from jaxrisk.methods.lattice.placement.spacing import is_discrete
 from jaxrisk.methods.rays.value import needed_orders
 from jaxrisk.methods.sampling.method import SamplingMethod, SamplingPlan
@@ -44,7 +44,7 @@ def _source(task: Task, fineness: int) -> CompanySource:
     fixed = None if task.frozen is task else task.frozen.once_for_model(_source, fineness)
     orders, pairs = needed_orders(task.question), task.question.layout.second == "pairs"
     return CompanySource(
-        task.model, orders, pairs, Resolution(fineness), _is_discrete(task.model), fixed
+        task.model, orders, pairs, TableSizes(fineness), _is_discrete(task.model), fixed
     )
 
 
@@ -103,7 +103,7 @@ class WholeCompany(SamplingMethod):
 
     def attempt(self, task: Task, plan: SamplingPlan) -> Checks:
         source = self.source(task, plan.fineness)
-        bias = _BIAS / 2**plan.fineness + source.resolution.row_error * any(
+        bias = _BIAS / 2**plan.fineness + source.sizes.row_error * any(
             x.marked for x in source.drawn
         )
         return _with_limits(super().attempt(task, plan), task.question, source.limits, bias)

@@ -13,7 +13,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.engine.estimate import ExactSummary
 from jaxrisk.engine.method import FINE_RTOL
-from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.rays.table import QuantileTable
 from jaxrisk.methods.rays.value import book_of
 from jaxrisk.models.copula_portfolio import equicorrelated
 from jaxrisk.models.totals_within import needs_tabulating
@@ -23,8 +23,8 @@ from jaxrisk.runtime.program import program
 class Plain(NamedTuple):
     """The table, a stack of `checks` of it, and the lines' `tails` as a unit gives them."""
 
-    table: Table | None
-    checks: Table | None
+    table: QuantileTable | None
+    checks: QuantileTable | None
     tails: Array
 
 
@@ -36,7 +36,7 @@ def _of_lines(claim: Severity) -> Array:
 
 
 def claim_tails(model: Model, certain: bool) -> Array:
-    """`Unit.tails` from the model's claim sizes. Unless `certain`, a line may be lighter."""
+    """`DrawnUnit.tails` from the model's claim sizes. Unless `certain`, a line may be lighter."""
     model = jax.lax.stop_gradient(model)
     found = [_of_lines(x) for x in model._claim_sizes() if not needs_tabulating(x)]
     found = jnp.concatenate([jnp.full((2, 0), jnp.inf), *found], axis=1)

@@ -16,10 +16,10 @@ from jaxrisk.engine.checks import bare_summary
 from jaxrisk.methods.company.aim import (
     FOR_RANGE,
     FOR_TAIL,
-    Aim,
     Blend,
+    CompanyAim,
     Directions,
-    Pilot,
+    PilotPoints,
     aim_above,
     first_aim,
 )
@@ -28,13 +28,19 @@ from jaxrisk.methods.company.company import Company, describe
 from jaxrisk.methods.company.derivatives import first_order_only
 from jaxrisk.methods.company.memory import contents, recall
 from jaxrisk.methods.company.plain import Plain, plain_units
-from jaxrisk.methods.company.tables import SOBOL_DIMENSIONS, Resolution, Unit, UnitTable, points_of
+from jaxrisk.methods.company.tables import (
+    SOBOL_DIMENSIONS,
+    DrawnUnit,
+    TableSizes,
+    UnitTable,
+    points_of,
+)
 from jaxrisk.methods.company.units import table_of, unit_of
 from jaxrisk.methods.rays.source import mean_changes
-from jaxrisk.methods.rays.table import Table
-from jaxrisk.methods.sampling.method import Reading, Source
+from jaxrisk.methods.rays.table import QuantileTable
+from jaxrisk.methods.sampling.method import OutcomeSource, Reading
 from jaxrisk.methods.sampling.near import Centre, centre_of
-from jaxrisk.methods.sampling.outcomes import Outline, Sample
+from jaxrisk.methods.sampling.outcomes import ModelOutline, Sample
 from jaxrisk.numerics.looping import each, summed
 from jaxrisk.numerics.replicates import Net, sobol_net, uniforms
 from jaxrisk.runtime.program import program
@@ -62,7 +68,7 @@ class Limits(NamedTuple):
 
 
 @program
-def _limits(company: Company, plain: Array, units: Sequence[Unit]) -> Limits:
+def _limits(company: Company, plain: Array, units: Sequence[DrawnUnit]) -> Limits:
     company, units = stop_gradient((company, units))
     errors = [0.0, *(part.error() for part in (*units, *company.copulas))]
     return Limits(company.tails(plain, [unit.tails() for unit in units]), jnp.array(errors).max())
@@ -71,11 +77,11 @@ def _limits(company: Company, plain: Array, units: Sequence[Unit]) -> Limits:
 @program
 def _outline(
     model: Model, tails: Array, orders: Array, totals: Array, is_discrete: bool
-) -> Outline:
+) -> ModelOutline:
     summary = bare_summary(
         stop_gradient(model)._is_valid_loss(), tails[1] <= 1, tails[1] <= orders[:, None]
     )
-    return Outline(
+    return ModelOutline(
         summary, None, jnp.array([0.0, 4 * totals.max() + 1e-100]), jnp.asarray(is_discrete)
     )
 
@@ -83,12 +89,12 @@ def _outline(
 @program(static_argnums=5)
 def _outcomes(
     company: Company,
-    plain: Table | None,
+    plain: QuantileTable | None,
     tables: list[UnitTable],
-    aim: Aim,
+    aim: CompanyAim,
     points: Net,
     slopes: bool,
-) -> tuple[Sample, Pilot]:
+) -> tuple[Sample, PilotPoints]:
     normals, odds = aim.normals(uniforms(*points))
     amounts, weights, pilot = company.outcomes(plain, tables, normals, slopes)
     lines = amounts.parts[0]
@@ -111,9 +117,9 @@ def _chunks(points: Net) -> tuple[Array, Array]:
 @program(static_argnums=6)
 def _block_sums(
     company: Company,
-    plain: Table | None,
+    plain: QuantileTable | None,
     tables: list[UnitTable],
-    aim: Aim,
+    aim: CompanyAim,
     reading: Reading,
     points: Net,
     slopes: bool,
@@ -128,8 +134,12 @@ def _block_sums(
 
 @program
 def _pilot(
-    company: Company, plain: Table | None, tables: list[UnitTable], aim: Aim, points: Net
-) -> tuple[Sample, Pilot]:
+    company: Company,
+    plain: QuantileTable | None,
+    tables: list[UnitTable],
+    aim: CompanyAim,
+    points: Net,
+) -> tuple[Sample, PilotPoints]:
     basis, flips = _chunks(points)
     found = each(
         lambda flip: _outcomes(company, plain, tables, aim, Net(basis, flip), False),
@@ -146,7 +156,7 @@ def _target(centre: Centre, otherwise: Array) -> tuple[Array, Blend]:
     return jnp.where(in_body, otherwise, centre.amount), blend
 
 
-class CompanySource(Source):
+class CompanySource(OutcomeSource):
     """`fixed` is the same source without derivatives, if that has been made already."""
 
     def __init__(
@@ -154,31 +164,31 @@ class CompanySource(Source):
         model: Model,
         orders: Array,
         pairs: bool,
-        resolution: Resolution,
+        sizes: TableSizes,
         is_discrete: bool,
         fixed: "CompanySource | None",
     ) -> None:
-        self.model, self.orders, self.resolution = model, orders, resolution
+        self.model, self.orders, self.sizes = model, orders, sizes
         self._is_discrete, self._fixed = is_discrete, fixed or self
         self.company, plain, self.drawn = describe(model, (), pairs)
         self.plain: Plain = recall(
-            contents(plain, orders, resolution),
-            lambda: plain_units(plain, orders, resolution.fineness),
+            contents(plain, orders, sizes),
+            lambda: plain_units(plain, orders, sizes.fineness),
         )
-        self._keys = [contents(own, resolution) for own in self.drawn]
+        self._keys = [contents(own, sizes) for own in self.drawn]
         self.units = [
-            recall(key, functools.partial(unit_of, own.model, own.steps, resolution))
+            recall(key, functools.partial(unit_of, own.model, own.steps, sizes))
             for key, own in zip(self._keys, self.drawn, strict=True)
         ]
 
     def nets(self, blocks: int) -> list[Net]:
         length = block_length(self.model._line_count + self.company.dimensions // 4)
-        years = sobol_net(SOBOL_DIMENSIONS, self.resolution.years, blocks, _YEARS_SEED)
+        years = sobol_net(SOBOL_DIMENSIONS, self.sizes.years, blocks, _YEARS_SEED)
         return [sobol_net(1 + self.company.dimensions, length, blocks), years]
 
     def _tables(self, net: Net) -> list[UnitTable]:
         """All units draw on the same points, so a unit's table is the same in any company."""
-        points, rows = functools.cache(lambda: points_of(net)), self.resolution.rows
+        points, rows = functools.cache(lambda: points_of(net)), self.sizes.rows
         block = contents(net.flips)
         return [
             recall(
@@ -194,14 +204,14 @@ class CompanySource(Source):
         join, years = (Net(basis[-1], flips[-1, 0]) for basis, flips in self.nets(1))
         return [UnitTable(frozen(x.amounts), None, None) for x in self._tables(years)], join
 
-    def _pilot(self, aim: Aim) -> tuple[Sample, Pilot]:
+    def _pilot(self, aim: CompanyAim) -> tuple[Sample, PilotPoints]:
         own = self._fixed
         return _pilot(*frozen((own.company, own.plain.table)), own._spare[0], aim, own._spare[1])
 
-    def pilot(self, aim: Aim, amount: Array | None) -> Sample:
+    def pilot(self, aim: CompanyAim, amount: Array | None) -> Sample:
         return self._pilot(aim)[0]
 
-    def _aimed(self, found: tuple[Sample, Pilot], amount: Array, blend: Blend) -> Aim:
+    def _aimed(self, found: tuple[Sample, PilotPoints], amount: Array, blend: Blend) -> CompanyAim:
         (_, totals, weights), pilot = found
         return aim_above(self._directions, pilot, weights, totals, amount, blend)
 
@@ -210,14 +220,16 @@ class CompanySource(Source):
         return _directions(frozen(self.company))
 
     @functools.cached_property
-    def _range(self) -> tuple[Aim, Array, tuple[Sample, Pilot]]:
+    def _range(self) -> tuple[CompanyAim, Array, tuple[Sample, PilotPoints]]:
         """The aim for the whole range, the amount that it is at, and its outcomes."""
         first = self._pilot(_first_aim(self._directions))
         amount = centre_of(first[0], np.float64(_RANGE_TAIL), np.float64(np.nan)).amount
         aim = self._aimed(first, amount, FOR_RANGE)
         return aim, amount, self._pilot(aim)
 
-    def aim(self, centre: Centre | None, squares: bool = False, contrary: bool = False) -> Aim:
+    def aim(
+        self, centre: Centre | None, squares: bool = False, contrary: bool = False
+    ) -> CompanyAim:
         aim, amount, found = self._fixed._range
         if centre is None:
             return aim
@@ -230,21 +242,21 @@ class CompanySource(Source):
         return _limits(own.company, own.plain.tails, own.units)
 
     @functools.cached_property
-    def outline(self) -> Outline:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def outline(self) -> ModelOutline:  # pyright: ignore[reportIncompatibleVariableOverride]
         totals, model = self._fixed._range[2][0].total, frozen(self.model)
         return _outline(model, self.limits.tails, self.orders, totals, self._is_discrete)
 
-    def block(self, aim: Aim, reading: Reading, points: Sequence[Net]) -> Array:
+    def block(self, aim: CompanyAim, reading: Reading, points: Sequence[Net]) -> Array:
         tables, slopes = self._tables(points[1]), is_traced((self.company.copulas, self.units))
         return _block_sums(self.company, self.plain.table, tables, aim, reading, points[0], slopes)
 
-    def changes(self, aim: Aim, reading: Reading, nets: Sequence[Net]) -> Array:
+    def changes(self, aim: CompanyAim, reading: Reading, nets: Sequence[Net]) -> Array:
         own = self._fixed
         (company, plain), (tables, points) = frozen((own.company, own.plain)), own._spare
         if plain.checks is None:
             return np.zeros((0, 1, 1))  # pyright: ignore[reportReturnType]
 
-        def sums(table: Table | None) -> Array:
+        def sums(table: QuantileTable | None) -> Array:
             return _block_sums(company, table, tables, aim, reading, points, False)
 
         return mean_changes(each(sums, plain.checks), sums(plain.table), 1.0)

@@ -1,7 +1,7 @@
 """Treaties and other terms as a list of steps, which act on claims or on their yearly sums.
 
-Steps before the last `Cut` of claims act on each claim, and the rest on the year. Whatever is held
-aside in between is added up with the claims.
+Steps up to the last that cuts layers from claims act on each claim, and the rest on the year.
+Whatever is held aside in between is added up with the claims.
 """
 
 import abc
@@ -30,11 +30,11 @@ class Amounts(NamedTuple):
         return cls(losses[None])
 
 
-class Step(Module):
+class TreatyStep(Module):
     @abc.abstractmethod
     def apply(self, amounts: Amounts) -> Amounts: ...
 
-    def on(self, lines: np.ndarray) -> "Step":
+    def on(self, lines: np.ndarray) -> "TreatyStep":
         """The step for some of the lines, if it does not join them to the others."""
         return self
 
@@ -47,7 +47,7 @@ class Step(Module):
         return tails
 
 
-class Cut(Step):
+class CutLayers(TreatyStep):
     """Finds the parts in each layer: of each claim if `on_claims`, and otherwise of the sum.
 
     With `aside`, they are held for a `Charge`, and the losses pass on whole.
@@ -65,15 +65,15 @@ class Cut(Step):
             else Amounts(parts, amounts.held)
         )
 
-    def on(self, lines: np.ndarray, all_layers: bool = False) -> "Cut":
+    def on(self, lines: np.ndarray, all_layers: bool = False) -> "CutLayers":
         stage = self.stage.on(lines, all_layers or self.aside)
-        return Cut(stage, self.on_claims and stage.sees_claims, self.aside)
+        return CutLayers(stage, self.on_claims and stage.sees_claims, self.aside)
 
     def joins(self, units: np.ndarray) -> bool:
         return not self.on_claims and self.stage.joins(units, self.stage.by_event)
 
 
-class Settle(Step):
+class Settle(TreatyStep):
     """From the parts to the side's amounts: by line, or with `by_layer` a row for each layer."""
 
     stage: Stage
@@ -101,7 +101,7 @@ class Settle(Step):
         return jnp.where(stage.kept + slopes.sum(axis=0) > 1e-12, tails, jnp.inf)
 
 
-class Charge(Step):
+class Charge(TreatyStep):
     """Adds the premiums that vary with the parts that were last held aside."""
 
     stage: Stage
@@ -119,14 +119,14 @@ class Charge(Step):
         return self.stage.joins(units, self.stage.annual)
 
 
-class Mark(Step):
+class MarkGross(TreatyStep):
     """Holds the losses aside, as those by which a copula ranks the unit's years."""
 
     def apply(self, amounts: Amounts) -> Amounts:
         return Amounts(amounts.parts, (*amounts.held, amounts.parts))
 
 
-class Shift(Step):
+class Shift(TreatyStep):
     by: Array
 
     def apply(self, amounts: Amounts) -> Amounts:
@@ -136,7 +136,7 @@ class Shift(Step):
         return Shift(_entries(self.by, lines))
 
 
-class Scale(Step):
+class Scale(TreatyStep):
     factors: Array
 
     def apply(self, amounts: Amounts) -> Amounts:
@@ -150,7 +150,7 @@ class Scale(Step):
         return jnp.where(self.factors > 0, tails.at[2].set(decay), jnp.inf)
 
 
-class Merge(Step):
+class Merge(TreatyStep):
     """Makes one line of all, and applies the `terms` of a claim size to it if they are given."""
 
     terms: Piecewise | None = None
@@ -169,7 +169,7 @@ class Merge(Step):
         return jnp.where(endless, tails.min(axis=1, keepdims=True), jnp.inf)
 
 
-Steps = tuple[Step, ...]
+Steps = tuple[TreatyStep, ...]
 _entries = program(lambda values, places: jnp.ravel(values)[places])
 
 
@@ -188,7 +188,7 @@ def tails_through(steps: Steps, tails: Array) -> Array:
 
 def for_lines(steps: Steps, lines: np.ndarray) -> Steps:
     """Parts that are yet to be settled keep every layer, to be put beside other lines' parts."""
-    if steps and isinstance(last := steps[-1], Cut):
+    if steps and isinstance(last := steps[-1], CutLayers):
         return (*(step.on(lines) for step in steps[:-1]), last.on(lines, all_layers=True))
     return tuple(step.on(lines) for step in steps)
 
@@ -196,7 +196,7 @@ def for_lines(steps: Steps, lines: np.ndarray) -> Steps:
 def split_at_sum(steps: Steps) -> tuple[Steps, Steps]:
     """Those for each claim, and those for the year."""
     count = max(
-        (i + 1 for i, x in enumerate(steps) if isinstance(x, Cut) and x.on_claims), default=0
+        (i + 1 for i, x in enumerate(steps) if isinstance(x, CutLayers) and x.on_claims), default=0
     )
     return steps[:count], steps[count:]
 
@@ -205,13 +205,15 @@ def split_at_join(steps: Steps, units: np.ndarray) -> tuple[Steps, Steps]:
     """Those for each unit alone, and those for the units together."""
     count = next((i for i, step in enumerate(steps) if step.joins(units)), len(steps))
     last = steps[count - 1] if 0 < count < len(steps) else None
-    count -= isinstance(last, Cut) and not last.on_claims
+    count -= isinstance(last, CutLayers) and not last.on_claims
     return steps[:count], steps[count:]
 
 
 def within_event(steps: Steps) -> Steps:
     """For the claims inside one event, whose sum is what a cover by event and later ones see."""
-    by_event = (i for i, x in enumerate(steps) if isinstance(x, Cut) and any(x.stage.by_event))
+    by_event = (
+        i for i, x in enumerate(steps) if isinstance(x, CutLayers) and any(x.stage.by_event)
+    )
     first = next(by_event, len(steps))
-    later = (replace(x, on_claims=False) if isinstance(x, Cut) else x for x in steps[first:])
+    later = (replace(x, on_claims=False) if isinstance(x, CutLayers) else x for x in steps[first:])
     return (*steps[:first], *later)

@@ -30,7 +30,7 @@ _NEIGHBOURS = 64
 SOBOL_DIMENSIONS = 24
 
 
-class Resolution(NamedTuple):
+class TableSizes(NamedTuple):
     """Each fineness doubles the years in a block, the claims drawn one by one and the tables."""
 
     fineness: int
@@ -74,7 +74,7 @@ def points_of(net: Net) -> Points:
     return Points(block := uniforms(*net), block)
 
 
-class Unit(Module):
+class DrawnUnit(Module):
     """A line, or a group that is joined to others as one, with its own treaties."""
 
     @abc.abstractmethod

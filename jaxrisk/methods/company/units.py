@@ -38,7 +38,7 @@ from jaxrisk.methods.company.steps import (
     within_event,
 )
 from jaxrisk.methods.company.sums import Years, dimensions, one_claim, sum_claims
-from jaxrisk.methods.company.tables import Points, Resolution, Unit, UnitTable, tabulate
+from jaxrisk.methods.company.tables import DrawnUnit, Points, TableSizes, UnitTable, tabulate
 from jaxrisk.methods.company.unwrap import has_total, is_stack, unwrapped
 from jaxrisk.methods.lattice.placement.spacing import is_discrete
 from jaxrisk.models.catastrophe.year_table import YearTable
@@ -57,7 +57,7 @@ def _unknown_slopes(model: object) -> Array:
     return jnp.asarray(sum(map(unknown_slope, jax.tree.leaves(model))))
 
 
-class _Listed(Unit):
+class _Listed(DrawnUnit):
     """One draw from a table."""
 
     table: ClaimTable
@@ -73,8 +73,8 @@ class _Listed(Unit):
         return self.table.error
 
 
-class _ThenSteps(Unit):
-    unit: Unit
+class _ThenSteps(DrawnUnit):
+    unit: DrawnUnit
     steps: Steps
 
     def years(self, points: Points, pushed: Array | None) -> Years:
@@ -109,11 +109,11 @@ def _counted_and_summed(
     return sum_claims(table, smaller, counts.draw(u[1], pushed), jnp.vstack([u[:1], u[2:]]), pushed)
 
 
-class _Claims(Unit):
+class _CountedClaims(DrawnUnit):
     """A count of claims. A claim without a table is listed anew from each block of its draws."""
 
     counts: CountTable | None
-    claim: Unit
+    claim: DrawnUnit
     smaller: SmallerClaims | None
     largest: int = eqx.field(static=True)
 
@@ -136,10 +136,10 @@ class _Claims(Unit):
         return self.claim.error() + (0.0 if self.counts is None else self.counts.error)
 
 
-class _SideBySide(Unit):
+class _SideBySide(DrawnUnit):
     """Units that are independent, given any joint `counts`. One is pushed in each year."""
 
-    units: tuple[Unit, ...]
+    units: tuple[DrawnUnit, ...]
     counts: object
     order: tuple[int, ...] = eqx.field(static=True)
 
@@ -167,7 +167,7 @@ def _side_by_side(book: _SideBySide, points: Points, pushed: Array | None) -> Ye
         if joint is None:
             found.append(unit.years(*own))
         else:
-            assert isinstance(unit, _Claims)
+            assert isinstance(unit, _CountedClaims)
             none = jnp.zeros(count)
             found.append(unit.years(*own, Counts(joint[:, index] + none, none, none, none + 1)))
     amounts, odds, each = zip(*found, strict=True)
@@ -178,13 +178,13 @@ def _side_by_side(book: _SideBySide, points: Points, pushed: Array | None) -> Ye
     )
 
 
-class _Mixed(Unit):
+class _Mixed(DrawnUnit):
     """A run of years for each of many values of the mixing variable, one from each stratum."""
 
     model: Conditional
     steps: Steps
     mixing: ClaimTable
-    resolution: Resolution = eqx.field(static=True)
+    sizes: TableSizes = eqx.field(static=True)
 
     def years(self, points: Points, pushed: Array | None) -> Years:
         return _given_mixing(self, points, pushed)
@@ -207,7 +207,7 @@ def _given_mixing(unit: _Mixed, points: Points, pushed: Array | None) -> Years:
 
     def given(inputs: tuple[Array, Array]) -> Years:
         model = pack(unit.model._given(inputs[0]))
-        inner = unit_of(model, unit.steps, unit.resolution, direct=True)
+        inner = unit_of(model, unit.steps, unit.sizes, direct=True)
         return inner.years(Points(inputs[1], points.block), None)
 
     found = jax.lax.map(given, (values.amounts.parts[0, 0], runs))
@@ -216,7 +216,7 @@ def _given_mixing(unit: _Mixed, points: Points, pushed: Array | None) -> Years:
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), found)
 
 
-class _PlainDraws(Unit):
+class _PlainDraws(DrawnUnit):
     """Any other model, of which a draw is one claim for each line."""
 
     model: Model
@@ -238,12 +238,12 @@ def _plain_draws(model: Model, points: Points) -> Years:
     return Years(amounts, jnp.ones(count), jnp.zeros(count) + _unknown_slopes(model))
 
 
-class _Group(Unit):
+class _Group(DrawnUnit):
     """A book inside a copula, or inside an event: a company of its own."""
 
     company: Company
     plain: Plain
-    units: tuple[Unit, ...]
+    units: tuple[DrawnUnit, ...]
     marked: tuple[bool, ...] = eqx.field(static=True)
     rows: int = eqx.field(static=True)
 
@@ -277,7 +277,7 @@ def _group_years(
     return Years(amounts, odds / stop_gradient(weights), log_slope_of(weights))
 
 
-def table_of(unit: Unit, marked: bool, points: Points, rows: int) -> UnitTable:
+def table_of(unit: DrawnUnit, marked: bool, points: Points, rows: int) -> UnitTable:
     return tabulate(unit.years(points, None), points.used, rows, marked, is_traced(unit))
 
 
@@ -296,22 +296,22 @@ _table_of_atoms = program(
 _tails_after = program(lambda model, steps: tails_through(steps, claim_tails(model, certain=True)))
 
 
-def _listed(model: Model, steps: Steps, resolution: Resolution) -> _Listed:
+def _listed(model: Model, steps: Steps, sizes: TableSizes) -> _Listed:
     if not isinstance(model, Severity):
         table = _table_of_rows(model, steps)
     elif is_discrete(model):
         table = _table_of_atoms(listed_atoms(model), steps)
     else:
-        table = table_of_cells(quantile_cells(model, resolution.cells), steps)
+        table = table_of_cells(quantile_cells(model, sizes.cells), steps)
     return _Listed(table, _tails_after(model, steps))
 
 
 def _claims(
-    counts: CountTable | None, claim: Model, steps: Steps, resolution: Resolution
-) -> _Claims:
-    unit = unit_of(claim, steps, resolution, summed=True)
+    counts: CountTable | None, claim: Model, steps: Steps, sizes: TableSizes
+) -> _CountedClaims:
+    unit = unit_of(claim, steps, sizes, summed=True)
     smaller = smaller_claims(unit.table) if isinstance(unit, _Listed) else None
-    return _Claims(counts, unit, smaller, resolution.largest)
+    return _CountedClaims(counts, unit, smaller, sizes.largest)
 
 
 def _members(lines: Lines) -> tuple[list[tuple[Model, np.ndarray]], tuple[int, ...]]:
@@ -329,48 +329,46 @@ def _members(lines: Lines) -> tuple[list[tuple[Model, np.ndarray]], tuple[int, .
 
 
 def unit_of(
-    model: Model, steps: Steps, resolution: Resolution, summed: bool = False, direct: bool = False
-) -> Unit:
+    model: Model, steps: Steps, sizes: TableSizes, summed: bool = False, direct: bool = False
+) -> DrawnUnit:
     """A `summed` unit is a claim of another. A `direct` one has too few years to be ranked."""
     model, steps = unwrapped(model, steps)
     steps = within_event(steps) if summed else steps
     early, late = split_at_sum(steps)
     if is_stack(model) and model._line_count == 1:
-        return unit_of(single_lines(model)[0], steps, resolution, summed, direct)
+        return unit_of(single_lines(model)[0], steps, sizes, summed, direct)
     is_claim = isinstance(model, Severity) and not is_stack(model) and not has_total(model)
     if is_claim or (model._is_finite and not isinstance(model, Portfolio)):
         if summed and getattr(model, "year", None) is None:
-            return _listed(model, steps, resolution)
-        unit = _listed(model, early, resolution)
+            return _listed(model, steps, sizes)
+        unit = _listed(model, early, sizes)
     elif isinstance(model, Compound) and not is_stack(model):
-        counts = count_table(model.count, resolution.largest)
-        unit = _claims(counts, model.severity, early, resolution)
+        counts = count_table(model.count, sizes.largest)
+        unit = _claims(counts, model.severity, early, sizes)
     elif isinstance(model, MultiCompound):
         members, order = _members(model._claim_lines)
-        units = (_claims(None, x, for_lines(early, places), resolution) for x, places in members)
+        units = (_claims(None, x, for_lines(early, places), sizes) for x, places in members)
         unit = _SideBySide(tuple(units), model.counts, order)
     elif isinstance(model, Conditional):
-        unit = _Mixed(model, early, _listed(model.mixing, (), resolution).table, resolution)
+        unit = _Mixed(model, early, _listed(model.mixing, (), sizes).table, sizes)
     elif direct and (is_stack(model) or isinstance(model, Portfolio)):
         lines = model.lines if isinstance(model, Portfolio) else Lines(model)
         (members, order), (early, late) = (
             _members(lines),
             split_at_join(steps, units_of_lines(lines)),
         )
-        units = (
-            unit_of(x, for_lines(early, places), resolution, direct=True) for x, places in members
-        )
+        units = (unit_of(x, for_lines(early, places), sizes, direct=True) for x, places in members)
         unit = _SideBySide(tuple(units), None, order)
     elif not direct and (is_stack(model) or isinstance(model, Portfolio | CopulaPortfolio)):
         company, plain, drawn = describe(model, steps, pairs=True)
-        units = tuple(unit_of(x.model, x.steps, resolution) for x in drawn)
+        units = tuple(unit_of(x.model, x.steps, sizes) for x in drawn)
         marked = tuple(x.marked for x in drawn)
         return _Group(
             company,
-            plain_units(plain, np.ones(1), resolution.fineness),
+            plain_units(plain, np.ones(1), sizes.fineness),
             units,
             marked,
-            resolution.rows,
+            sizes.rows,
         )
     else:
         unit, late = _PlainDraws(model), steps

@@ -3,7 +3,7 @@
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import replace
 from jaxrisk.distributions.terms.piecewise import Piecewise
-from jaxrisk.methods.company.steps import Charge, Cut, Merge, Scale, Settle, Shift, Steps
+from jaxrisk.methods.company.steps import Charge, CutLayers, Merge, Scale, Settle, Shift, Steps
 from jaxrisk.models.reinsurance.layered_line import LayeredLine
 from jaxrisk.models.reinsurance.layers import as_tower
 from jaxrisk.models.reinsurance.simulated import (
@@ -21,7 +21,7 @@ from jaxrisk.models.total import Total
 
 
 def _steps_of(stage: Stage, by_layer: bool = False) -> Steps:
-    return Cut(stage, stage.sees_claims), Settle(stage, by_layer)
+    return CutLayers(stage, stage.sees_claims), Settle(stage, by_layer)
 
 
 def _with_premiums(model: Model) -> tuple[Model, Steps]:
@@ -33,7 +33,7 @@ def _with_premiums(model: Model) -> tuple[Model, Steps]:
         return model, ()
     inner, steps = _with_premiums(model.model)
     stage = replace(model, side="result", share=None)._stage()
-    aside = (Cut(stage, stage.sees_claims, aside=True),) * (model.side == "net")
+    aside = (CutLayers(stage, stage.sees_claims, aside=True),) * (model.side == "net")
     return inner, (*steps, *aside, *_steps_of(model._stage()))
 
 
@@ -53,7 +53,7 @@ def _outermost(model: Model) -> tuple[Model, Steps] | None:
         return model.model, (Scale(model.factors),)
     if isinstance(model, WithInuringPremiums):
         inner, steps = _with_premiums(model.model)
-        held = [step.stage for step in steps if isinstance(step, Cut) and step.aside]
+        held = [step.stage for step in steps if isinstance(step, CutLayers) and step.aside]
         return inner, (*steps, *map(Charge, reversed(held)))
     if isinstance(model, Shifted | Raised):
         return model.model, (Shift(model.by),)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.methods.rays.axis import MIDDLE
-from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.rays.table import QuantileTable
 from jaxrisk.numerics.elementary import normal_cdf
 from jaxrisk.numerics.roots import bisect
 from jaxrisk.runtime.program import program
@@ -27,7 +27,7 @@ _PROBE, _LEAST_GROWTH, _MOST_STRETCHED = 3.5, 4.0, 3
 _SINGULAR = 1e-6
 
 
-class Aim(NamedTuple):
+class RayAim(NamedTuple):
     """The normal variables are `loadings @ (t, w)`, and a ray is all t at one w.
 
     Each point takes one of several laws, with the chances `shares`. Law i moves the mean of w by
@@ -47,7 +47,7 @@ class Aim(NamedTuple):
     stretches: Array
 
 
-def _direction(table: Table, matrix: Array, depth: Array) -> tuple[Array, Array]:
+def _direction(table: QuantileTable, matrix: Array, depth: Array) -> tuple[Array, Array]:
     """The units' slopes in the tail, and the direction in which they make the total grow."""
     # Unequal floors keep a perfect hedge from having no direction at all.
     floors = _LEAST_SLOPE * (1 + 0.5 * np.cos(np.arange(len(matrix)) * 2.4))
@@ -82,7 +82,7 @@ def _bisected(short: Any, shape: tuple[int, ...], low: float, high: float) -> Ar
     return bisect(short, jnp.full(shape, low), high, 9) - (high - low) / 512
 
 
-def _crossings(table: Table, directions: Array, amounts: Array) -> Array:
+def _crossings(table: QuantileTable, directions: Array, amounts: Array) -> Array:
     """How far along each direction the total reaches each amount, as `[amount, direction]`."""
 
     def short(place: Array) -> Array:
@@ -91,7 +91,7 @@ def _crossings(table: Table, directions: Array, amounts: Array) -> Array:
     return table.axis.variable(_bisected(short, (len(amounts), directions.shape[1]), MIDDLE, 1.0))
 
 
-def _stretches(table: Table, loadings: Array, amount: Array, crossing: Array) -> Array:
+def _stretches(table: QuantileTable, loadings: Array, amount: Array, crossing: Array) -> Array:
     """Wider laws on the few axes far along which some unit's tail mean grows the most."""
     radius = (table.axis.likeliest(crossing)[0] + 1e-9) / (crossing + 1e-9)
     starts = _PROBE * jnp.hstack([0 * loadings[:, :1], loadings[:, 1:], -loadings[:, 1:]])
@@ -110,7 +110,7 @@ def _stretches(table: Table, loadings: Array, amount: Array, crossing: Array) ->
     return jnp.where(chosen, 1 / jnp.sqrt(1 - curvature), 1.0)
 
 
-def _own_tails(table: Table, directions: Array, crossings: Array) -> tuple[Array, Array]:
+def _own_tails(table: QuantileTable, directions: Array, crossings: Array) -> tuple[Array, Array]:
     """Whether any unit owes most of its tail mean to its own direction, and a weight for each."""
     chances = table.axis.tails(crossings)[1] + 1e-100
     alone = table.look_up(crossings[:, :-1].T)[0].T * chances[:, :-1]
@@ -120,7 +120,9 @@ def _own_tails(table: Table, directions: Array, crossings: Array) -> tuple[Array
 
 
 @program
-def aim_at(table: Table, matrix: Array, depth: Array, amount: Array | None, contrary: Any) -> Aim:
+def aim_at(
+    table: QuantileTable, matrix: Array, depth: Array, amount: Array | None, contrary: Any
+) -> RayAim:
     """At an amount about as rare as the normal score `depth`, or else at the whole range.
 
     With `contrary`, the units' own directions are used just where they do not seem needed.
@@ -144,7 +146,7 @@ def aim_at(table: Table, matrix: Array, depth: Array, amount: Array | None, cont
     laws = shares.ravel(), jnp.asarray(rows), depths, radii
     rotation, usual = _rotation(matrix, slopes, along), len(amounts) // 2
     stretches = _stretches(table, rotation[0], amounts[usual], crossings[usual, -1])
-    return Aim(*rotation, *laws, depths[-1], jnp.where(own[usual].any(), 1.0, stretches))
+    return RayAim(*rotation, *laws, depths[-1], jnp.where(own[usual].any(), 1.0, stretches))
 
 
 @jax.custom_jvp
@@ -164,7 +166,7 @@ _first_order.defjvps(lambda dx, _, x, slope: dx * (slope * _without_slope(x)), N
 
 
 @program
-def following(aim: Aim, matrix: Array) -> Aim:
+def following(aim: RayAim, matrix: Array) -> RayAim:
     """The same aim, with loadings that have the first derivative in the matrix."""
     change = _first_order(matrix - stop_gradient(matrix), jnp.where(aim.singular, jnp.nan, 1.0))
     return aim._replace(loadings=aim.loadings + change @ aim.inverse.T / 2)

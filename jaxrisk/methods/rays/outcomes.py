@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxrisk.methods.rays.aim import Aim
-from jaxrisk.methods.rays.table import Table
+from jaxrisk.methods.rays.aim import RayAim
+from jaxrisk.methods.rays.table import QuantileTable
 from jaxrisk.methods.sampling.outcomes import Sample
 from jaxrisk.numerics.replicates import normals, uniforms
 from jaxrisk.runtime.hints import computed_once
@@ -44,7 +44,7 @@ class _Rays(NamedTuple):
     shifts: Array
 
 
-def _rays(table: Table, aim: Aim, u: Array) -> _Rays:
+def _rays(table: QuantileTable, aim: RayAim, u: Array) -> _Rays:
     across = jnp.pad(stop_gradient(aim.loadings[:, 1:]), ((0, 1), (0, 0)))
     law = jnp.sum(jnp.cumsum(aim.shares)[:-1, None] < u[1], axis=0)
     scores = computed_once(normals(u[SPARE_DIMENSIONS - 1 :]))
@@ -62,7 +62,7 @@ def _rays(table: Table, aim: Aim, u: Array) -> _Rays:
     return _Rays(aim.loadings[:, 1:] @ w / radius, slopes, weights, u[0])
 
 
-def _crossing(table: Table, rays: _Rays, amount: Array, start: Array, turns: int) -> Array:
+def _crossing(table: QuantileTable, rays: _Rays, amount: Array, start: Array, turns: int) -> Array:
     """About where each ray's total passes the amount. A miss costs variance, and adds no bias."""
 
     def narrow(turn: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -103,7 +103,9 @@ def _nodes_around(crossing: Array, shifts: Array, effort: _Effort) -> tuple[Arra
 
 
 @program
-def sample(table: Table, aim: Aim, basis: Array, flip: Array, amount: Array | None) -> Sample:
+def sample(
+    table: QuantileTable, aim: RayAim, basis: Array, flip: Array, amount: Array | None
+) -> Sample:
     """The nodes crowd where the total passes `amount`, or are evenly spread if it is None."""
     rays = _rays(table, aim, uniforms(basis, flip))
     effort = _FOR_FEW if len(rays.starts) <= _FEW_UNITS else _FOR_MANY

@@ -39,7 +39,7 @@ _WINDOWS, _DEEPEST = 6, 1e-14
 TOLERANCE = 1e-7
 
 
-class Columns(NamedTuple):
+class UnitColumns(NamedTuple):
     """`amounts[version, unit, edge]`, and each line's mean above the edge times its probability.
 
     Version 0 is the best, and the others are checks. `meanless` and `heavy` are as in a summary.
@@ -60,12 +60,12 @@ def _of_claim(claim: Severity, edges: Edges, orders: Array) -> tuple[Array, ...]
 
 
 @program
-def claim_columns(claims: Severity, edges: Edges, orders: Array) -> Columns:
+def claim_columns(claims: Severity, edges: Edges, orders: Array) -> UnitColumns:
     stack = claims._broadcast(claims._line_count)
     x, above, meanless, heavy = jax.lax.map(
         lambda claim: _of_claim(claim, edges, orders), stack, batch_size=16
     )
-    return Columns(x[None], above[None], meanless, heavy.T)
+    return UnitColumns(x[None], above[None], meanless, heavy.T)
 
 
 def _at_levels(amounts: Array, tails: Array, levels: Array) -> tuple[Array, Array]:
@@ -87,10 +87,10 @@ def _at_levels(amounts: Array, tails: Array, levels: Array) -> tuple[Array, Arra
 
 
 @program
-def profile_columns(amounts: Array, tails: Array, edges: Edges, summary: Any) -> Columns:
+def profile_columns(amounts: Array, tails: Array, edges: Edges, summary: Any) -> UnitColumns:
     """`amounts[version, point]`, and `tails[version, row, point]` above them."""
     x, above = jax.vmap(_at_levels, (0, 0, None))(amounts, tails, edges.above)
-    return Columns(x[:, None], above, summary.meanless, summary.heavy)
+    return UnitColumns(x[:, None], above, summary.meanless, summary.heavy)
 
 
 @program(static_argnums=1)

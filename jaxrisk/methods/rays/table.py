@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jaxrisk.core.module import Module, assemble
 from jaxrisk.core.parameters import replace
 from jaxrisk.methods.rays.axis import Axis, Edges
-from jaxrisk.methods.rays.profile import Columns
+from jaxrisk.methods.rays.profile import UnitColumns
 from jaxrisk.runtime.program import program
 
 # The coarse table also ends at this normal score, which tests what lies past the fine one.
@@ -30,7 +30,7 @@ class Units(NamedTuple):
     places: tuple[int, ...]
 
 
-class Table(Module):
+class QuantileTable(Module):
     """In cell j a unit rises between two of its `amounts`, on a ramp that is half up at `centres`.
 
     A discrete unit steps there instead. Its lines take `shares` of it. Of the `cells`, a unit uses
@@ -80,7 +80,7 @@ class Table(Module):
             return amounts
         return amounts[self.owners] * read_rows(self.shares, index[self.owners])
 
-    def capped(self, amount: Array) -> tuple["Table", Array]:
+    def capped(self, amount: Array) -> tuple["QuantileTable", Array]:
         """The table with no unit far above what alone passes `amount`, and the means cut off.
 
         Those are known exactly, so a heavy tail adds nothing to the variance of the rest.
@@ -113,7 +113,7 @@ def _centres(amounts: Array, means: Array, masses: Array, steps: Any) -> Array:
     return jnp.clip(centre, _OFF_EDGE, 1 - _OFF_EDGE)
 
 
-def _table(amounts: Array, above: Array, edges: Edges, units: Units, stride: int) -> Table:
+def _table(amounts: Array, above: Array, edges: Edges, units: Units, stride: int) -> QuantileTable:
     size, owners = amounts.shape[1], np.repeat(np.arange(len(units.lines)), units.lines)
     amounts, above, below, chances = (x[..., ::stride] for x in (amounts, above, *edges[1:]))
     masses = jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(chances)) + 1e-150
@@ -136,11 +136,13 @@ def _table(amounts: Array, above: Array, edges: Edges, units: Units, stride: int
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])], mode="edge")
 
     rows = jax.tree.map(padded, (amounts, centres, shares, above, chances))
-    return assemble(Table, edges.axis, cells, jnp.full(len(amounts), top), *rows, units)
+    return assemble(QuantileTable, edges.axis, cells, jnp.full(len(amounts), top), *rows, units)
 
 
 @program(static_argnums=2)
-def tables_of(parts: list[Columns], edges: Edges, units: Units) -> tuple[Table, Table]:
+def tables_of(
+    parts: list[UnitColumns], edges: Edges, units: Units
+) -> tuple[QuantileTable, QuantileTable]:
     """The best table, and a stack of checks: a coarse table, then any of the units' own.
 
     The lines of `parts` come in the copula's order once their units are put in `units.places`.

@@ -18,13 +18,13 @@ from jaxrisk.methods.lattice.totals.tabulate import tabulate_totals
 from jaxrisk.methods.rays.axis import Edges, cell_edges
 from jaxrisk.methods.rays.profile import (
     TOLERANCE,
-    Columns,
+    UnitColumns,
     claim_columns,
     finite_profile,
     lattice_profile,
     profile_columns,
 )
-from jaxrisk.methods.rays.table import Table, Units, line_order, tables_of
+from jaxrisk.methods.rays.table import QuantileTable, Units, line_order, tables_of
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.total import Total
 from jaxrisk.models.totals_within import needs_tabulating
@@ -38,11 +38,11 @@ _CELLS, _LATTICE_POINTS = 1024, 1024
 Sampler = Callable[[Model, bool, Any], tuple[Any, Any, ExactSummary] | None]
 
 
-class Book(NamedTuple):
+class RayBook(NamedTuple):
     """All that rays need of a model. `checks` is a stack of tables that test the first."""
 
-    table: Table
-    checks: Table
+    table: QuantileTable
+    checks: QuantileTable
     matrix: Array
     summary: ExactSummary
 
@@ -54,7 +54,7 @@ class _Request(NamedTuple):
     sampler: Sampler
 
 
-def _unit_columns(model: Model, lines: bool, request: _Request) -> Columns:
+def _unit_columns(model: Model, lines: bool, request: _Request) -> UnitColumns:
     edges, orders, size, sampler = request
     if isinstance(model, Total):
         return _as_one_line(_unit_columns(model.model, False, request))
@@ -65,7 +65,7 @@ def _unit_columns(model: Model, lines: bool, request: _Request) -> Columns:
     if sampled := sampler(model, lines, orders):
         return profile_columns(*sampled[:2], edges, sampled[2])
 
-    def tabulated(own: Model) -> Columns:
+    def tabulated(own: Model) -> UnitColumns:
         if isinstance(own, Severity):
             return claim_columns(own, edges, orders)
         amounts, tails, summary = lattice_profile(own, lines, size, orders)
@@ -78,27 +78,27 @@ def _unit_columns(model: Model, lines: bool, request: _Request) -> Columns:
 
 
 @program
-def _as_one_line(columns: Columns) -> Columns:
+def _as_one_line(columns: UnitColumns) -> UnitColumns:
     meanless, heavy = (x.any(axis=-1, keepdims=True) for x in columns[2:])
     return columns._replace(meanless=meanless, heavy=heavy)
 
 
 @program
-def _with_check(columns: Columns, other: Columns) -> Columns:
+def _with_check(columns: UnitColumns, other: UnitColumns) -> UnitColumns:
     amounts, above = (jnp.concatenate([columns[i], other[i][:1]]) for i in (0, 1))
     return columns._replace(amounts=amounts, above=above)
 
 
 @program
-def _side_by_side(stack: Columns) -> Columns:
+def _side_by_side(stack: UnitColumns) -> UnitColumns:
     amounts, above = (x[:, :, 0].swapaxes(0, 1) for x in stack[:2])
-    return Columns(amounts, above, stack.meanless[:, 0], stack.heavy[..., 0].T)
+    return UnitColumns(amounts, above, stack.meanless[:, 0], stack.heavy[..., 0].T)
 
 
 _spread = program(lambda member: member._broadcast(member._line_count))
 
 
-def _member_columns(member: Model, request: _Request) -> Columns:
+def _member_columns(member: Model, request: _Request) -> UnitColumns:
     if isinstance(member, Severity) and not needs_tabulating(member):
         return claim_columns(member, request.edges, request.orders)
     if member._stacks and member._batch_shape:  # pyright: ignore[reportAttributeAccessIssue]
@@ -132,10 +132,10 @@ def _summary(model: CopulaPortfolio, flags: list[Any], units: Units) -> tuple[Ar
     return matrix, bare_summary(jax.lax.stop_gradient(model)._is_valid_loss(), meanless, heavy)
 
 
-def tabulate_book(model: CopulaPortfolio, orders: Any, fineness: int, sampler: Sampler) -> Book:
+def tabulate_book(model: CopulaPortfolio, orders: Any, fineness: int, sampler: Sampler) -> RayBook:
     """`orders` are those of the moments that the questions need."""
     edges = cell_edges(getattr(model.copula, "df", None), _CELLS * 4**fineness)
     request = _Request(edges, orders, _LATTICE_POINTS * 4**fineness, sampler)
     parts = [_member_columns(member, request) for member, _, _ in model._unit_groups()]
     units = _units(model)
-    return Book(*tables_of(parts, edges, units), *_summary(model, [p[2:] for p in parts], units))
+    return RayBook(*tables_of(parts, edges, units), *_summary(model, [p[2:] for p in parts], units))

@@ -15,8 +15,8 @@ from jaxrisk.engine.method import FINE_RTOL, Support
 from jaxrisk.engine.question import DirectQuestion, PointQuestion, Question
 from jaxrisk.engine.task import Task
 from jaxrisk.methods.rays.source import RaySource, block_length
-from jaxrisk.methods.rays.units import Book, tabulate_book
-from jaxrisk.methods.sampling.method import SamplingMethod, SamplingPlan, Tally, histograms
+from jaxrisk.methods.rays.units import RayBook, tabulate_book
+from jaxrisk.methods.sampling.method import RunningSums, SamplingMethod, SamplingPlan, histograms
 from jaxrisk.methods.sampling.whole import binned_profile
 from jaxrisk.models.copula_portfolio import CopulaPortfolio, equicorrelated
 from jaxrisk.models.totals_within import needs_tabulating
@@ -54,14 +54,16 @@ def _support(model: Any, rtol: float) -> Support:
     return Support.FIRST_TRY if quicker else Support.NO
 
 
-def book_of(model: Model, orders: Any, fineness: int, rtol: float) -> Book:
+def book_of(model: Model, orders: Any, fineness: int, rtol: float) -> RayBook:
     """A group that rays would value alone is tabulated from its own histogram."""
 
     def sampler(group: Model, lines: bool, orders: Any) -> Any:
         if _support(group, rtol) is Support.NO:
             return None
         book, plan = book_of(group, orders, 0, rtol), SamplingPlan(2 * 8**fineness, 0, fineness)
-        return *binned_profile(*histograms(RaySource(book), plan, lines, Tally())), book.summary
+        return *binned_profile(
+            *histograms(RaySource(book), plan, lines, RunningSums())
+        ), book.summary
 
     return tabulate_book(_joined(model), orders, fineness, sampler)
 

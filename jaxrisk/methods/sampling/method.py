@@ -27,7 +27,7 @@ from jaxrisk.methods.sampling.near import (
     centre_of,
     read_near,
 )
-from jaxrisk.methods.sampling.outcomes import Outline, Sample
+from jaxrisk.methods.sampling.outcomes import ModelOutline, Sample
 from jaxrisk.methods.sampling.whole import Histogram, bins_for, read_whole
 from jaxrisk.numerics.looping import each, summed
 from jaxrisk.numerics.replicates import REPLICATES, STANDARD_ERRORS, Net
@@ -66,10 +66,10 @@ class SamplingPlan(NamedTuple):
     centre: Centre | None = None
 
 
-class Source(abc.ABC):
+class OutcomeSource(abc.ABC):
     """One model's weighted outcomes, a block at a time."""
 
-    outline: Outline
+    outline: ModelOutline
 
     @abc.abstractmethod
     def aim(self, centre: Centre | None, squares: bool = False, contrary: bool = False) -> Aim:
@@ -91,7 +91,7 @@ class Source(abc.ABC):
         """How each cruder version of the source's tables changes a block's sums, on average."""
 
 
-class Tally:
+class RunningSums:
     """Each replicate's sum over its first `blocks`, so that a later round only adds to it."""
 
     def __init__(self) -> None:
@@ -117,7 +117,7 @@ def _as_if_whole(half: Array) -> Array:
 
 
 def _sums(
-    source: Source, aim: Aim, reading: Reading, plan: SamplingPlan, tally: Tally
+    source: OutcomeSource, aim: Aim, reading: Reading, plan: SamplingPlan, tally: RunningSums
 ) -> tuple[Any, Any]:
     nets, count = source.nets(blocks := plan.blocks), REPLICATES >> plan.halved
     if blocks > tally.blocks:
@@ -129,7 +129,9 @@ def _sums(
     return _as_if_whole(means) if plan.halved else means, source.changes(aim, reading, spare)
 
 
-def histograms(source: Source, plan: SamplingPlan, lines: bool, tally: Tally) -> tuple[Any, ...]:
+def histograms(
+    source: OutcomeSource, plan: SamplingPlan, lines: bool, tally: RunningSums
+) -> tuple[Any, ...]:
     """The replicates' histograms, the changes in them, and their bins."""
     aim = source.aim(None)
     bins = bins_for(source.pilot(aim, None), frozen(source.outline.ends))
@@ -144,7 +146,9 @@ def _target(question: PointQuestion) -> tuple[Array, Array]:
     return jnp.asarray(focus.tail, float), jnp.asarray(amount, float)
 
 
-def _recentred(source: Source, question: Question, centre: Centre, above: Any = None) -> Centre:
+def _recentred(
+    source: OutcomeSource, question: Question, centre: Centre, above: Any = None
+) -> Centre:
     """A better centre, from outcomes near this one and any good value of the chance above it."""
     outcomes = source.pilot(source.aim(centre, question.layout.second != "none"), centre.amount)
     known = None if above is None else (centre.amount, above)
@@ -159,8 +163,8 @@ def _is_local(question: Question) -> bool:
     return isinstance(question, PointQuestion) and question.is_local
 
 
-def _tallies(task: Task) -> dict[Hashable, Tally]:
-    return collections.defaultdict(Tally)
+def _tallies(task: Task) -> dict[Hashable, RunningSums]:
+    return collections.defaultdict(RunningSums)
 
 
 def _chances_above(task: Task) -> list[Array]:
@@ -177,7 +181,7 @@ class SamplingMethod(Method[SamplingPlan]):
     has_two_aims: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def source(self, task: Task, fineness: int) -> Source: ...
+    def source(self, task: Task, fineness: int) -> OutcomeSource: ...
 
     @abc.abstractmethod
     def affordable_blocks(self, task: Task) -> float: ...

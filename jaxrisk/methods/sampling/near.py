@@ -16,7 +16,7 @@ from jaxrisk.engine.estimate import ATOMS, LATTICE, QUADRATURE
 from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
 from jaxrisk.engine.question import PointQuestion
-from jaxrisk.methods.sampling.outcomes import Outline, Sample
+from jaxrisk.methods.sampling.outcomes import ModelOutline, Sample
 from jaxrisk.numerics.replicates import REPLICATES, with_replicates
 from jaxrisk.runtime.hints import computed_once
 from jaxrisk.runtime.program import program
@@ -209,7 +209,7 @@ def read_near(
     question: PointQuestion,
     replicates: Array,
     changes: Array,
-    outline: Outline,
+    outline: ModelOutline,
     centre: Centre,
     bandwidth: Array,
 ) -> tuple[Checks, Array]:

@@ -15,7 +15,7 @@ class Sample(NamedTuple):
     weights: Array
 
 
-class Outline(NamedTuple):
+class ModelOutline(NamedTuple):
     """The lines' exact `means` if they are known, the total's `ends`, and if it has only atoms."""
 
     summary: ExactSummary

@@ -135,21 +135,23 @@ def nothing_like(model: Model) -> Model:
     return nothing if model._stacks or model._line_count == 1 else Portfolio([nothing])
 
 
-class Named(NamedTuple):
+class NamedPart(NamedTuple):
     """The positions of some lines, and the part of the model that holds them."""
 
     places: tuple[int, ...]
     part: Model
 
 
-def named_parts(model: Model) -> dict[str, Named]:
+def named_parts(model: Model) -> dict[str, NamedPart]:
     """What a dict of treaties can name: a book's members, or else its lines."""
     own = getattr(model, "_named_parts", None)
     if isinstance(model, _BOOKS):
         keys = model.lines.keys or default_names(len(model.lines))
         ends = itertools.accumulate(member._line_count for member in model.lines)
         members = zip(keys, model.lines, ends, strict=True)
-        return {key: Named(tuple(range(end - x._line_count, end)), x) for key, x, end in members}
+        return {
+            key: NamedPart(tuple(range(end - x._line_count, end)), x) for key, x, end in members
+        }
     if own is None and not (model._given_names or model._line_count > 1):
         raise ValueError(
             "A dict of treaties needs a Portfolio or another model of several lines for it to "
@@ -163,7 +165,7 @@ def named_parts(model: Model) -> dict[str, Named]:
         for claim in model._claim_lines:
             groups = claim._margins() if claim._line_count > 1 else None
             parts += [groups[0].build(i) for i in range(claim._line_count)] if groups else [claim]
-    lines = {name: Named((k,), parts[k]) for k, name in enumerate(model.names)}
+    lines = {name: NamedPart((k,), parts[k]) for k, name in enumerate(model.names)}
     found = lines | (own() if own else {})
     return dict(sorted(found.items(), key=lambda item: item[1].places))
 

@@ -20,7 +20,7 @@ from jaxrisk.core.parameters import (
     parameter,
     replace,
 )
-from jaxrisk.models.reinsurance.cession import Named, has_counts, named_parts, require_claims
+from jaxrisk.models.reinsurance.cession import NamedPart, has_counts, named_parts, require_claims
 from jaxrisk.models.reinsurance.layers import Tower, as_tower
 from jaxrisk.models.reinsurance.sampled_stage import SampledStage, placed
 from jaxrisk.models.reinsurance.stage import Covered, Stage
@@ -178,12 +178,12 @@ class SimulatedView(OfYears):
     def _is_yearly(self) -> bool:
         return super()._is_yearly and any(x._is_annual(self.side) for x in self.treaties)
 
-    def _named_parts(self) -> dict[str, Named]:
+    def _named_parts(self) -> dict[str, NamedPart]:
         """A later cover may name the members of the book, and sees each under its own treaties."""
         stage, found = self._stage(), {}
         for name, (places, part) in named_parts(self.model).items():
             own = stage.on(np.array(places)).treaties
-            found[name] = Named(places, assemble(SimulatedView, part, own, self.side, (), None))
+            found[name] = NamedPart(places, assemble(SimulatedView, part, own, self.side, (), None))
         return found
 
     def _tally(self, key: Array, n: int, request: Request) -> Tally:
