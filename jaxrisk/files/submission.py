@@ -88,7 +88,7 @@ def _numbers(table: Table, place: int, domain: Domain, factor: float = 1.0) -> n
     values = table.numbers(place) * factor
     for row in np.flatnonzero(~domain.holds(values))[:1]:
         table.refuse(
-            row, place, f"but must be {domain.requirement}. {domain.hint(values[row])}".strip()
+            row, place, f"but must be {domain.requirement}. {domain.hint(values.item(row))}".strip()
         )
     return values
 
@@ -186,7 +186,7 @@ def _sums_insured(
     return values
 
 
-def _either(table: Table, name: str, column: object, given: object) -> Parameter:
+def _either(table: Table, name: str, column: Parameter, given: Parameter) -> Parameter:
     if column is None and given is None:
         raise ValueError(f"it has no column for the {name.replace('_', ' ')}. Give `{name}=...`.")
     if column is not None and given is not None:
@@ -251,15 +251,15 @@ def read_profile(
         if insured is None or severity is not None:
             if curve is not None or "curve" in columns or insured is not None:
                 raise ValueError("a curve needs sums insured, and a severity needs limits alone.")
-            severity = _either(table, "severity", None, severity)
-            line = limits_profile(limits, premiums, severity=severity, mixing_cv=mixing_cv, **terms)
+            law = _either(table, "severity", None, severity)
+            line = limits_profile(limits, premiums, severity=law, mixing_cv=mixing_cv, **terms)
         else:
             for row in np.flatnonzero(columns.get("deductible", 0.0) >= insured)[:1]:
                 table.refuse(row, places["deductible"], "which leaves none of the sum insured.")
             own = MBBEFD.swiss_re(columns["curve"]) if "curve" in columns else None
-            curve = _either(table, "curve", own, curve)
+            law = _either(table, "curve", own, curve)
             line = risk_profile(
-                insured, premiums, curve=curve, limits=limits, mixing_cv=mixing_cv, **terms
+                insured, premiums, curve=law, limits=limits, mixing_cv=mixing_cv, **terms
             )
         _finish(table)
     warn_of_cautions(table, path)

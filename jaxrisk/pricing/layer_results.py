@@ -95,13 +95,13 @@ class LayerTable(ExpectedItems):
         return as_frame("layer", self.names, self._losses() | self._prices())
 
     def _table(self) -> Table:
-        columns = self._losses() | self._prices()
+        columns = {name: np.asarray(x) for name, x in (self._losses() | self._prices()).items()}
         # A margin of 0 would show its round-off.
         is_nil = np.abs(self.margin) <= 1e-9 * np.asarray(self.mean)
         columns["margin"] = np.where(is_nil, 0.0, self.margin)
         labels = {"return_period_loss": f"1 in {float(self.return_period):,.6g}"}
         rows = [
-            [labels.get(name, name), *map(as_percent if name in _SHARES else cell, np.asarray(x))]
+            [labels.get(name, name), *map(as_percent if name in _SHARES else cell, x)]
             for name, x in columns.items()
         ]
         return f"Layers priced by {self._basis}", ["", *self.names], rows, footer_of(self)

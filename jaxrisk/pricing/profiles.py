@@ -1,5 +1,7 @@
 """Exposure rating: a compound line from the premiums that a cedant writes, band by band."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -57,7 +59,7 @@ def _columns(**given: Parameter) -> dict[str, Parameter]:
         if value is not None
     }
     first = next(iter(given))
-    shape = np.shape(columns.get(first))
+    shape = np.shape(columns.get(first, 0.0))
     if len(shape) != 1 or not 1 <= shape[0] <= MAX_BANDS:
         raise ValueError(
             f"{first} must be a list of 1 to {MAX_BANDS:,} bands or risks, but has shape {shape}."
@@ -160,7 +162,8 @@ def risk_profile(
             f"{beyond.max():.3g}. Cap it with rk.Layer(curve, limit=1), or for a claim size in "
             "money use limits_profile."
         )
-    claim = _under_policies(Scaled(curve, columns["sums_insured"]), columns)
+    loss = cast(Severity, Scaled(curve, columns["sums_insured"]))
+    claim = _under_policies(loss, columns)
     if deductibles is not None or limits is not None:
         return _line(claim, claim.mean(), columns, mixing_cv)
     # The curve's own mean is far quicker to trace than that of a law under terms.

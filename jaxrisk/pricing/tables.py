@@ -46,7 +46,7 @@ def _from_limited_means(amounts: Parameter, means: Parameter) -> Discrete:
             f"shapes {amounts.shape} and {means.shape}."
         )
     if (table := known((amounts, means))) is not None:
-        check_concave(*table, lambda row: f"Row {row + 1}")
+        check_concave(table[0], table[1], lambda row: f"Row {row + 1}")
         amounts, means = (column[int(table[0][0] == 0) :] for column in (amounts, means))
     xp = jnp if is_traced((amounts, means)) else np
     slopes = xp.diff(means, prepend=0.0) / xp.diff(amounts, prepend=0.0)

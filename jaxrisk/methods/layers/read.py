@@ -175,7 +175,10 @@ def _scales(figures: LayerFigures) -> LayerFigures:
     spread = jnp.maximum(jnp.sqrt(jnp.diag(size.covariance)), floors)
     chances = jnp.maximum(size.chances, SMALL_CHANCE * jnp.minimum(size.claims, 1.0))
     quantiles = jnp.maximum(size.quantiles, spread[:, None])
-    return LayerFigures(*values, 2 * jnp.outer(spread, spread), quantiles, chances, size.claims)
+    means, loaded = values
+    return LayerFigures(
+        means, loaded, 2 * jnp.outer(spread, spread), quantiles, chances, size.claims
+    )
 
 
 def _lump_error(tails: Tails, paid: Schedules, places: Array, scales: LayerFigures) -> Array:

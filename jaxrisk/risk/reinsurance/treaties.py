@@ -157,7 +157,8 @@ def treaty_means(cover: Reinsured, *, rtol: float | None = None) -> TreatyMeans:
     net = _less(gross[:2], ceded) if view is None else _value(view, MEAN, rtol)[:2]
     values, errors = zip(gross[:2], ceded, net, strict=True)
     texts = remarks_of(cover.model), methods_of(x.method for x in each), rtol
-    return TreatyMeans(*finish([cover], values, errors, rtol), *texts)
+    fields: Any = *finish([cover], values, errors, rtol), *texts
+    return TreatyMeans(*fields)
 
 
 @task("valuing")
