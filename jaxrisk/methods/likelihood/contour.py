@@ -16,7 +16,7 @@ from jaxrisk.distributions.sizes.exponential import Exponential
 from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.distributions.sizes.inverse_gaussian import InverseGaussian
 from jaxrisk.methods.likelihood.nodes import NOTHING
-from jaxrisk.methods.likelihood.tilt import DAMPING, NOISE, LogValue, Others, Pilot
+from jaxrisk.methods.likelihood.tilt import DAMPING, NOISE, LogValue, Others, TiltPilot
 
 # Their densities are smooth above zero, and their tilted means grow without end.
 CLOSED_FORMS = (Exponential, Gamma, InverseGaussian)
@@ -47,7 +47,7 @@ def _centre(others: Others, claim: Severity, x: Array, size: int) -> tuple[Array
         (log, mean), (_, variance) = jax.jvp(tilted, (tilt,), (jnp.ones_like(tilt),))
         return log + jnp.log(mean), mean + variance / mean
 
-    pilot = Pilot(others, tilted, jnp.asarray(NOTHING))
+    pilot = TiltPilot(others, tilted, jnp.asarray(NOTHING))
     tilt, exists = pilot.centring(size_biased, x, _HALVINGS)
     period = 2 * pilot.depth(tilt, x)
     return tilt, exists, period, pilot.ripple(size_biased, tilt, period / size)

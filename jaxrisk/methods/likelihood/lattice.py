@@ -15,8 +15,15 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.piece import Piece
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.methods.likelihood.nodes import NOTHING, Claims, Nodes, Range, claims_in, safe_log
-from jaxrisk.methods.likelihood.tilt import DAMPING, NEGLIGIBLE, NOISE, LogValue, Others, Pilot
+from jaxrisk.methods.likelihood.nodes import (
+    NOTHING,
+    ClaimNodes,
+    LogNodes,
+    Range,
+    claims_in,
+    safe_log,
+)
+from jaxrisk.methods.likelihood.tilt import DAMPING, NEGLIGIBLE, NOISE, LogValue, Others, TiltPilot
 
 # Each claim goes to eight points, with the weights of Lagrange's interpolation.
 _OFFSETS = np.arange(-3, 5)
@@ -41,7 +48,7 @@ _HALVINGS = 29
 _FINEST = 1e-10
 
 
-class Part(NamedTuple):
+class LatticePart(NamedTuple):
     """The years without a claim above the cut, or those with one.
 
     The given claim lies in `(low, high]`, and is weighted by `(amount / x) ** power`.
@@ -56,7 +63,7 @@ class Part(NamedTuple):
     ripple: Array
 
 
-class Reading(NamedTuple):
+class DensityReading(NamedTuple):
     """A value and two measures of its error, all in units of `exp(log_scale)`."""
 
     log_scale: Array
@@ -66,7 +73,7 @@ class Reading(NamedTuple):
 
 
 def _on_lattice(
-    groups: list[Nodes], tilt: Array, log_scale: Array, step: Array, size: int
+    groups: list[LogNodes], tilt: Array, log_scale: Array, step: Array, size: int
 ) -> Array:
     """Tilted masses at the points from -3 up, wrapped round."""
     masses = jnp.zeros(size)
@@ -91,15 +98,15 @@ class Problem:
         self.finest = stop_gradient(_FINEST * functools.reduce(jnp.minimum, scales))
         self.zero = claim._cdf(self.finest if unit is None else jnp.zeros(()))
 
-    def _claims(self, within: Range, capacity: int) -> Claims:
+    def _claims(self, within: Range, capacity: int) -> ClaimNodes:
         return claims_in(self.claim, self.pieces, within, capacity)
 
-    def _rough(self, low: Array, high: Array, size: int) -> Claims:
+    def _rough(self, low: Array, high: Array, size: int) -> ClaimNodes:
         return stop_gradient(self._claims(Range(low, high, high, 0, _PILOT_KNOTS), size))
 
-    def _pilot(self, top: Array, size: int) -> Pilot:
+    def _pilot(self, top: Array, size: int) -> TiltPilot:
         others, log_zero = stop_gradient((self.others, safe_log(self.zero)))
-        return Pilot(others, self._rough(self.finest, top, size).flat().tilted, log_zero)
+        return TiltPilot(others, self._rough(self.finest, top, size).flat().tilted, log_zero)
 
     def window(self, size: int) -> tuple[Array, Array]:
         """The most that large claims need add to the bulk of the others to reach x.
@@ -115,23 +122,23 @@ class Problem:
             window < x, jnp.maximum(logs[0], 2 * logs[1]) - NEGLIGIBLE, NOTHING
         )
 
-    def parts(self, window: Array, size: int) -> Part:
+    def parts(self, window: Array, size: int) -> LatticePart:
         """The two parts, stacked."""
         x, cut = stop_gradient(self.x), _CUT * window
         pilot = self._pilot(cut, size)
 
-        def part(low: Array, high: Array, power: Array) -> Part:
+        def part(low: Array, high: Array, power: Array) -> LatticePart:
             given = self._rough(low, jnp.minimum(high, _PILOT_MARGIN * window), size)
             tilted = given.weighted(power, x).flat().tilted
             tilt, exists = pilot.centring(tilted, x, _HALVINGS)
             depth = jnp.minimum(window, pilot.depth(tilt, x))
             ripple = pilot.ripple(tilted, tilt, 2 * depth / size)
-            return Part(low, high, power, tilt, exists, depth, ripple)
+            return LatticePart(low, high, power, tilt, exists, depth, ripple)
 
         ends = jnp.stack([self.finest, cut, jnp.inf])
         return jax.vmap(part)(ends[:2], ends[1:], jnp.array([1.0, 0.0]))
 
-    def _log_mass(self, claims: Claims, top: Array, tilt: Array) -> Array:
+    def _log_mass(self, claims: ClaimNodes, top: Array, tilt: Array) -> Array:
         """The log of the tilted mass of the claims up to `top`, with those at zero."""
         nodes = claims.flat()
         log_w = jnp.logaddexp(nodes.tilted(tilt)[0], safe_log(self.zero))
@@ -144,14 +151,14 @@ class Problem:
         return log_w + jnp.log1p(jnp.where(near_one, share, 0.0))
 
     def _compounded(
-        self, groups: list[Nodes], log_w: Array, tilt: Array, step: Array, size: int
+        self, groups: list[LogNodes], log_w: Array, tilt: Array, step: Array, size: int
     ) -> tuple[Array, Array]:
         """The log of the other claims' tilted mass, and their transform over that."""
         shape = jnp.fft.rfft(_on_lattice(groups, tilt, log_w, step, size))
         shape = jnp.where(log_w > NOTHING / 2, shape - shape[0] + 1, 1.0)
         return self.others.transform(log_w, shape)
 
-    def _read(self, cut: Array, size: int, part: Part) -> Reading:
+    def _read(self, cut: Array, size: int, part: LatticePart) -> DensityReading:
         x = stop_gradient(self.x)
         if self.unit is None:
             step = x / jnp.floor(x * size / (2 * part.depth))
@@ -160,7 +167,7 @@ class Problem:
             step, top = self.unit, part.depth * (1 + 1e-9)
         tilt, middle = part.tilt - DAMPING / (size * step), jnp.round(x / step)
 
-        def claims(low: Array, high: Array) -> Claims:
+        def claims(low: Array, high: Array) -> ClaimNodes:
             cells, knots = size // 2 + _MARGIN, size // 8
             return self._claims(Range(low, jnp.minimum(high, top), step, cells, knots), size)
 
@@ -181,17 +188,17 @@ class Problem:
         log_scale = jnp.where(part.exists, log_given + log_size - tilt * self.x, NOTHING)
         noise = NOISE * (1 + jnp.abs(stop_gradient(log_size)))
         if self.unit is not None:
-            return Reading(log_scale, near[4], jnp.zeros(()), noise)
+            return DensityReading(log_scale, near[4], jnp.zeros(()), noise)
         # x is on the middle point, so this is the middle value, with its slopes in x.
         value = jnp.polyval((near[1:] @ _LAGRANGE)[::-1], self.x / step - middle)
         roughness = jnp.abs(near @ _ROUGHNESS) + part.ripple * jnp.abs(value)
-        return Reading(log_scale - jnp.log(step), value, roughness, noise)
+        return DensityReading(log_scale - jnp.log(step), value, roughness, noise)
 
-    def read(self, cut: Array, parts: Part, size: int) -> Reading:
+    def read(self, cut: Array, parts: LatticePart, size: int) -> DensityReading:
         log_scales, *values = jax.vmap(functools.partial(self._read, cut, size))(parts)
         top = stop_gradient(log_scales.max())
         weights = jnp.where(parts.exists, jnp.exp(log_scales - top), 0.0)
-        return Reading(top, *(weights @ jnp.where(parts.exists, x, 0.0) for x in values))
+        return DensityReading(top, *(weights @ jnp.where(parts.exists, x, 0.0) for x in values))
 
 
 def by_lattice(

@@ -18,7 +18,7 @@ _ROOTS, _WEIGHTS = (x[:, None] / 2 for x in np.polynomial.legendre.leggauss(5))
 _NEAREST_TOP = 1e-7
 
 
-class Nodes(NamedTuple):
+class LogNodes(NamedTuple):
     """Both have a column for each panel, and no panel straddles two cells."""
 
     amount: Array
@@ -32,25 +32,25 @@ class Nodes(NamedTuple):
         return top + jnp.log(masses.sum()), jnp.sum(masses * self.amount) / masses.sum()
 
 
-class Claims(NamedTuple):
-    continuous: list[Nodes]
-    atoms: list[Nodes]
+class ClaimNodes(NamedTuple):
+    continuous: list[LogNodes]
+    atoms: list[LogNodes]
 
     @property
-    def nodes(self) -> list[Nodes]:
+    def nodes(self) -> list[LogNodes]:
         return [*self.continuous, *self.atoms]
 
-    def flat(self) -> Nodes:
+    def flat(self) -> LogNodes:
         columns = zip(*self.nodes, strict=True)
-        return Nodes(*(jnp.concatenate([x.ravel() for x in column]) for column in columns))
+        return LogNodes(*(jnp.concatenate([x.ravel() for x in column]) for column in columns))
 
-    def weighted(self, power: Array, unit: Array) -> "Claims":
+    def weighted(self, power: Array, unit: Array) -> "ClaimNodes":
         """Times `(amount / unit) ** power`."""
 
-        def one(nodes: Nodes) -> Nodes:
+        def one(nodes: LogNodes) -> LogNodes:
             return nodes._replace(log_mass=nodes.log_mass + power * jnp.log(nodes.amount / unit))
 
-        return Claims(*(list(map(one, group)) for group in self))
+        return ClaimNodes(*(list(map(one, group)) for group in self))
 
 
 class Range(NamedTuple):
@@ -67,11 +67,11 @@ def safe_log(x: Array) -> Array:
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), NOTHING)
 
 
-def _points(amount: Array, mass: Array, within: Range) -> Nodes:
+def _points(amount: Array, mass: Array, within: Range) -> LogNodes:
     amount, mass = jnp.atleast_1d(amount), jnp.atleast_1d(mass)
     inside = (amount > within.low) & (amount <= within.high)
     log_mass = safe_log(jnp.where(inside, mass, 0.0))
-    return Nodes(jnp.where(inside, amount, within.high)[None], log_mass[None])
+    return LogNodes(jnp.where(inside, amount, within.high)[None], log_mass[None])
 
 
 def _graded(start: Array, stop: Array, count: int, crowding: float = 1) -> Array:
@@ -98,7 +98,7 @@ def _knots(piece: Piece, within: Range) -> Array:
     )
 
 
-def _panels(piece: Piece, within: Range) -> Nodes:
+def _panels(piece: Piece, within: Range) -> LogNodes:
     harmless = stop_gradient(
         jnp.clip(piece.anchor + piece.direction * piece.typical, piece.low, piece.high)
     )
@@ -115,12 +115,14 @@ def _panels(piece: Piece, within: Range) -> Nodes:
     log_density = piece.log_density(jnp.where(live, amount, harmless))
     log_mass = log_density + np.log(_WEIGHTS) + safe_log(width)
     live &= log_mass > NOTHING
-    return Nodes(jnp.where(width > 0, amount, within.high), jnp.where(live, log_mass, NOTHING))
+    return LogNodes(jnp.where(width > 0, amount, within.high), jnp.where(live, log_mass, NOTHING))
 
 
-def claims_in(claim: Severity, pieces: tuple[Piece, ...], within: Range, capacity: int) -> Claims:
+def claims_in(
+    claim: Severity, pieces: tuple[Piece, ...], within: Range, capacity: int
+) -> ClaimNodes:
     """Of the continuous part, only `pieces` are taken."""
     continuous = [_panels(piece, within) for piece in pieces]
     continuous += [_points(*piece.lump, within) for piece in pieces if piece.lump is not None]
     atoms = claim._atoms(capacity)
-    return Claims(continuous, [] if atoms is None else [_points(*atoms, within)])
+    return ClaimNodes(continuous, [] if atoms is None else [_points(*atoms, within)])

@@ -96,7 +96,7 @@ class Others(NamedTuple):
         return log + jnp.where(continued, fewest * (log_zero - _LEAST_LOG), 0.0)
 
 
-class Pilot(NamedTuple):
+class TiltPilot(NamedTuple):
     """The sum of the other claims. Each has a `positive` part, and a mass at zero."""
 
     others: Others

@@ -17,7 +17,14 @@ from jaxrisk.risk.results.result import Result, Table, accuracy, describe, warn
 from jaxrisk.risk.studies.differences import require_one_structure
 from jaxrisk.risk.studies.line_integral import Point, integrate
 from jaxrisk.risk.studies.valuing import capital_and_gradient, require_one_measure, value_quietly
-from jaxrisk.risk.studies.variables import Entry, Subject, Variables, View, require_subject, viewed
+from jaxrisk.risk.studies.variables import (
+    Subject,
+    VariableEntry,
+    Variables,
+    View,
+    require_subject,
+    viewed,
+)
 from jaxrisk.runtime.tiers import task
 
 if TYPE_CHECKING:
@@ -94,7 +101,7 @@ class _Path:
     def __init__(
         self,
         before: Subject,
-        entries: list[Entry],
+        entries: list[VariableEntry],
         old: np.ndarray,
         new: np.ndarray,
         view: View,
@@ -177,13 +184,13 @@ def _split(
     return np.sum([parts for parts, _ in found], axis=0), jumps, sum(error for _, error in found)
 
 
-def _entries(before: Subject, after: Subject) -> tuple[list[Entry], np.ndarray, np.ndarray]:
+def _entries(before: Subject, after: Subject) -> tuple[list[VariableEntry], np.ndarray, np.ndarray]:
     """Every continuous parameter, and the whole numbers that differ, with their two values."""
     entries, old, new = [], [np.zeros(0)], [np.zeros(0)]
     for leaf, other in zip(parameter_leaves(before), parameter_leaves(after), strict=True):
         was, now = (np.asarray(x.value).ravel() for x in (leaf, other))
         kept = np.flatnonzero(leaf.continuous | (was != now))
-        entries += [Entry(leaf, int(position)) for position in kept]
+        entries += [VariableEntry(leaf, int(position)) for position in kept]
         old.append(was[kept])
         new.append(now[kept])
     return entries, np.concatenate(old), np.concatenate(new)

@@ -14,7 +14,7 @@ from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
 from jaxrisk.risk.results.result import Result, Table, describe, warn
 from jaxrisk.risk.studies.named import NamedParameters, Variable
-from jaxrisk.risk.studies.search import Found, require_steps, search
+from jaxrisk.risk.studies.search import Found, require_number, require_steps, search
 from jaxrisk.risk.studies.valuing import capital_and_gradient, require_one_measure, value_quietly
 from jaxrisk.risk.studies.variables import Subject, View, require_subject, viewed
 from jaxrisk.runtime.tiers import task
@@ -144,10 +144,7 @@ def reverse_stress(
     require_subject(model, "reverse_stress")
     require_one_measure(measure, "reverse_stress")
     require_steps(max_steps)
-    if not (
-        np.ndim(target) == 0 and np.asarray(target).dtype.kind in "iuf" and np.isfinite(target)
-    ):
-        raise ValueError(f"target must be one finite amount of capital, but is {target!r:.80}.")
+    require_number("target", target)
     named, sizes = _scaled(model, scales)
     values = named.values
 

@@ -18,6 +18,13 @@ class Found(NamedTuple):
     problem: str
 
 
+def require_number(name: str, value: object, least: float = -np.inf) -> None:
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf" or not np.isfinite(array) or array < least:
+        more = f" of {least:g} or more" * (least > -np.inf)
+        raise ValueError(f"{name} must be one finite number{more}, but is {value!r:.80}.")
+
+
 def require_steps(max_steps: int) -> None:
     if not isinstance(max_steps, int | np.integer) or max_steps < 1:
         raise ValueError(f"max_steps must be a whole number, 1 or more, but is {max_steps!r:.80}.")

@@ -36,7 +36,7 @@ def viewed(subject: Subject, view: View) -> Model:
     return getattr(subject, view) if isinstance(subject, Reinsured) else subject
 
 
-class Entry(NamedTuple):
+class VariableEntry(NamedTuple):
     """One number of a parameter, by its position in the flattened array."""
 
     leaf: Leaf
@@ -58,7 +58,7 @@ def _filled(vector: Array, arrays: list[Array], sources: list[Array]) -> list[Ar
 class Variables:
     """Maps a vector, with a number for each of `entries`, to a copy of `subject`."""
 
-    def __init__(self, subject: Subject, entries: Sequence[Entry]) -> None:
+    def __init__(self, subject: Subject, entries: Sequence[VariableEntry]) -> None:
         self._leaves, self._structure = jax.tree.flatten(subject)
         self._sources = {e.leaf.place: np.full(np.shape(e.leaf.value), -1) for e in entries}
         for source, entry in enumerate(entries):
