@@ -1,5 +1,7 @@
-"""The examples in the README and the docs, and the notebooks."""
+"""The docstrings, the examples in the README and the docs, and the notebooks."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -14,6 +16,9 @@ import jaxrisk as rk
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = ("treaties", "programmes", "factors", "sarmanov", "copulas")
+LONG += ("tutorial", "optimising", "changes", "likelihoods")
+# Each example traces a model or two, so the quick run takes only these.
+QUICK = ("allocate", "aggregate", "with_parameters", "explain_change", "reverse_stress")
 
 
 def examples(page):
@@ -45,8 +50,49 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
+def public_things():
+    """Each public name, function of `plot`, method and property, under its first label."""
+    found = {}
+    for name in rk.__all__:
+        thing = getattr(rk, name)
+        found[thing] = name
+        if inspect.ismodule(thing):
+            found |= {getattr(thing, member): f"{name}.{member}" for member in thing.__all__}
+        for member in set(dir(thing)) - set(dir(Warning)) if inspect.isclass(thing) else ():
+            owners = [x for x in thing.__mro__ if member in vars(x)]
+            value = getattr(thing, member, None)
+            if member[0] != "_" and (callable(value) or isinstance(value, property)):
+                found.setdefault(vars(owners[0])[member], f"{name}.{member}")
+    return sorted(found.values())
+
+
+def docstring(label):
+    """A method may inherit its docstring, and a property may be listed in its class's."""
+    name, _, member = label.partition(".")
+    owner = getattr(rk, name)
+    if not member:
+        return owner.__doc__
+    listed = re.search(rf"^ +{member}: .+", owner.__doc__ or "", re.MULTILINE)
+    return inspect.getdoc(getattr(owner, member)) or (listed and listed[0])
+
+
 def test_every_public_name_has_a_docstring():
-    assert not [name for name in rk.__all__ if not getattr(rk, name).__doc__]
+    assert not [label for label in public_things() if "." not in label and not docstring(label)]
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        pytest.param(label, marks=[pytest.mark.slow] * (label not in QUICK))
+        for label in public_things()
+        if ">>>" in (docstring(label) or "")
+    ],
+)
+def test_the_docstrings_examples_print_what_they_show(label, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(docstring(label), {"rk": rk}, label, None, 0)
+    runner, report = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), []
+    assert not runner.run(example, out=report.append).failed, "".join(report)
 
 
 def test_the_extensions_in_the_docs_are_right():
