@@ -156,6 +156,8 @@ from jaxrisk.risk.sensitivities import Sensitivities, sensitivities
 from jaxrisk.risk.simulation.results import SimulatedEvents, Simulation
 from jaxrisk.risk.simulation.simulate import simulate, simulate_blocks
 from jaxrisk.risk.studies.change import CapitalChange, explain_change
+from jaxrisk.risk.studies.frontier import Frontier, efficient_frontier
+from jaxrisk.risk.studies.optimise import Optimum, optimise
 from jaxrisk.risk.studies.reverse_stress import ReverseStress, reverse_stress
 from jaxrisk.risk.tail_moments import TailMoments, tail_moments
 from jaxrisk.risk.top_down import allocate_top_down
@@ -216,6 +218,7 @@ __all__ = [
     "Fixed",
     "Franchise",
     "FrankCopula",
+    "Frontier",
     "Gamma",
     "GammaFactors",
     "GaussianCopula",
@@ -254,6 +257,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Normal",
+    "Optimum",
     "Pareto",
     "PercentileLayer",
     "Pert",
@@ -315,6 +319,7 @@ __all__ = [
     "compare_programmes",
     "compare_ratings",
     "diversification",
+    "efficient_frontier",
     "enable_x64",
     "event_table",
     "explain_change",
@@ -334,6 +339,7 @@ __all__ = [
     "load",
     "moment_transform",
     "nearest_correlation",
+    "optimise",
     "parameter",
     "plot",
     "predictive",
