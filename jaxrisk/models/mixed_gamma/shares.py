@@ -54,6 +54,7 @@ class MixedScaledDirichlet(Checked):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The lines' names, in the order of every result."""
         return self.model.names
 
     def pdf(self, shares: ArrayLike, total: ArrayLike | None = None) -> Array:
