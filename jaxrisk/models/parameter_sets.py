@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Seven nodes reach 3.75 standard errors. More would only find tails that have no mean.
-_MOST_NODES, _FEWEST_NODES = 7, 4
+# With fewer nodes a variable, a grid misses the fourth moment, and a sample does better.
+_FEWEST_NODES = 3
+# One variable gets even steps out to this many standard errors.
+_REACH = 5.0
 # What is left of a variable that others determine, after correlations were rounded for a file.
 _NO_VARIANCE = 1e-7
 Correlation = tuple[tuple[float, ...], ...] | None
@@ -30,10 +32,22 @@ def _root(correlation: np.ndarray) -> np.ndarray:
     return np.column_stack(columns)
 
 
+def _line(count: int) -> ParameterSets:
+    scores = np.linspace(-_REACH, _REACH, count)
+    weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
+    return ParameterSets((scores / np.sqrt(weights @ scores**2))[:, None], weights)
+
+
 def _grid(nodes: int, variables: int) -> ParameterSets:
+    """Gauss-Hermite's, turned so that each parameter takes many values and not only `nodes`."""
     scores, weights = np.polynomial.hermite_e.hermegauss(nodes)
     index = np.array(list(itertools.product(range(nodes), repeat=variables)))
-    return ParameterSets(scores[index], (weights / weights.sum())[index].prod(axis=1))
+    halves = np.arange(variables) + 0.5
+    turn = np.sqrt(2 / variables) * np.cos(np.pi * np.outer(halves, halves) / variables)
+    points, weights = scores[index] @ turn, (weights / weights.sum())[index].prod(axis=1)
+    # The far corners weigh nothing, and would only find tails that have no mean.
+    near = np.linalg.norm(points, axis=1) < _REACH + 0.5
+    return ParameterSets(points[near], weights[near] / weights[near].sum())
 
 
 def _mirrored_hypercube(count: int, variables: int) -> ParameterSets:
@@ -53,14 +67,13 @@ def _mirrored_hypercube(count: int, variables: int) -> ParameterSets:
 
 @functools.lru_cache(maxsize=256)
 def parameter_sets(size: int, correlation: Correlation, count: int) -> ParameterSets:
-    """About `count` sets at most: a Gauss-Hermite grid if it fits, and otherwise a sample.
-
-    Either has exactly the normal law's moments up to the third.
-    """
+    """At most `count` sets, or four for each variable: a grid if it fits, or else a sample."""
     root = _root(np.eye(size) if correlation is None else np.array(correlation, float))
     variables = root.shape[1]
-    nodes = min(int(count ** (1 / variables) + 1e-9), _MOST_NODES)
-    found = (
-        _grid(nodes, variables) if nodes >= _FEWEST_NODES else _mirrored_hypercube(count, variables)
-    )
+    if variables == 1:
+        found = _line(count)
+    elif (nodes := int(count ** (1 / variables) + 1e-9)) >= _FEWEST_NODES:
+        found = _grid(nodes, variables)
+    else:
+        found = _mirrored_hypercube(count, variables)
     return found._replace(scores=found.scores @ root.T)

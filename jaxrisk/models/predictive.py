@@ -23,7 +23,9 @@ from jaxrisk.models.parameter_sets import Correlation, ParameterSets, parameter_
 from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.runtime.program import program
 
-DEFAULT_SETS, _FEWEST_SETS, _MOST_SETS, _MOST_PARAMETERS = 256, 8, 4096, 1024
+DEFAULT_SETS, _FEWEST_SETS, _MOST_SETS, _MOST_PARAMETERS = 128, 8, 4096, 1024
+# The parameter sets are further than this from the normal law, so more digits would only cost time.
+_RTOL = 1e-3
 
 
 class _Builder(NamedTuple):
@@ -67,7 +69,7 @@ class Predictive(Conditional):
         uncertain: The parameters' labels within `model`, as in `sensitivities`.
         standard_errors: The standard deviation of each one's e.
         correlation: Of the errors. By default they are independent.
-        sets: The most parameter sets. Up to four parameters get a Gauss-Hermite grid by default.
+        sets: The most parameter sets. More come nearer to the normal law, and take longer.
 
     Example:
         >>> line = rk.Compound(rk.Poisson(10), rk.Exponential(1))
@@ -154,7 +156,14 @@ class Predictive(Conditional):
 
     @property
     def _remark(self) -> str:
-        return "Parameter risk is included, by a finite number of parameter sets."
+        return (
+            f"Parameter risk is taken at up to {self.sets:,} sets of parameters. The error leaves "
+            "out what more `sets` would change, which may be a few per cent."
+        )
+
+    @property
+    def _default_rtol(self) -> float:
+        return max([_RTOL, *self._inside("_default_rtol")])
 
     def _margins(self) -> list[Margins]:
         if self._line_count == 1:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
-from jaxrisk.methods.lattice.settings import check_rtol
+from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.risk.allocate import require_method
 from jaxrisk.risk.estimates import NO_FITTED_LAW, Estimate, estimates_in, moved
 from jaxrisk.risk.measures.measure import Measure
@@ -49,7 +49,9 @@ class CapitalInterval:
     """A confidence interval from `low` to `high` for the capital `total`.
 
     `sources` has the relative standard error that each fitted law gives the capital, largest
-    first. `note` says why an end is infinite, or is NaN.
+    first. `note` says why an end is infinite, or is NaN. `error` is the largest relative
+    numerical error of the valuations, `ok` whether that is small beside the interval, and `method`
+    the method that gave them.
     """
 
     total: float
@@ -59,6 +61,13 @@ class CapitalInterval:
     sources: dict[str, float]
     note: str
     _measure: str
+    error: float = math.nan
+    method: str = ""
+
+    @property
+    def ok(self) -> bool:
+        """Whether both ends were valued, to a hundredth or better."""
+        return self.error <= _WORST_ERROR and not math.isnan(self.low)
 
     @property
     def _range(self) -> str:
@@ -90,13 +99,28 @@ def three_digits(value: float) -> str:
 
 @task("finding the interval")
 def capital_interval(
-    model: Model, measure: Measure, *, probability: float = 0.9, rtol: float = 1e-3
+    model: Model, measure: Measure, *, probability: float = 0.9, rtol: float | None = None
 ) -> CapitalInterval:
     """The interval that the sampling error of a model's fitted laws leaves for its capital.
 
     The laws are those from `fit_severity`, `fit_count` and `fit_losses`, or from a model file that
     holds their `uncertainty`, wherever they are in the model. The interval takes their families,
-    and the rest of the model, as right. `rtol` is that of each valuation.
+    and the rest of the model, as right.
+
+    Args:
+        model: A model that holds fitted laws.
+        measure: One risk measure.
+        probability: The confidence level.
+        rtol: That of each valuation. By default 1e-3, or more if the model's method samples.
+
+    Returns:
+        The capital, the interval's ends, and the share that each fitted law has in its error.
+
+    Example:
+        >>> count = rk.fit_count([8, 12, 10, 10], rk.Poisson)
+        >>> found = rk.capital_interval(rk.Compound(count.model, rk.Constant(1)), rk.Mean())
+        >>> round(found.low, 1), round(found.high, 1)
+        (7.7, 13.0)
     """
     require_model(model)
     require_method(measure)
@@ -110,7 +134,8 @@ def capital_interval(
         raise ValueError(NO_FITTED_LAW)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
-        return _interval(_Capital(model, measure, estimates, check_rtol(rtol)), probability)
+        allowed = max(tolerance_for(model, rtol), _RTOL * (rtol is None))
+        return _interval(_Capital(model, measure, estimates, allowed), probability)
 
 
 def intervals_beside(
@@ -120,7 +145,7 @@ def intervals_beside(
     if not estimates_in(model):
         return []
     measure, cheap = capital._method[0], np.all(capital.ok) and capital._size <= _CHEAP_LATTICE
-    rtol = min(capital._rtol, _RTOL) if cheap else _RTOL
+    rtol = min(capital._rtol, _RTOL) if cheap else None
     cases = [measure]
     if measure._batch_shape:
         every = measure._broadcast(count := np.size(capital.total))
@@ -143,13 +168,20 @@ class _Capital:
         if (model := moved(self.model, steps))._problem() and steps:
             return math.nan
         # Too few calls follow to pay for the joined program that `allocate` would trace.
-        found = EULER._allocate(model, self.measure, self.rtol, None).estimate
+        solution = EULER._allocate(model, self.measure, self.rtol, None)
+        found, self.method = solution.estimate, solution.method
         self.errors.append(float(np.sum(np.asarray(found.errors))))
         return np.asarray(found.total).item()
 
+    @property
+    def accuracy(self) -> tuple[float, str]:
+        return float(np.max(self.errors)), self.method
+
     def slopes(self) -> list[np.ndarray]:
         if sum(len(each.root) for each in self.estimates) > _MOST_DIFFERENCED:
-            found = sensitivities(self.model, self.measure, rtol=self.rtol, by_line=False)
+            found = sensitivities(
+                self.model, self.measure, rtol=max(self.rtol, _RTOL), by_line=False
+            )
             derivative = dict(
                 zip(found.parameters, np.asarray(found.derivative).tolist(), strict=True)
             )
@@ -175,7 +207,9 @@ def _interval(capital: _Capital, probability: float) -> CapitalInterval:
     total, estimates, name = capital.total, capital.estimates, describe(capital.measure)
     if not math.isfinite(total):
         note = f"The capital is infinite, as a fitted tail is too heavy for this measure. {_REMEDY}"
-        return CapitalInterval(total, math.nan, math.nan, probability, {}, note, name)
+        return CapitalInterval(
+            total, math.nan, math.nan, probability, {}, note, name, *capital.accuracy
+        )
     lead = slopes = capital.slopes()
     if not any(map(np.any, slopes)):
         # A VaR that sits on an atom has no slope, and the mean then shows the way.
@@ -192,7 +226,9 @@ def _interval(capital: _Capital, probability: float) -> CapitalInterval:
         notes.append(f"The ends have a numerical error of {worst:.0e}.")
     spreads = np.array([np.linalg.norm(slope) for slope in slopes]) / (abs(total) or 1.0)
     shown = {estimates[i].name: float(spreads[i]) for i in np.argsort(-spreads, kind="stable")}
-    return CapitalInterval(total, low, high, probability, shown, " ".join(notes), name)
+    return CapitalInterval(
+        total, low, high, probability, shown, " ".join(notes), name, *capital.accuracy
+    )
 
 
 def _ends(capital: _Capital, slopes: list[np.ndarray], reach: float) -> list[float]:

@@ -5,9 +5,9 @@ import warnings
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.core.errors import AccuracyWarning
 from jaxrisk.core.leaves import parameter_leaves
 from jaxrisk.core.model import MAX_SAMPLE_VALUES, Model, with_remarks_of
 from jaxrisk.core.origin import origin_of
@@ -19,13 +19,12 @@ from jaxrisk.models.predictive import DEFAULT_SETS, Predictive
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.shifted import Shifted
 from jaxrisk.models.total import Total
-from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.estimates import NO_FITTED_LAW, estimates_in
-from jaxrisk.risk.measures.moments import Mean
+from jaxrisk.runtime.program import program
 
 Fitted = TypeVar("Fitted", bound=Checked)
-# Parameter risk adds a few per cent to a mean. This much comes from tails that barely have one.
-_MOST_GROWTH = 1.5
+# Below this tail index a mean is so large that the few sets which have one decide it.
+_BARELY_A_MEAN = 1.2
 
 
 class SamplingError(NamedTuple):
@@ -114,16 +113,21 @@ def _with_risk(model: Fitted, sets: int) -> Fitted | Model:
     return _as_one(model, sets)
 
 
-def _warn_of_wild_sets(part: Predictive) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        central, mixed = (float(allocate(x, Mean()).total) for x in (part.model, part))
-    if mixed > _MOST_GROWTH * central:
-        grown = "infinite" if mixed == np.inf else f"{mixed / central:.3g} times the fitted one"
+@program
+def _least_tail_index(part: Predictive) -> jax.Array:
+    indices = [jax.vmap(lambda one: one._tail_index())(claim) for claim in part._claim_sizes()]
+    return jnp.min(jnp.array([jnp.inf, *(index.min() for index in indices)]))
+
+
+def _warn_of_heavy_tails(model: Checked) -> None:
+    parts = (part for part in model._walk() if isinstance(part, Predictive))
+    if (
+        index := min((float(_least_tail_index(x)) for x in parts), default=np.inf)
+    ) < _BARELY_A_MEAN:
         warnings.warn(
-            f"With parameter risk the mean is {grown}, since the data allow a tail that has no "
-            "mean, or barely has one. Cap the claims at the largest possible loss, with `cap=...` "
-            "or a Layer, or use VaR.",
+            f"The data allow a tail index as low as {index:.2g}, so with parameter risk the mean "
+            "and TVaR are infinite, or rest on a few sets of parameters. Cap the claims at the "
+            "largest possible loss, with `cap=...` or a Layer, or use VaR.",
             stacklevel=3,
         )
 
@@ -153,7 +157,5 @@ def predictive(model: Fitted, *, sets: int = DEFAULT_SETS) -> Fitted | Model:
         raise ValueError(f"predictive takes a model, outside jit and grad, but got {model!r:.80}.")
     if (found := _with_risk(model, sets)) is model:
         raise ValueError(NO_FITTED_LAW)
-    for part in (origin.cover if (origin := origin_of(found)) else found)._walk():
-        if isinstance(part, Predictive):
-            _warn_of_wild_sets(part)
+    _warn_of_heavy_tails(origin.cover if (origin := origin_of(found)) else found)
     return with_remarks_of(model, found) if isinstance(model, Model) else found  # pyright: ignore[reportArgumentType]

@@ -161,6 +161,7 @@ def others():
         rk.Reinsured(year, rk.Treaty(share=0.5)),
         rk.Mixture(rk.Scaled(rk.MBBEFD([2, 3], 30), [10, 20]), [0.25, 0.75]),
         rk.Business(rk.Reinsured(year, layer), [30], expenses=[4]),
+        rk.Predictive(year, ["count.rate", "severity.scale"], [0.1, 0.2], [[1, 0.5], [0.5, 1]], 16),
         rk.Reinsured(year, layer).net,
         rk.Treaty(limit=5, per_event=True, premium=1, swing_factor=1.1, maximum_premium=4),
         rk.Reinsured(year, [layer, rk.Treaty(attachment=20)]),
