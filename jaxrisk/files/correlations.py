@@ -15,6 +15,7 @@ from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import folded
 from jaxrisk.files.table import Table, TableOptions
 
+_SEARCHED_ROWS = 20
 _RANKS = re.compile(r"kendall|spearman|\btau\b|\brank\b", re.IGNORECASE)
 
 
@@ -28,21 +29,24 @@ def _open(path: FilePath, options: TableOptions) -> Table:
     try:
         return Table(path, options)
     except ValueError as error:
-        if options.get("header") is not None or "no row of column names" not in str(error):
+        if options.get("header") is not None or "name" not in str(error):
             raise
+        failure = error
     table = Table(path, {**options, "header": 0})
-    numbers = [[_number(cell) for cell in column] for column in table.columns]
-    first = [column[0] for column in numbers]
-    # A first row of data starts on the diagonal, and has nothing larger. Names do not repeat.
-    known = [x for x in first if x is not None]
-    starts = bool(known) and known[0] in (1, 100) and max(map(abs, known)) == known[0]
-    named = len(set(known)) == len(known) > 1 and len(numbers[0]) == len(known) + 1
-    if starts and not named:
-        return table
-    # Each row may start with its number, and then the diagonal comes second.
-    if len(known) == len(numbers[0]) + 1 and known[1] in (1, 100) and first[0] is not None:
-        return table
-    return Table(path, {**options, "header": table.row_numbers[0]})
+    count = len(table.row_numbers)
+    rows = [
+        [x for column in table.columns if (x := _number(column[row])) is not None]
+        for row in range(min(count, _SEARCHED_ROWS))
+    ]
+    for at, names in enumerate(rows):
+        # Names do not repeat, and there is one for each row below. Data would have one more.
+        if 1 < len(set(names)) == len(names) == count - at - 1:
+            return Table(path, {**options, "header": table.row_numbers[at]})
+    if "no row of column names" not in str(failure):
+        raise failure
+    # A first row of data starts on the diagonal, and any names that are numbers count up.
+    is_data = rows[0][:1] in ([1], [100]) and rows[0][1:2] != [2]
+    return table if is_data else Table(path, {**options, "header": table.row_numbers[0]})
 
 
 def _number(cell: object) -> float | None:
@@ -51,40 +55,34 @@ def _number(cell: object) -> float | None:
 
 
 def _names_of_rows(table: Table, places: list[int]) -> int | None:
-    """Of the columns in front, the one that best matches the header, if any is not numbers."""
+    """Of the columns of text, and spare ones in front, the one that best matches the header."""
     header = {folded(_label(name)) for name in table.names}
 
     def matches(place: int) -> int:
         return len({folded(_label(cell)) for cell in table.columns[place]} & header - {""})
 
+    texts = [place for place in places if table.kinds[place] == "text"]
     spare = max(len(places) - len(table.row_numbers), 0)
-    labels = [
-        p
-        for i, p in enumerate(places[:4])
-        if table.kinds[p] == "text" or i < spare or p in table.labels
-    ]
-    return max(labels, key=matches, default=None)
+    # Text behind the numbers is a remark, unless it repeats the header.
+    behind = [p for p in texts if p > max(set(places) - set(texts), default=p)]
+    front = places[: min(max(spare - len(behind), 0), 4)]
+    labels = [p for p in places if p in (*front, *texts, *table.labels)]
+    return max((p for p in labels if p not in behind or matches(p)), key=matches, default=None)
 
 
 def _matrix(table: Table) -> CorrelationMatrix:
     if len(table.row_numbers) > MAX_FACTORS:
         raise ValueError(f"{len(table.row_numbers):,} rows pass the limit of {MAX_FACTORS:,}.")
     places = [p for p, name in enumerate(table.names) if name or table.kinds[p] != "empty"]
-    # A data frame's index is stored after its columns.
-    places.sort(key=lambda place: place not in table.labels)
     rows = None
     if (labels := _names_of_rows(table, places)) is not None:
         table.use("names", labels)
         rows = tuple(map(_label, table.texts(labels)))
-        named = {folded(name) for name in rows}
-        places = places[places.index(labels) + 1 :]
-        # A description may stand between the names and the numbers.
-        while (
-            places
-            and table.kinds[places[0]] == "text"
-            and folded(table.names[places[0]]) not in named
-        ):
-            places.pop(0)
+        # Numbers in front of the names count the rows. A data frame's index is stored last.
+        after = [p for p in places if p > labels and table.kinds[p] != "text"]
+        places = [p for p in places if p > labels or (p < labels and not after)]
+    named = {folded(name) for name in rows or ()}
+    places = [p for p in places if table.kinds[p] != "text" or folded(table.names[p]) in named]
     if not places:
         raise ValueError("it has no columns of correlations.")
     table.use("correlations", *places)

@@ -31,7 +31,8 @@ class SampledFit:
             seed: The same seed gives the same draws.
 
         Returns:
-            An array for each label in `estimated`, ready for `value_batch` on `model`.
+            An array for each label in `estimated`, as scenarios for `value_batch` with
+            `lambda drawn: rk.with_parameters(fit.model, drawn)`.
 
         Example:
             >>> fit = rk.fit_count([8, 12, 10, 10], rk.Poisson)

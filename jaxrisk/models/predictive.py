@@ -15,17 +15,34 @@ from jaxrisk.core.domains import NONNEGATIVE
 from jaxrisk.core.lines import Lines
 from jaxrisk.core.model import Margins, Model, with_remarks_of
 from jaxrisk.core.module import assemble
-from jaxrisk.core.parameters import Condition, Parameter, on_host, parameter, replace
+from jaxrisk.core.parameters import (
+    Condition,
+    Parameter,
+    as_float_array,
+    is_traced,
+    on_host,
+    parameter,
+    replace,
+)
 from jaxrisk.core.uncertainty import Target, check_correlation, entries, moved_leaves
 from jaxrisk.distributions.sizes.discrete import Discrete
 from jaxrisk.models.conditional import Conditional
-from jaxrisk.models.parameter_sets import Correlation, ParameterSets, parameter_sets
+from jaxrisk.models.mixing_tails import _line_moments
+from jaxrisk.models.parameter_sets import (
+    Correlation,
+    Direction,
+    ParameterSets,
+    fits_a_grid,
+    parameter_sets,
+)
 from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.runtime.program import program
 
 DEFAULT_SETS, _FEWEST_SETS, _MOST_SETS, _MOST_PARAMETERS = 128, 8, 4096, 1024
 # The parameter sets are further than this from the normal law, so more digits would only cost time.
 _RTOL = 1e-3
+# In standard errors: small beside the curvature of the mean.
+_STEP = 0.01
 
 
 class _Builder(NamedTuple):
@@ -36,13 +53,16 @@ class _Builder(NamedTuple):
     def __call__(self, number: ArrayLike) -> Model:
         owner = self.owner
         scores = jnp.asarray(owner._sets.scores)[jnp.asarray(number).astype(int) - 1]
-        leaves, structure = jax.tree.flatten(owner.model)
-        moved = moved_leaves(leaves, owner._targets, scores * owner.standard_errors)
-        return _with_order(jax.tree.unflatten(structure, moved), None)
+        return _moved(owner.model, owner._targets, scores * owner.standard_errors)
 
     def outline(self) -> Model:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.owner.model)
         return _with_order(shapes, None)
+
+
+def _moved(model: Model, targets: tuple[Target, ...], errors: jax.Array) -> Model:
+    leaves, structure = jax.tree.flatten(model)
+    return _with_order(structure.unflatten(moved_leaves(leaves, targets, errors)), None)
 
 
 def _with_order(model: Model, order: tuple[()] | None) -> Model:
@@ -70,6 +90,9 @@ class Predictive(Conditional):
         standard_errors: The standard deviation of each one's e.
         correlation: Of the errors. By default they are independent.
         sets: The most parameter sets. More come nearer to the normal law, and take longer.
+        direction: What one standard error of each parameter adds to the loss, in any unit. Of
+            four or more parameters, the sets reach furthest that way. By default it is found
+            from the mean.
 
     Example:
         >>> line = rk.Compound(rk.Poisson(10), rk.Exponential(1))
@@ -83,6 +106,7 @@ class Predictive(Conditional):
     standard_errors: Parameter = parameter(NONNEGATIVE, rank=1)
     correlation: Correlation = eqx.field(static=True)
     sets: int = eqx.field(static=True)
+    direction: Direction = eqx.field(static=True)
     _targets: tuple[Target, ...] = eqx.field(static=True, repr=False)
 
     # It is a Conditional whose function and mixing law follow from the fields above.
@@ -97,6 +121,7 @@ class Predictive(Conditional):
         standard_errors: ArrayLike | Sequence[float],
         correlation: ArrayLike | Sequence[Sequence[float]] | None = None,
         sets: int = DEFAULT_SETS,
+        direction: Sequence[float] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             hint = " Reinsure the Predictive instead." * hasattr(model, "treaties")
@@ -120,8 +145,13 @@ class Predictive(Conditional):
             None if correlation is None else check_correlation(correlation, len(self._targets))
         )
         self.correlation = None if checked is None else tuple(map(tuple, checked.tolist()))
+        self.direction = _direction(self) if direction is None else tuple(map(float, direction))
 
     def _check_shapes(self) -> None:
+        if self.direction is not None and not (
+            len(self.direction) == len(self.uncertain) and np.isfinite(self.direction).all()
+        ):
+            raise ValueError(f"Predictive: direction must be {len(self.uncertain)} finite numbers.")
         if self.standard_errors.shape != (len(self.uncertain),):
             raise ValueError(
                 f"Predictive: there are {len(self.uncertain)} uncertain parameters, but "
@@ -140,7 +170,7 @@ class Predictive(Conditional):
 
     @property
     def _sets(self) -> ParameterSets:
-        return parameter_sets(len(self.uncertain), self.correlation, self.sets)
+        return parameter_sets(len(self.uncertain), self.correlation, self.sets, self.direction)
 
     def _mixing(self) -> Discrete:
         weights = self._sets.weights
@@ -169,6 +199,24 @@ class Predictive(Conditional):
         if self._line_count == 1:
             return [Margins(np.arange(1), lambda _: self)]
         return super()._margins()
+
+
+@program(static_argnums=1)
+def _means(model: Model, targets: tuple[Target, ...], errors: jax.Array) -> jax.Array:
+    """The mean under each row of errors."""
+    return jax.vmap(lambda row: _line_moments(_moved(model, targets, row))[0].sum())(errors)
+
+
+def _direction(owner: Predictive) -> Direction:
+    """The mean's slopes. Where parameters matter more than chance, it is through the mean."""
+    errors, size = as_float_array(owner.standard_errors), len(owner._targets)
+    if is_traced((owner.model, errors)) or errors.shape != (size,) or fits_a_grid(size, owner.sets):
+        return None
+    steps = _STEP * np.vstack([np.zeros(size), np.diag(np.asarray(errors))])
+    centre, *others = np.asarray(_means(owner.model, owner._targets, as_float_array(steps)))
+    if not np.isfinite([centre, *others]).all() or not (slopes := np.array(others) - centre).any():
+        return None
+    return tuple((slopes / abs(slopes).max()).round(3).tolist())
 
 
 def _targets(model: Model, labels: tuple[str, ...]) -> tuple[Target, ...]:

@@ -399,6 +399,19 @@ def test_matrices_as_pandas_saves_them(tmp_path, names, form):
     assert found.names == tuple(map(str, names)) and "correlations of 3 lines" in found.note
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Zones|zone,1,3,4|1,1,.5,.25|3,.5,1,-.1|4,.25,-.1,1",
+        "a,b,c,line|1,.5,.25,a|.5,1,-.1,b|.25,-.1,1,c",
+        "line,a,b,c,Remarks|a,1,.5,.25,checked|b,.5,1,-.1,new|c,.25,-.1,1,old",
+        "a,b,c,Remarks|1,.5,.25,checked|.5,1,-.1,new|.25,-.1,1,old",
+    ],
+)
+def test_matrices_with_titles_and_remarks(file, text):
+    close(rk.read_correlation(file(text)), MATRIX)
+
+
 def test_rank_correlations_are_named(file):
     with pytest.warns(ReadingWarning, match="from_spearman"):
         rk.read_correlation(file("Spearman,a,b|a,1,0.5|b,0.5,1"))
