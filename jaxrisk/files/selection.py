@@ -78,8 +78,8 @@ class Selection:
         """Labels that differ only in case or spacing are the same."""
         cells = self.table.columns[place]
         if isinstance(cells, np.ndarray):
-            first, codes = numbered(cells[self.kept])
-            return Labels([label_text(x) for x in cells[self.kept[first]].tolist()], codes)
+            first, codes = numbered(values := np.asarray(cells)[self.kept])
+            return Labels([label_text(x) for x in values[first].tolist()], codes)
         if not may_be_blank:
             self.table.texts(place)
         kept, names, known, code_of = [cells[row] for row in self.kept.tolist()], [], {}, {}

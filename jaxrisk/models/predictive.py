@@ -104,10 +104,10 @@ class Predictive(Conditional):
     model: Model
     uncertain: tuple[str, ...] = eqx.field(static=True)
     standard_errors: Parameter = parameter(NONNEGATIVE, rank=1)
-    correlation: Correlation = eqx.field(static=True)
-    sets: int = eqx.field(static=True)
-    direction: Direction = eqx.field(static=True)
-    _targets: tuple[Target, ...] = eqx.field(static=True, repr=False)
+    correlation: Correlation = eqx.field(static=True, default=None)
+    sets: int = eqx.field(static=True, default=DEFAULT_SETS)
+    direction: Direction = eqx.field(static=True, default=None)
+    _targets: tuple[Target, ...] = eqx.field(static=True, repr=False, default=())
 
     # It is a Conditional whose function and mixing law follow from the fields above.
     build: ClassVar[Callable[..., Model]] = property(_Builder)  # pyright: ignore[reportIncompatibleVariableOverride, reportAssignmentType]

@@ -56,7 +56,7 @@ class SamplingError(NamedTuple):
     def covariance(self) -> np.ndarray:
         """Of the parameters themselves, by the delta method with a complex step."""
         step = 1e-30
-        slopes = np.array([x.imag / step for x in self._values(1j * step * self.root.T).values()])
+        slopes = np.imag(list(self._values(1j * step * self.root.T).values())) / step
         return slopes @ slopes.T
 
     def draws(self, count: int, seed: int) -> dict[str, np.ndarray]:

@@ -216,7 +216,7 @@ class _Book:
             amounts = float(given) * each_year
         elif not self.period:
             raise ValueError("a threshold for each year needs the claims' dates or years.")
-        elif given == YEARLY:
+        elif isinstance(given, str):
             amounts = self._yearly_thresholds(totals, places)
         else:
             amounts = thresholds_for(self.period, given)

@@ -85,7 +85,7 @@ def restrained(fit: LawFit[Severity], claims: Claims) -> LawFit[Severity] | None
     points, _, passing = claims.survival()
     share = float(passing[np.searchsorted(points, start, side="right") - 1])
     # The weights are before any threshold, and the share is of the claims that pass it.
-    recorded, beyond = np.asarray(body.sf([claims.floor, start])).tolist()
+    recorded, beyond = np.asarray(body.sf(np.array([claims.floor, start]))).tolist()
     odds = share / (1 - share) * (recorded - beyond) / (1 - beyond)
     tail = _tail_with_their_mean(large, start)
     law = Splice([body, tail], [start], np.array([1, odds]) / (1 + odds))
