@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.parameters import frozen
 from jaxrisk.engine.estimate import INVALID, Estimate
 from jaxrisk.engine.history import cross_checked, unconverged
 from jaxrisk.engine.method import Attempt, Method, Plan
@@ -24,6 +25,11 @@ class Driven(NamedTuple):
 
 def drive(method: Method[Plan], task: Task) -> Driven:
     """The values must be known. Only the last attempt has derivatives."""
+    if task.frozen is not task and method.seldom_refines(task):
+        plan = method.first_plan(task.frozen)
+        found = method.attempt(task, plan)
+        if (first := _judged(task, plan, *frozen(found))).error <= task.rtol:
+            return Driven(found.estimate, plan, first)
     best = _search(method, task.frozen)
     if task.frozen is task:
         return Driven(best.estimate, best.plan, best)

@@ -83,6 +83,10 @@ class Method(abc.ABC, Generic[Plan]):
         """The error at which the plan for one question is taken to serve its neighbours."""
         return task.rtol
 
+    def seldom_refines(self, task: Task) -> bool:
+        """Whether the first plan is so likely to serve that it should be differentiated at once."""
+        return False
+
     def for_derivatives(self, task: Task, best: Attempt[Plan]) -> Plan:
         """The plan to differentiate, where derivatives need more than the value did."""
         return best.plan

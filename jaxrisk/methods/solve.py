@@ -14,6 +14,7 @@ from jaxrisk.methods.lattice.method import ErlangLattice, MoneyLattice, Textbook
 from jaxrisk.methods.lattice.placement.limits import check_size
 from jaxrisk.methods.lattice.settings import SMALLEST, check_rtol
 from jaxrisk.methods.lattice.totals.through import through_terms
+from jaxrisk.methods.listed.method import ListedOutcomes
 from jaxrisk.methods.loans.value import LoanCumulants
 from jaxrisk.methods.rays.value import Rays
 from jaxrisk.models.multiples import without_multiples
@@ -27,6 +28,7 @@ ENGINE = Engine(
         WholeCompany(),
         TextbookLattice(),
         FiniteSums(),
+        ListedOutcomes(),
         LoanCumulants(),
         Rays(),
         LatticeOrCompany(),

@@ -1,4 +1,4 @@
-"""The engine's contract: a method can be added from outside, and results say how they were found."""
+"""The engine's contract: a method can be added from outside, and results name theirs."""
 
 import ast
 import graphlib
@@ -73,13 +73,17 @@ def test_a_method_from_outside_is_selected_refined_differentiated_and_prepared(m
 
 
 def subjects_imported(path):
-    modules = (x.module for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom))
+    modules = (
+        x.module for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom)
+    )
     return {name.split(".")[2] for name in modules if name and name.startswith("jaxrisk.methods.")}
 
 
 def test_the_methods_import_one_way_and_none_imports_the_list():
     folders = [path for path in (PACKAGE / "methods").iterdir() if (path / "__init__.py").exists()]
-    graph = {x.name: set().union(*map(subjects_imported, x.rglob("*.py"))) - {x.name} for x in folders}
+    graph = {
+        x.name: set().union(*map(subjects_imported, x.rglob("*.py"))) - {x.name} for x in folders
+    }
     assert len(graph) >= 6 and "solve" not in set().union(*graph.values())
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
@@ -102,14 +106,19 @@ def test_every_result_with_an_error_has_the_whole_contract():
     results = [x for x in vars(rk).values() if inspect.isclass(x) and has(x, "error")]
     assert len(results) > 10
     assert not [
-        (cls.__name__, name) for cls in results for name in ("ok", "note", "method") if not has(cls, name)
+        (cls.__name__, name)
+        for cls in results
+        for name in ("ok", "note", "method")
+        if not has(cls, name)
     ]
 
 
 @pytest.mark.slow
 def test_few_loans_of_very_unequal_size():
     exposures, chance = np.array([1, 2, 3, 4, 5, 1e6]), 0.02
-    book = rk.CopulaPortfolio(rk.GaussianCopula(correlation=0.3), rk.Scaled(rk.Binomial(1, chance), exposures))
+    book = rk.CopulaPortfolio(
+        rk.GaussianCopula(correlation=0.3), rk.Scaled(rk.Binomial(1, chance), exposures)
+    )
     nodes, weights = special.roots_hermitenorm(200)
     given = special.ndtr((special.ndtri(chance) - 0.3**0.5 * nodes) / 0.7**0.5)[:, None, None]
     defaults = np.indices([2] * 6).reshape(6, -1).T
@@ -117,4 +126,8 @@ def test_few_loans_of_very_unequal_size():
     for measure in (rk.TVaR(0.999), rk.VaR(0.97)):
         found = rk.allocate(book, measure, rtol=1e-3)
         assert found.ok
-        close(found.by_line, rk.allocate(rk.YearTable(defaults * exposures, chances), measure).by_line, 1e-3)
+        close(
+            found.by_line,
+            rk.allocate(rk.YearTable(defaults * exposures, chances), measure).by_line,
+            1e-3,
+        )

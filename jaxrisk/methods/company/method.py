@@ -89,6 +89,9 @@ class WholeCompany(SamplingMethod):
     def first_plan(self, task: Task) -> SamplingPlan:
         return super().first_plan(task)._replace(halved=task.rtol >= _HALVED_FROM)
 
+    def seldom_refines(self, task: Task) -> bool:
+        return task.rtol > _ERROR_OF_A_BLOCK
+
     def size(self, task: Task, plan: SamplingPlan) -> int:
         return plan.blocks * (REPLICATES >> plan.halved) * block_length(task.model._line_count)
 

@@ -1,0 +1,1 @@
+"""A few discrete lines under a factor copula, whose every joint outcome can be listed."""
