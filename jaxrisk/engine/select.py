@@ -50,7 +50,7 @@ class Engine(NamedTuple):
         return self.last_method(task).default_rtol(task)
 
     def last_method(self, task: Task) -> Method:
-        return list(self._candidates(task))[-1]
+        return list(self.candidates(task))[-1]
 
     def _solve(self, task: Task) -> Solution:
         return self._rewritten(self.rewrites, self._answered, task)
@@ -61,7 +61,7 @@ class Engine(NamedTuple):
         rest = functools.partial(self._rewritten, rewrites[1:], last)
         return rewrites[0](task, rest) or rest(task)
 
-    def _candidates(self, task: Task) -> Iterator[Method]:
+    def candidates(self, task: Task) -> Iterator[Method]:
         for method in self.methods:
             if (support := method.supports(task.frozen)) is not Support.NO:
                 yield method
@@ -71,7 +71,7 @@ class Engine(NamedTuple):
 
     def _answered(self, task: Task, note: Callable[[Choice], None] | None = None) -> Solution:
         found = None
-        for method in self._candidates(task):
+        for method in self.candidates(task):
             estimate, plan, best = answer(method, task)
             if found is not None and _error(found.estimate) < _error(estimate):
                 found = found._replace(estimate=_better(estimate, found.estimate, task.rtol))
