@@ -89,7 +89,7 @@ def allocate(
         >>> book = rk.Portfolio({"motor": rk.Gamma(4, scale=1), "fire": rk.Gamma(2, scale=1)})
         >>> capital = rk.allocate(book, rk.TVaR(0.99))
         >>> print(f"{capital.total:.3f}", capital.shares.round(3), capital.ok)
-        14.589 [0.667 0.333] True
+        14.574 [0.667 0.333] True
     """
     require_model(model)
     require_method(measure, rule)

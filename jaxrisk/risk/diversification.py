@@ -22,7 +22,20 @@ from jaxrisk.runtime.tiers import task
 
 
 class Diversification(Result):
-    """An allocation, and each line's `stand_alone` capital. `error` covers both."""
+    """An allocation, and each line's capital as if it were the only one.
+
+    Attributes:
+        allocation: The capital of the lines together.
+        stand_alone: Each line's own capital.
+        total: That of the allocation.
+        by_line: The allocation's parts.
+        benefit_by_line: Each line's stand-alone capital less its part.
+        names: The lines' names.
+        error: The largest estimated relative error, of the allocation and the stand-alone capitals.
+        ok: Whether that is within `rtol`.
+        note: Why not, and how the model was valued if that was unusual.
+        method: The method that gave the allocation.
+    """
 
     allocation: Allocation
     stand_alone: Array
@@ -52,6 +65,10 @@ class Diversification(Result):
         return self.allocation.note
 
     @property
+    def method(self) -> str:
+        return self.allocation.method
+
+    @property
     def benefit(self) -> Array:
         """The stand-alone capitals' sum less the total. It can be negative for the VaR."""
         return self.stand_alone.sum(axis=-1) - self.total
@@ -61,6 +78,7 @@ class Diversification(Result):
         return self.stand_alone - self.by_line
 
     def to_pandas(self) -> Any:
+        """The allocation's table, with each line's `stand_alone` capital and `benefit`."""
         return self.allocation.to_pandas().assign(
             stand_alone=np.ravel(self.stand_alone), benefit=np.ravel(self.benefit_by_line)
         )
@@ -94,7 +112,23 @@ def diversification(
     rtol: float | None = None,
     lattice: Lattice | int | None = None,
 ) -> Diversification:
-    """`allocate`, with each line's stand-alone capital and the benefit of holding them together."""
+    """`allocate`, with each line's stand-alone capital and the benefit of holding them together.
+
+    Args:
+        model: A model of several lines.
+        measure: A risk measure such as `TVaR(0.995)`.
+        rule: How the total is split among the lines.
+        rtol: The largest relative error allowed. By default it suits the method, as in `allocate`.
+        lattice: A number of points or a `Lattice`, to be used as it is.
+
+    Returns:
+        The allocation, the stand-alone capitals, and their differences.
+
+    Example:
+        >>> found = rk.diversification(rk.Exponential([1, 1]), rk.StandardDeviation())
+        >>> print(f"{found.total:.3f} {found.benefit:.3f}")
+        1.414 0.586
+    """
     require_model(model)
     require_method(measure, rule)
     rtol, lattice = tolerance_for(model, rtol), as_lattice(lattice)

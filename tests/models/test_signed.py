@@ -125,7 +125,7 @@ GAIN = rk.Discrete([-1, 2], [0.5, 0.5])
         lambda: rk.Layer(GAIN, limit=1),
         lambda: rk.Mixture([GAIN, rk.Exponential(1)], [0.5, 0.5]),
         lambda: rk.Total(NORMALS),
-        lambda: rk.Reinsured(NORMALS, rk.Treaty(share=0.5)),
+        lambda: rk.Reinsured(NORMALS, rk.Treaty(attachment=1)),
         lambda: rk.Conditional(lambda t: rk.Normal(t, 1), rk.Exponential(1)),
         lambda: rk.joint(NORMALS).cdf([0, 0]),
         lambda: rk.allocate(NORMALS, rk.Weighted(lambda x: x)),

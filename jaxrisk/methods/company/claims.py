@@ -84,6 +84,13 @@ class ClaimTable(NamedTuple):
             return rows_at(self.columns, cell)
         return rows_at(self.columns, cell) + (0.5 - down)[:, None] * rows_at(self.falls, cell)
 
+    def least_gap(self) -> Array:
+        """Between neighbouring amounts that can happen, or 0 if there is only one."""
+        gaps = (
+            jnp.abs(jnp.diff(self.columns[:, 0])) * (self.masses[1:] > 0) * (self.masses[:-1] > 0)
+        )
+        return finite_or(jnp.where(gaps > 0, gaps, jnp.inf).min(initial=jnp.inf))
+
     def score(self, cell: Array) -> Array:
         """Zero, with the derivative of the log of the cell's chance."""
         return jnp.zeros(cell.shape) if self.above is None else log_slope_of(self.masses)[cell]

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxrisk.core.model import Model, is_simulated
 from jaxrisk.engine.checks import Checks
-from jaxrisk.engine.estimate import LATTICE, ROUND_OFF, UNREACHED
+from jaxrisk.engine.estimate import ATOMS, LATTICE, ROUND_OFF, UNREACHED
 from jaxrisk.engine.method import Support
 from jaxrisk.engine.question import PointQuestion, Question
 from jaxrisk.engine.task import Task
@@ -49,7 +49,9 @@ def _source(task: Task, fineness: int) -> CompanySource:
 
 
 @program
-def _with_limits(found: Checks, question: Question, limits: Limits, bias: float) -> Checks:
+def _with_limits(
+    found: Checks, question: Question, limits: Limits, bias: float, discrete: bool
+) -> Checks:
     """Adds the errors on which all replicates agree."""
     question, estimate = jax.lax.stop_gradient(question), found.estimate
     index, certain, decay = limits.tails
@@ -68,6 +70,10 @@ def _with_limits(found: Checks, question: Question, limits: Limits, bias: float)
     if isinstance(question, PointQuestion) and not question.reads_amount:
         rare = question.each(lambda one: one.focus().tail < _RAREST)
         estimate = estimate.plus(UNREACHED, jnp.where(rare, jnp.inf, 0.0))
+    if isinstance(question, PointQuestion):
+        on_step = question.each(lambda one: one.jumps_at_atoms | (one.needed_moment() == 0))
+        stairs = limits.stair / (jnp.abs(estimate.at) + 1e-300)
+        estimate = estimate.plus(ATOMS, jnp.where(discrete & on_step, stairs, 0.0))
     bias = (bias + limits.error) * jnp.ones_like(estimate.total)
     return Checks(estimate.plus(LATTICE, bias), found.spreads.at[TABLES].add(bias))  # pyright: ignore[reportOptionalMemberAccess]
 
@@ -109,4 +115,10 @@ class WholeCompany(SamplingMethod):
         bias = _BIAS / 2**plan.fineness + source.sizes.row_error * any(
             x.marked for x in source.drawn
         )
-        return _with_limits(super().attempt(task, plan), task.question, source.limits, bias)
+        return _with_limits(
+            super().attempt(task, plan),
+            task.question,
+            source.limits,
+            bias,
+            source.outline.is_discrete,
+        )

@@ -35,7 +35,7 @@ from jaxrisk.methods.company.tables import (
     UnitTable,
     points_of,
 )
-from jaxrisk.methods.company.units import table_of, unit_of
+from jaxrisk.methods.company.units import table_of, unit_of, worst_error
 from jaxrisk.methods.rays.source import mean_changes
 from jaxrisk.methods.rays.table import QuantileTable
 from jaxrisk.methods.sampling.method import OutcomeSource, Reading
@@ -61,17 +61,19 @@ def block_length(lines: int) -> int:
 
 
 class Limits(NamedTuple):
-    """The lines' `tails`, as a unit gives them, and the relative error of the tables."""
+    """The lines' `tails`, and the `error` and `stair` of the worst unit."""
 
     tails: Array
     error: Array
+    stair: Array
 
 
 @program
 def _limits(company: Company, plain: Array, units: Sequence[DrawnUnit]) -> Limits:
     company, units = stop_gradient((company, units))
-    errors = [0.0, *(part.error() for part in (*units, *company.copulas))]
-    return Limits(company.tails(plain, [unit.tails() for unit in units]), jnp.array(errors).max())
+    return Limits(
+        company.tails(plain, [unit.tails() for unit in units]), *worst_error(units, company.copulas)
+    )
 
 
 @program

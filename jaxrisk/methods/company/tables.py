@@ -87,7 +87,7 @@ class DrawnUnit(Module):
 
     @abc.abstractmethod
     def error(self) -> Array:
-        """The relative error of its tables."""
+        """The relative error of its tables, and the width of any steps that it blurs."""
 
 
 class UnitTable(NamedTuple):

@@ -24,9 +24,11 @@ from jaxrisk.methods.company.claims import (
     table_of_outcomes,
 )
 from jaxrisk.methods.company.company import Company, describe, single_lines, units_of_lines
+from jaxrisk.methods.company.copulas import Scores
 from jaxrisk.methods.company.counts import Counts, CountTable, count_table
 from jaxrisk.methods.company.derivatives import log_slope_of, unknown_slope
 from jaxrisk.methods.company.plain import Plain, claim_tails, plain_units
+from jaxrisk.methods.company.shared_events import SharedEvents, shared_out, total_of
 from jaxrisk.methods.company.steps import (
     Amounts,
     Steps,
@@ -51,6 +53,13 @@ from jaxrisk.runtime.program import program
 
 # A block of years of a `Conditional` is shared among so many values of its mixing variable.
 _MIXING_VALUES = 128
+# With this chance of more claims than are drawn one by one, a discrete total's steps are blurred.
+_BUSY = 1e-4
+
+
+def worst_error(units: Sequence[DrawnUnit], copulas: Sequence[Scores]) -> Array:
+    errors = [*(x.error() for x in units), *(x.error() * np.array([1.0, 0.0]) for x in copulas)]
+    return jnp.array([np.zeros(2), *errors]).max(axis=0)
 
 
 def _unknown_slopes(model: object) -> Array:
@@ -70,7 +79,7 @@ class _Listed(DrawnUnit):
         return self.claim_tails
 
     def error(self) -> Array:
-        return self.table.error
+        return self.table.error * np.array([1, 0])
 
 
 class _ThenSteps(DrawnUnit):
@@ -133,7 +142,14 @@ class _CountedClaims(DrawnUnit):
         return self.claim.tails()
 
     def error(self) -> Array:
-        return self.claim.error() + (0.0 if self.counts is None else self.counts.error)
+        counts, stair = self.counts, 0.0
+        if isinstance(self.claim, _Listed) and self.claim.table.falls is None:
+            busy = (
+                counts is None
+                or jnp.where(counts.rows.counts >= self.largest, counts.above, 0).max() > _BUSY
+            )
+            stair = busy * self.claim.table.least_gap()
+        return self.claim.error() + jnp.array([0.0 if counts is None else counts.error, stair])
 
 
 class _SideBySide(DrawnUnit):
@@ -154,7 +170,7 @@ class _SideBySide(DrawnUnit):
         return self._joined([unit.tails() for unit in self.units])
 
     def error(self) -> Array:
-        return jnp.array([unit.error() for unit in self.units]).max()
+        return worst_error(self.units, ())
 
 
 @program
@@ -193,7 +209,7 @@ class _Mixed(DrawnUnit):
         return tails_through(self.steps, claim_tails(self.model, certain=False))
 
     def error(self) -> Array:
-        return self.mixing.error
+        return self.mixing.error * np.array([1, 0])
 
 
 @program
@@ -228,7 +244,7 @@ class _PlainDraws(DrawnUnit):
         return claim_tails(self.model, certain=False)
 
     def error(self) -> Array:
-        return jnp.zeros(())
+        return jnp.zeros(2)
 
 
 @program
@@ -236,6 +252,20 @@ def _plain_draws(model: Model, points: Points) -> Years:
     count = points.used.shape[1]
     amounts = Amounts.of(stop_gradient(model)._sample(points.key, count).T)
     return Years(amounts, jnp.ones(count), jnp.zeros(count) + _unknown_slopes(model))
+
+
+class _SharedOut(DrawnUnit):
+    events: SharedEvents
+    total: DrawnUnit
+
+    def years(self, points: Points, pushed: Array | None) -> Years:
+        return shared_out(self.events, self.total.years(points, pushed), points)
+
+    def tails(self) -> Array:
+        return self.total.tails() * np.ones(self.events._line_count)
+
+    def error(self) -> Array:
+        return self.total.error()
 
 
 class _Group(DrawnUnit):
@@ -258,8 +288,7 @@ class _Group(DrawnUnit):
         return self.company.tails(self.plain.tails, [unit.tails() for unit in self.units])
 
     def error(self) -> Array:
-        errors = [part.error() for part in (*self.units, *self.company.copulas)]
-        return jnp.array(errors).max()
+        return worst_error(self.units, self.company.copulas)
 
 
 @program(static_argnums=5)
@@ -349,6 +378,8 @@ def unit_of(
         members, order = _members(model._claim_lines)
         units = (_claims(None, x, for_lines(early, places), sizes) for x, places in members)
         unit = _SideBySide(tuple(units), model.counts, order)
+    elif isinstance(model, SharedEvents):
+        unit, late = _SharedOut(model, _listed(total_of(model), (), sizes)), steps
     elif isinstance(model, Conditional):
         unit = _Mixed(model, early, _listed(model.mixing, (), sizes).table, sizes)
     elif direct and (is_stack(model) or isinstance(model, Portfolio)):

@@ -76,6 +76,7 @@ class Allocation(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The lines' names, in the order of `by_line`."""
         return self._names or default_names(self.by_line.shape[-1])
 
     @property

@@ -56,10 +56,8 @@ def test_the_insurers_elasticities():
     total, slopes = jax.value_and_grad(capital)(cover)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
     book, moves, wanted = cover.model, slopes.model, REFERENCE["tvar_elasticities"]
-    # At a fixed mixing cv, the mean is in proportion to the odds (1 - p) / p.
-    p = book["motor"].count.p
     found = {
-        "motor.claims": -moves["motor"].count.p * p * (1 - p),
+        "motor.claims": moves["motor"].count.rate * book["motor"].count.rate,
         "catastrophe.claims": moves["catastrophe"].count.rate * book["catastrophe"].count.rate,
         "all correlations": np.sum(
             moves.copula.correlation * (book.copula.correlation - np.eye(7))
