@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxrisk.cli.console import NOT_OK, OK, tell, working
-from jaxrisk.cli.loading import load_whole, presentation
+from jaxrisk.cli.loading import load_whole, losses_of, presentation
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver, run_record, save_page
 from jaxrisk.cli.valuing import with_verdict
@@ -23,7 +23,7 @@ from jaxrisk.risk.rules.rules import Euler
 
 def _subjects(options: argparse.Namespace) -> list[Subject]:
     """A model without treaties is its own gross and its own net."""
-    models = [load_whole(options, role) for role in ("old", "new")]
+    models = [losses_of(load_whole(options, role)) for role in ("old", "new")]
     covered = [bool(stages_of(model)) for model in models]
     if options.view and not (all(covered) if options.view == "ceded" else any(covered)):
         path = (options.old, options.new)[covered.index(False)]

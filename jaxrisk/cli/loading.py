@@ -13,6 +13,7 @@ from jaxrisk.files.model_file import MAX_MODEL_BYTES, load_with_tables
 from jaxrisk.files.presentation import Presentation, presentation_of
 from jaxrisk.files.sheet_model.book import is_model_workbook
 from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.pricing.returns import Business
 from jaxrisk.report.views import Subject
 from jaxrisk.risk.reinsurance.stages import stages_of
 
@@ -28,18 +29,22 @@ def _is_model_workbook(options: argparse.Namespace, path: str) -> bool:
         return is_model_workbook(read_bytes(file, MAX_MODEL_BYTES))
 
 
-def load_whole(options: argparse.Namespace, role: str = "model") -> Model | Reinsured:
+def load_whole(options: argparse.Namespace, role: str = "model") -> Model | Reinsured | Business:
     """What the argument named `role` holds, with any treaties."""
     path, tables = getattr(options, role), list[Path]()
     as_model = argparse.Namespace(**vars(options) | {"model": path})
     if (model := read_table_model(as_model, _is_model_workbook(options, path))) is None:
         model, tables = load_with_tables(path)
         check_destinations([getattr(options, name, None) for name in _OUTPUTS], tables)
-    if not isinstance(model, Model | Reinsured):
+    if not isinstance(model, Model | Reinsured | Business):
         raise ValueError(f"{path} holds a {type(model).__name__}, which is not a model of losses.")
     options.models[role] = model
     options.files += [path, *tables]
     return model
+
+
+def losses_of(model: Model | Reinsured | Business) -> Model | Reinsured:
+    return model.model if isinstance(model, Business) else model
 
 
 def wants_all_views(options: argparse.Namespace) -> bool:
@@ -48,7 +53,7 @@ def wants_all_views(options: argparse.Namespace) -> bool:
 
 def load_subject(options: argparse.Namespace) -> Subject:
     model = load_whole(options)
-    if options.view and not stages_of(model):
+    if options.view and not stages_of(losses_of(model)):
         raise ValueError(
             f"--view needs a model of type Reinsured, and {options.model} has no treaties."
         )

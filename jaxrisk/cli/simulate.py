@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxrisk.cli.console import OK, tell, working
-from jaxrisk.cli.loading import load_whole
+from jaxrisk.cli.loading import load_whole, losses_of
 from jaxrisk.cli.output import as_table, check_destinations, emit
 from jaxrisk.cli.streams import SUFFIXES, Columns, streamed
 from jaxrisk.files.presentation import before_treaties
@@ -49,7 +49,7 @@ def _from_one(columns: Columns, *counters: str) -> Columns:
 
 def run_simulate(options: argparse.Namespace) -> int:
     _check_files(options)
-    model, count = load_whole(options), options.simulated_years
+    model, count = losses_of(load_whole(options)), options.simulated_years
     events = options.event_lines or bool(options.events)
     blocks = simulate_blocks(model, count, seed=options.seed, events=events, inuring=True)
     names, done, sums = before_treaties(model).names, 0, dict[str, np.ndarray]()

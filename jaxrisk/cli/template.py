@@ -8,12 +8,13 @@ from jaxrisk.report.workbook import as_workbook
 
 _ = None
 _LINES = (
-    "line,claims a year,mixing cv,distribution,mean,cv,tail index,deductible,limit,file,years",
-    ("Motor", 5000, 0.07, "lognormal", 4000, 4, _, _, 10e6, _, _),
-    ("Property", 800, 0.12, "lognormal", 20_000, 5, _, _, 10e6, _, _),
-    ("Liability", 150, 0.2, "lognormal", 60_000, 4, _, _, 10e6, _, _),
-    ("Storm", 0.9, 0, "Pareto", 3e6, _, 1.8, _, 80e6, _, _),
-    ("Reserves", "total", _, "lognormal", 30e6, 0.09, _, _, _, _, _),
+    "line,claims a year,mixing cv,distribution,mean,cv,tail index,deductible,limit,file,years,"
+    "premium,expense ratio",
+    ("Motor", 5000, 0.07, "lognormal", 4000, 4, _, _, 10e6, _, _, 27e6, 0.23),
+    ("Property", 800, 0.12, "lognormal", 20_000, 5, _, _, 10e6, _, _, 24e6, 0.28),
+    ("Liability", 150, 0.2, "lognormal", 60_000, 4, _, _, 10e6, _, _, 13e6, 0.25),
+    ("Storm", 0.9, 0, "Pareto", 3e6, _, 1.8, _, 80e6, _, _, 6e6, 0.2),
+    ("Reserves", "total", _, "lognormal", 30e6, 0.09, _, _, _, _, _, 30.6e6, _),
 )
 _TREATIES = (
     "treaty,line,order,limit,attachment,share,reinstatements,reinstatement rate,"
@@ -56,6 +57,8 @@ _HELP = (
     ("Lines", "limit", "The most that is paid on one claim."),
     ("Lines", "file", "In place of those: an event or year loss table, or a fitted .toml."),
     ("Lines", "years", "For a year loss table, the years simulated, with the loss-free ones."),
+    ("Lines", "premium", "Optional. Gives the return on capital. For reserves, the amount held."),
+    ("Lines", "expense ratio", "Expenses as a share of the premium."),
     ("Treaties", "line", "The line that it covers, or 'all' for the whole account."),
     ("Treaties", "order", "Order 2 applies to what order 1 leaves. Blank is 1."),
     ("Treaties", "limit", "The layer's width: 2m xs 1m has a limit of 2m."),
@@ -69,7 +72,7 @@ _HELP = (
     ("Correlations", _, "Between the lines' gross totals. One triangle is enough."),
     ("Correlations", _, "Delete the sheet if the lines are independent."),
 )
-_SHARES = ("share", "reinstatement rate", "commission")
+_SHARES = ("expense ratio", "share", "reinstatement rate", "commission")
 
 
 def _sheet(headings: str, *rows: Sequence[object]) -> Sheet:

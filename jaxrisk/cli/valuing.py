@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.cli.console import NOT_OK, OK, tell, working
+from jaxrisk.cli.console import NOT_OK, OK, say, tell, working
 from jaxrisk.cli.loading import load_model, load_subject, presentation, wants_all_views
 from jaxrisk.cli.methods import read_method
 from jaxrisk.cli.output import check_result_files, deliver, run_record, save_page, writes_workbook
 from jaxrisk.core.model import Model
 from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.pricing.returns import return_on_capital
 from jaxrisk.report.capital_report import capital_page, check_report
 from jaxrisk.report.page import MAX_REPORT_ROWS
 from jaxrisk.report.printing import law_sheet, with_laws
+from jaxrisk.report.returns import returns_sheet
 from jaxrisk.report.sampling_error import with_intervals
 from jaxrisk.report.sheets import (
     Column,
@@ -29,6 +31,7 @@ from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.diversification import diversification
 from jaxrisk.risk.drivers import drivers
 from jaxrisk.risk.interval import CapitalInterval, intervals_beside
+from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.result import describe
 from jaxrisk.risk.sensitivities import sensitivities
@@ -72,6 +75,19 @@ def _other_views(
             else allocate(model, *capital._method, rtol=options.rtol)
             for name, model in subject.views().items()
         }
+
+
+def _returns(options: argparse.Namespace, subject: Subject, measure: Measure) -> dict[str, Sheet]:
+    """Not every measure gives a return, and the capital is worth having without one."""
+    if subject.business is None:
+        return {}
+    try:
+        with working(options, "Finding the returns"):
+            found = return_on_capital(subject.business, measure, rtol=options.rtol)
+    except ValueError as error:
+        say(f"The workbook has no sheet of returns. {error}", "warning")
+        return {}
+    return {"Returns": with_verdict(returns_sheet(found), found.error, found.ok)}
 
 
 def value(options: argparse.Namespace, given: Model | Reinsured | Subject, title: str) -> int:
@@ -120,6 +136,7 @@ def value(options: argparse.Namespace, given: Model | Reinsured | Subject, title
     if subject.view and not wants_all_views(options):
         document["view"] = subject.view
     if writes_workbook(options):
+        more |= _returns(options, subject, measure)
         more["Model"] = law_sheet(subject.whole, MAX_REPORT_ROWS)
     deliver(options, table, flat, document, more)
     if options.report:

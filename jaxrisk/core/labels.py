@@ -116,8 +116,8 @@ class ParameterFinder:
         bare = re.sub(r"""(?:^|(?<=\.))(["'])(.*?)\1(?=[.\[]|$)""", r"\2", name)
         exact = self._labels.get(name) or self._names.get(name) or self._names.get(bare)
         found = exact or self._loose_names.get(self._loosely(bare))
-        # A cover's gross is its `model`, and takes the paths that the cover has for it.
-        return found or (self._whole(bare[6:]) if bare.startswith("model.lines") else None)
+        # The `model` of a cover, or of a business, takes the paths that its file has for it.
+        return found or (self._whole(bare[6:]) if bare.startswith("model.") else None)
 
     def spelling(self, name: str) -> str:
         """The name as `with_parameters` takes it, where it was given loosely."""

@@ -12,6 +12,7 @@ from jaxrisk.core.parameters import Checked
 from jaxrisk.files.amounts import POWERS
 from jaxrisk.files.spelling import suggestion
 from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.pricing.returns import Business
 
 SCALES = {1.0: "units", 1e3: "thousands", 1e6: "millions", 1e9: "billions", 1e12: "trillions"}
 _LONGEST = {"title": 200, "currency": 12}
@@ -68,7 +69,7 @@ def _attached(model: Checked) -> list[Presentation]:
 
 def before_treaties(model: Checked) -> Any:
     """The model under all of a cover's treaties, which its views share."""
-    while isinstance(cover := getattr(origin_of(model), "cover", model), Reinsured):
+    while isinstance(cover := getattr(origin_of(model), "cover", model), Reinsured | Business):
         model = cover.model
     return model
 

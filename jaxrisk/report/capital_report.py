@@ -7,6 +7,7 @@ from jaxrisk.files.disk import FilePath, check_writable, write_text
 from jaxrisk.files.presentation import Presentation, presentation_of
 from jaxrisk.methods.lattice.placement.limits import starting_as_for
 from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.pricing.returns import Business
 from jaxrisk.report.capital import checks, drivers, lines, periods, programme
 from jaxrisk.report.capital.figures import Figures
 from jaxrisk.report.capital.summary import key_figures, opening
@@ -29,7 +30,7 @@ TITLE = "Capital report"
 
 @task("writing the report")
 def write_report(
-    model: Model | Reinsured,
+    model: Model | Reinsured | Business,
     measure: Measure,
     path: FilePath,
     rule: Rule = EULER,
@@ -49,7 +50,7 @@ def write_report(
     side by side, and draws the programme. A part that cannot be computed says why in its place.
 
     Args:
-        model: A model, a `Reinsured`, or a view of one such as its `net`.
+        model: A model, a `Reinsured`, a view of one such as its `net`, or a `Business`.
         measure: The risk measure that sets the capital, at one level.
         path: The page to write.
         rule: How the capital is split among the lines.
@@ -103,6 +104,7 @@ def capital_page(
         "Gross, ceded and net": lines.fill_views if subject.stages else None,
         f"{subject.view} capital by line".strip().capitalize(): lines.fill_allocation,
         "The reinsurance programme": programme.fill if subject.stages else None,
+        "Profit and return on capital": None if subject.business is None else lines.fill_returns,
         "Return periods": periods.fill,
         "What moves the capital": drivers.fill,
         "Accuracy": checks.fill_accuracy,

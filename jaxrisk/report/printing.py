@@ -24,6 +24,7 @@ from jaxrisk.distributions.sizes.scipy_laws.tabulated import ScipyLaw
 from jaxrisk.distributions.terms.piecewise import Piecewise
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.totals_within import needs_tabulating
+from jaxrisk.pricing.returns import Business
 from jaxrisk.report.sheets import Column, Sheet, as_html, as_text
 
 _WIDTH = 100
@@ -86,7 +87,7 @@ def _with_numbers(module: object) -> object:
     return jax.tree.map(_stand_in, module, is_leaf=is_whole)
 
 
-class Part(NamedTuple):
+class PrintedPart(NamedTuple):
     """A law, a term or a treaty, with the line that it belongs to and its role there."""
 
     line: str
@@ -112,7 +113,7 @@ def _law_text(module: Checked) -> str:
     return f"{public_class(module).__name__}({', '.join(_terms(module))})"
 
 
-def parts_of(node: object, line: str = "", role: str = "") -> Iterator[Part]:
+def parts_of(node: object, line: str = "", role: str = "") -> Iterator[PrintedPart]:
     """Inner laws come before the terms that are applied to them."""
 
     def within(name: object) -> str:
@@ -141,7 +142,7 @@ def parts_of(node: object, line: str = "", role: str = "") -> Iterator[Part]:
         yield from itertools.chain([first] if first else [], rows)
         if first is None or _terms(node):
             after = " after terms" if isinstance(node, Piecewise) else ""
-            yield Part(line, (role + after).strip(), node)
+            yield PrintedPart(line, (role + after).strip(), node)
 
 
 def _role(owner: Checked, field: str, role: str) -> str:
@@ -199,6 +200,8 @@ def law_sheet(model: Checked, most: int = _MOST_ROWS) -> Sheet:
 def _title(model: Checked) -> str:
     if origin := origin_of(model):
         return f"The {origin.side} of a {_title(origin.cover)}"
+    if isinstance(model, Business):
+        return f"{_title(model.model)}, with premiums"
     if isinstance(model, Reinsured):
         return f"reinsured {_title(model.model).removeprefix('The net of a reinsured ')}"
     count = model._line_count if isinstance(model, Model) else 1
@@ -212,7 +215,7 @@ def _(module: Checked, form: Form) -> str | None:
         for kind, public in {type(x): public_class(x) for x in module._walk()}.items():
             text = text.replace(f"{kind.__name__}(", f"{public.__name__}(")
         return text
-    if not isinstance(module, Model | Reinsured) or is_traced(module):
+    if not isinstance(module, Model | Reinsured | Business) or is_traced(module):
         return None
     sheet = law_sheet(module)
     sheet = sheet._replace(title=sheet.title[0].upper() + sheet.title[1:])

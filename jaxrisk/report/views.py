@@ -10,6 +10,7 @@ from jaxrisk.core.origin import origin_of
 from jaxrisk.core.parameters import replace
 from jaxrisk.files.kinds import VIEWS
 from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.pricing.returns import Business
 from jaxrisk.report.sheets import Column, Sheet, verdict
 from jaxrisk.report.style import Measured, measured
 from jaxrisk.risk.reinsurance.stages import stages_of
@@ -27,10 +28,13 @@ class Subject(NamedTuple):
     model: Model
     view: str = ""
     stages: tuple[Reinsured, ...] = ()
+    business: Business | None = None
 
     @classmethod
-    def of(cls, given: Model | Reinsured, view: str | None = None) -> Self:
+    def of(cls, given: Model | Reinsured | Business, view: str | None = None) -> Self:
         """A view that was taken from a cover still knows it."""
+        if isinstance(given, Business):
+            return cls.of(given.model, view)._replace(business=given)
         origin = origin_of(given)
         if not (stages := stages_of(given)):
             require_model(given)
@@ -44,8 +48,10 @@ class Subject(NamedTuple):
         return cls(stages[0].gross if view == "gross" else getattr(stages[-1], view), view, stages)
 
     @property
-    def whole(self) -> Model | Reinsured:
+    def whole(self) -> Model | Reinsured | Business:
         """All that the user wrote."""
+        if self.business is not None:
+            return self.business
         return self.stages[-1] if self.stages else self.model
 
     @property

@@ -105,10 +105,12 @@ def test_a_line_may_be_a_table_or_a_fitted_model(load, tmp_path):
 
 
 def test_the_template_and_its_settings_survive_saving(edited, tmp_path):
-    cover = edited({"Treaties!B4": None}, merge="B3:B4")
+    business = edited({"Treaties!B4": None}, merge="B3:B4")
+    cover = business.model
+    assert (business.premiums[0], business.expenses[0]) == pytest.approx((27e6, 0.23 * 27e6))
     assert cover.gross["Storm"].severity.severity.mean() == pytest.approx(3e6)
     assert [treaty.name for treaty in cover.treaties["Property"]] == ["Risk XL 1", "Risk XL 2"]
-    rk.save(cover, tmp_path / "cover.toml")
+    rk.save(business, tmp_path / "cover.toml")
     shown = presentation_of(rk.load(tmp_path / "cover.toml"))
     assert shown == Presentation("Sample insurer", "EUR", 1e6)
 
@@ -130,6 +132,8 @@ def test_the_template_and_its_settings_survive_saving(edited, tmp_path):
         ("Lines!A6", "Total", "adds up others"),
         ("Lines!I1", "limit (000s)", "there is no column"),
         ("Lines!T3", 5, "no heading"),
+        ("Lines!L4", None, "'premium' is blank"),
+        ("Lines!M4", 25, "write 25%"),
         ("Treaties!B2", "Moter", "Did you mean 'Motor'"),
         ("Treaties!F5", 30, "share must be"),
         ("Treaties!G3", 1.5, "whole number"),

@@ -79,7 +79,9 @@ def test_the_report_is_whole_and_self_contained(tmp_path):
 @pytest.mark.slow
 def test_a_cover_is_shown_gross_ceded_and_net(tmp_path):
     cover = rk.Reinsured(book(1e6), rk.Treaty(share=0.25, premium=2e6, name="<u>QS"))
-    rk.write_report(cover.net, rk.TVaR(0.995), tmp_path / "r.html", currency="EUR")
+    rk.write_report(
+        rk.Business(cover, [3e6, 5e6]), rk.TVaR(0.995), tmp_path / "r.html", currency="EUR"
+    )
     page, gross = Page(tmp_path / "r.html"), gamma_tvar(5)
     assert "could not" not in page.text and "u" not in page.tags
     assert "net of its 1 treaty" in page.text and f"gross capital is EUR {gross:.2f}m" in page.text
@@ -91,6 +93,9 @@ def test_a_cover_is_shown_gross_ceded_and_net(tmp_path):
     assert by_period["100"] == [f"{var * x:.2f}" for x in (1, 0.25, 0.75)]
     treaty = page.tables["The treaties (EUR millions)"]["all lines"]
     assert treaty == ["<u>QS", "25% quota share", "2.00", "1.25"]
+    over = 0.75 * (gross - 5)
+    returns = ["6.00", "3.75", "2.25", f"{over:.2f}", f"{2.25 / over:.1%}"]
+    assert page.tables["Net (EUR millions)"]["total"] == returns
     assert "shares[" not in page.text
     marked = re.findall(r'background:(#\w+)"></i>&lt;script|script&gt;<i [^>]*(#\w+)', page.source)
     assert len(marked) > 3 and len({"".join(pair) for pair in marked}) == 1

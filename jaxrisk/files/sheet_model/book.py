@@ -15,11 +15,13 @@ from jaxrisk.files.presentation import Presentation, attach_presentation
 from jaxrisk.files.sheet_model import lines, treaties
 from jaxrisk.files.sheet_model.cells import Cell, filled, records
 from jaxrisk.files.sheet_model.correlations import read_matrix
+from jaxrisk.files.sheet_model.premiums import with_premiums
 from jaxrisk.files.sources import read_grid, sheet_titles
 from jaxrisk.files.spelling import folded, listed, suggestion
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.reinsurance.reinsured import Reinsured
+from jaxrisk.pricing.returns import Business
 
 FORMAT = 1
 _SHEETS = {
@@ -114,16 +116,16 @@ def _joined(members: dict[str, Model], sheet: tuple[str, Grid] | None, df: Cell 
 
 def read_model_workbook(
     data: bytes, folder: Path, read_model: lines.ModelReader
-) -> tuple[Model | Reinsured, list[Path]]:
+) -> tuple[Model | Reinsured | Business, list[Path]]:
     """The model, and the files that its lines name."""
     sheets = _sheets(data)
     settings = _settings(*sheets["settings"]) if "settings" in sheets else {}
     in_units = (shown := _presentation(settings)).amounts_in == 1
-    rows = records(*sheets["lines"], lines.COLUMNS, in_units) if "lines" in sheets else ()
-    members, files = lines.read_lines(rows, folder, read_model)
+    named = list(records(*sheets["lines"], lines.COLUMNS, in_units)) if "lines" in sheets else []
+    members, files = lines.read_lines(named, folder, read_model)
     if not members:
         raise Refusal("the sheet of lines has no line in it.")
     model = _joined(members, sheets.get("correlations"), settings.get("degrees_of_freedom"))
     attach_presentation(model, shown)
     rows = records(*sheets["treaties"], treaties.COLUMNS, in_units) if "treaties" in sheets else ()
-    return treaties.reinsured(model, members, rows), files
+    return with_premiums(treaties.reinsured(model, members, rows), named, members.values()), files

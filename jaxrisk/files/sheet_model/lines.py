@@ -29,6 +29,9 @@ COLUMNS = {
     "tail_index": "alpha",
     "deductible": "",
     "limit": "policy_limit",
+    "premium": "gross_premium",
+    "expenses": "",
+    "expense_ratio": "",
     "file": "table path",
     "years": "",
 }

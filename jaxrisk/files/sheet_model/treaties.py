@@ -60,8 +60,10 @@ def _line(record: Record, lines: Mapping[str, str]) -> str | None:
 
 def _covered(model: Model, towers: Mapping[str | None, Tower]) -> Reinsured:
     terms = {line: [treaty for _, treaty in tower] for line, tower in towers.items()}
+    treaties = [treaty for tower in terms.values() for treaty in tower]
     terms = {line: tower if len(tower) > 1 else tower[0] for line, tower in terms.items()}
-    cover = Reinsured(model, terms.get(None, terms))
+    has_stop_loss = any(x._has_annual_terms and not x._has_claim_terms for x in treaties)
+    cover = Reinsured(model, terms.get(None, terms), keep_lines=has_stop_loss)
     _ = cover.net  # Some terms suit no such line, and only a view finds that out.
     return cover
 

@@ -27,6 +27,8 @@ class Figures:
     ) -> None:
         self.full = full
         self.subject, self.capital, self.rtol = subject, capital, capital._rtol
+        is_default = self.rtol == tolerance_for(subject.model, None)
+        self.chosen_rtol = None if is_default else self.rtol
         self.measure, self.rule = capital._method
         self.views: dict[str, Model] = {subject.column: subject.model}
         self.capitals, self.means = {subject.column: capital}, dict[str, Allocation]()
@@ -45,8 +47,7 @@ class Figures:
 
     def rtol_for(self, model: Model) -> float:
         """Its own method's default, unless the user asked for less."""
-        is_chosen = self.rtol != tolerance_for(self.subject.model, None)
-        return max(tolerance_for(model, None), self.rtol * is_chosen)
+        return max(tolerance_for(model, None), self.chosen_rtol or 0.0)
 
     def find_views(self, section: Section) -> None:
         with section.attempt("The other views"):

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from jaxrisk.pricing.returns import return_on_capital
 from jaxrisk.report.capital.figures import Figures
 from jaxrisk.report.capital.summary import measure_name
 from jaxrisk.report.page import Section
+from jaxrisk.report.returns import return_sheets
 from jaxrisk.report.sheets import Column, Sheet
 from jaxrisk.report.style import Measured, measured
 from jaxrisk.report.views import parts_of, side_by_side, total_of
@@ -83,3 +85,18 @@ def fill_allocation(section: Section, figures: Figures) -> None:
     columns = [each._replace(values=[each.values[i] for i in order]) for each in columns]
     marks = figures.marks([names[i] for i in order[:-1]], [parts[i] for i in order[:-1]])
     section.table(Sheet(_capital_title(figures), columns, footer), marks=marks)
+
+
+def fill_returns(section: Section, figures: Figures) -> None:
+    assert figures.subject.business is not None
+    found = return_on_capital(figures.subject.business, figures.measure, rtol=figures.chosen_rtol)
+    for sheet in return_sheets(found, figures.style.cell).values():
+        title = figures.style.titled(sheet.title)
+        section.table(sheet._replace(title=title), marks=figures.marks(found.names))
+    section.add(
+        "small",
+        "The return is the profit over the capital beyond the mean loss, which the premium is there "
+        "to pay."
+        + " Net premiums are less the treaties' expected premiums and plus their commissions, and "
+        "net capital here allows for reinstatement premiums." * (found.net is not None),
+    )

@@ -48,7 +48,7 @@ class Place(NamedTuple):
     line: str | None
 
 
-class Outline(NamedTuple):
+class ModelOutline(NamedTuple):
     """`covers` lend their settings to the stages that are built."""
 
     lines: Mapping[str, Model]

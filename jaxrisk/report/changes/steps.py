@@ -19,7 +19,7 @@ from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.piecewise import Piecewise
 from jaxrisk.models.reinsurance.reinsured import Reinsured
-from jaxrisk.report.changes.outline import WHOLE, Outline, Place
+from jaxrisk.report.changes.outline import WHOLE, ModelOutline, Place
 from jaxrisk.report.plain_labels import Named, plain_labels
 from jaxrisk.report.printing import figure, mean_and_cv
 from jaxrisk.report.views import Subject
@@ -98,7 +98,7 @@ def parameter_steps(
     return sorted(steps.values(), key=lambda step: -abs(np.nan_to_num(step.change)))
 
 
-def _with_numbers_of(state: Outline, new: Outline) -> Outline:
+def _with_numbers_of(state: ModelOutline, new: ModelOutline) -> ModelOutline:
     """Each part that differs in its numbers alone, as it is in the new model."""
     lines, towers = (
         {key: theirs[key] if _is_alike(x, theirs.get(key)) else x for key, x in ours.items()}
@@ -106,7 +106,7 @@ def _with_numbers_of(state: Outline, new: Outline) -> Outline:
     )
     was, now = (each.dependence.among(tuple(lines)) for each in (state, new))
     joined = now if _is_alike(was.copula, now.copula) else was
-    return Outline(lines, joined, towers, state.covers)  # pyright: ignore[reportArgumentType]
+    return ModelOutline(lines, joined, towers, state.covers)  # pyright: ignore[reportArgumentType]
 
 
 def _kind(part: object) -> str:
@@ -115,7 +115,7 @@ def _kind(part: object) -> str:
     return "none" if part is None else type(part).__name__
 
 
-def _new_parts(state: Outline, new: Outline) -> Iterator[tuple[ChangeStep, Outline]]:
+def _new_parts(state: ModelOutline, new: ModelOutline) -> Iterator[tuple[ChangeStep, ModelOutline]]:
     """Each step, still without its change, and the model after it."""
     for name in state.lines.keys() - new.lines.keys():
         state = state.without(name)
@@ -146,7 +146,7 @@ class _Walk:
         self.steps, self.pending = list[ChangeStep](), list[ChangeStep]()
         self.results: list[Allocation | CapitalChange] = [start]
 
-    def take(self, step: ChangeStep, state: Outline) -> None:
+    def take(self, step: ChangeStep, state: ModelOutline) -> None:
         self.pending.append(step)
         try:
             model = state.built()
@@ -172,7 +172,7 @@ def bridge(old: Subject, new: Subject, measure: Measure, rtol: float | None) -> 
     view, value = old.view or new.view or "net", functools.partial(allocate, rtol=rtol)
     before, after = value(old.model, measure), value(new.model, measure)
     walk = _Walk(before, view, lambda model: value(model, measure))
-    state, goal = Outline.of(old), Outline.of(new)
+    state, goal = ModelOutline.of(old), ModelOutline.of(new)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         for name in [name for name in state.lines if name not in goal.lines]:
             label = f"{name}: line removed" if name != WHOLE else "the old model removed"
