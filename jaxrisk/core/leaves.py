@@ -8,11 +8,11 @@ from jax.tree_util import DictKey, GetAttrKey
 
 from jaxrisk.core.domains import WHOLE
 from jaxrisk.core.lines import Lines
-from jaxrisk.core.origin import Origin
+from jaxrisk.core.origin import ViewOrigin
 from jaxrisk.core.parameters import declared_parameters
 
 
-class Step(NamedTuple):
+class PathStep(NamedTuple):
     """An object on the way to a parameter, and the field, key or position taken from it."""
 
     owner: Any
@@ -30,7 +30,7 @@ class Leaf(NamedTuple):
     value: Any
     continuous: bool
     path: str = ""
-    steps: tuple[Step, ...] = ()
+    steps: tuple[PathStep, ...] = ()
 
     def entry_labels(self) -> list[str]:
         if not np.shape(self.value):
@@ -55,10 +55,10 @@ def _argument_for(owner: object, field: str) -> str:
 def _follow(root: Any, keys: tuple[Any, ...], place: int) -> Leaf | None:
     """The parameter at the end of a pytree's path, or None if it is no parameter."""
     node, label, path, continuous, rest = root, "", "", None, iter(keys)
-    steps: list[Step] = []
+    steps: list[PathStep] = []
     for key in rest:
         owner, continuous = node, None
-        if isinstance(node, Origin):
+        if isinstance(node, ViewOrigin):
             node = node.cover
             continue
         if isinstance(node, Lines):
@@ -77,7 +77,7 @@ def _follow(root: Any, keys: tuple[Any, ...], place: int) -> Leaf | None:
             taken, continuous = (key.key, True) if is_named else (key.idx, None)
             suffix = f".{taken}" if is_named else f"[{taken}]"
             node, label, path = node[taken], label + suffix, path + suffix
-        steps.append(Step(owner, taken))
+        steps.append(PathStep(owner, taken))
     if continuous is None:
         return None
     label, path = label.removeprefix("."), path.removeprefix(".")

@@ -7,12 +7,12 @@ from typing import Any, NoReturn
 from jaxrisk.core.model import MAX_LINES, Model
 from jaxrisk.core.parameters import Checked
 from jaxrisk.core.uncertainty import Uncertainty, with_uncertainty
-from jaxrisk.files.kinds import Kind, find_kind, relatives
+from jaxrisk.files.kinds import FileType, find_kind, relatives
 from jaxrisk.files.spelling import nearest, suggestion
 from jaxrisk.files.toml_text import is_object, key_text
 
 Place = tuple[str | int, ...]
-_UNCERTAINTY = Kind(Uncertainty, inspect.signature(Uncertainty).parameters, frozenset())
+_UNCERTAINTY = FileType(Uncertainty, inspect.signature(Uncertainty).parameters, frozenset())
 
 
 def place_text(place: Place) -> str:
@@ -68,7 +68,7 @@ def _refuse_untyped(table: dict[str, Any], place: Place) -> NoReturn:
     refuse(place, f"this table has no 'type'. {hint}")
 
 
-def _check_keys(name: str, kind: Kind, given: dict[str, Any], place: Place) -> None:
+def _check_keys(name: str, kind: FileType, given: dict[str, Any], place: Place) -> None:
     for key in given:
         if key not in kind.arguments:
             fits = [n for n, k in relatives(name).items() if given.keys() <= k.arguments.keys()]
@@ -79,7 +79,7 @@ def _check_keys(name: str, kind: Kind, given: dict[str, Any], place: Place) -> N
             refuse(place, f"{name} needs the key {key!r}.")
 
 
-def _argument(kind: Kind, key: str, value: Any, place: Place) -> Any:
+def _argument(kind: FileType, key: str, value: Any, place: Place) -> Any:
     wanted = kind.arguments[key].annotation
     if wanted in (bool, bool | None):
         if not isinstance(value, bool):

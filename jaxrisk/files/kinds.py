@@ -37,7 +37,7 @@ _CLASSES: dict[str, type] = {}
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 
-class Kind(NamedTuple):
+class FileType(NamedTuple):
     """A constructor, its arguments, and the names of those that must be numbers."""
 
     build: Callable[..., Any]
@@ -65,19 +65,19 @@ def holds_function(cls: type) -> bool:
 
 
 @functools.cache
-def _built_in() -> dict[str, Kind]:
+def _built_in() -> dict[str, FileType]:
     kinds = {
-        name: Kind(reader, reader_arguments(reader), frozenset({"years", "blank"}))
+        name: FileType(reader, reader_arguments(reader), frozenset({"years", "blank"}))
         for name, reader in READERS.items()
     }
     for name, cls in classes().items():
         numeric = frozenset(field for field, _, _ in declared_parameters(cls))
-        kinds[name] = Kind(cls, inspect.signature(cls).parameters, numeric)
+        kinds[name] = FileType(cls, inspect.signature(cls).parameters, numeric)
         for method in dir(cls):
             if method[0] != "_" and isinstance(inspect.getattr_static(cls, method), classmethod):
                 build = getattr(cls, method)
                 arguments = inspect.signature(build).parameters
-                kinds[f"{name}.{method}"] = Kind(build, arguments, numeric | _STATISTICS)
+                kinds[f"{name}.{method}"] = FileType(build, arguments, numeric | _STATISTICS)
     for side in (*VIEWS, "ceded_by_layer"):
         view = functools.partial(_view, side)
         kinds[f"Reinsured.{side}"] = kinds["Reinsured"]._replace(build=view)
@@ -88,7 +88,7 @@ def _view(side: str, **arguments: Any) -> Any:
     return getattr(_CLASSES["Reinsured"](**arguments), side)
 
 
-def relatives(name: str) -> dict[str, Kind]:
+def relatives(name: str) -> dict[str, FileType]:
     """The other constructors of the same class."""
     family = name.partition(".")[0]
     return {
@@ -109,7 +109,7 @@ def scipy_families() -> dict[str, Any]:
     }
 
 
-def _scipy_kind(family: Any) -> Kind:
+def _scipy_kind(family: Any) -> FileType:
     def build(**numbers: Any) -> Any:
         if any(np.ndim(value) for value in numbers.values()):
             raise ValueError("a scipy law takes one number for each parameter, not a list.")
@@ -123,10 +123,10 @@ def _scipy_kind(family: Any) -> Kind:
         name: inspect.Parameter(name, _KEYWORD, default=default)
         for name, default in defaults.items()
     }
-    return Kind(build, arguments, frozenset(arguments))
+    return FileType(build, arguments, frozenset(arguments))
 
 
-def find_kind(name: str) -> Kind:
+def find_kind(name: str) -> FileType:
     name = _FORMER_NAMES.get(name, name)
     if name in classes() and holds_function(classes()[name]):
         raise ValueError(f"{name} needs a Python function, which a model file cannot hold.")

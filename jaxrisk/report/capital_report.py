@@ -9,7 +9,7 @@ from jaxrisk.methods.lattice.placement.limits import starting_as_for
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.pricing.returns import Business
 from jaxrisk.report.capital import checks, drivers, lines, periods, programme
-from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.capital.summary import key_figures, opening
 from jaxrisk.report.page import Section, render, require_packages
 from jaxrisk.report.programmes import fill_section
@@ -99,8 +99,8 @@ def capital_page(
     full: bool = False,
 ) -> str:
     """`announce` is told of each section before it is computed. `record` adds to the last."""
-    figures, sections = Figures(subject, capital, shown, full), list[Section]()
-    fills: dict[str, Callable[[Section, Figures], None] | None] = {
+    figures, sections = ReportFigures(subject, capital, shown, full), list[Section]()
+    fills: dict[str, Callable[[Section, ReportFigures], None] | None] = {
         "Gross, ceded and net": lines.fill_views if subject.stages else None,
         f"{subject.view} capital by line".strip().capitalize(): lines.fill_allocation,
         "The reinsurance programme": programme.fill if subject.stages else None,

@@ -26,7 +26,7 @@ def require_packages() -> None:
         import_optional(package, "plot")
 
 
-class Mark(NamedTuple):
+class RowMark(NamedTuple):
     """A row's colour, and a bar under its name. `start` and `length` are percentages."""
 
     colour: str | None = None
@@ -34,20 +34,20 @@ class Mark(NamedTuple):
     length: float = 0.0
 
 
-def marks_for(colours: Sequence[str | None], sizes: Sequence[float | None] = ()) -> list[Mark]:
+def marks_for(colours: Sequence[str | None], sizes: Sequence[float | None] = ()) -> list[RowMark]:
     """Bars start from one zero, and those of negative sizes go left of it."""
     lengths = [x if x is not None and math.isfinite(x) else 0.0 for x in sizes]
     low = min([0.0, *lengths])
     span = (max([0.0, *lengths]) - low) / 100 or 1.0
     pairs = itertools.zip_longest(colours, lengths[: len(colours)], fillvalue=0.0)
-    return [Mark(colour or None, (min(x, 0) - low) / span, abs(x) / span) for colour, x in pairs]
+    return [RowMark(colour or None, (min(x, 0) - low) / span, abs(x) / span) for colour, x in pairs]
 
 
 class TableBlock(NamedTuple):
     """`half` lets it stand beside another, and `total` sets its last row apart."""
 
     sheet: Sheet
-    marks: Sequence[Mark] = ()
+    marks: Sequence[RowMark] = ()
     total: bool = False
     half: bool = False
 
@@ -63,7 +63,7 @@ class Section:
         self.blocks.append((kind, content))
 
     def table(
-        self, sheet: Sheet, shown: int = 40, marks: Sequence[Mark] = (), half: bool = False
+        self, sheet: Sheet, shown: int = 40, marks: Sequence[RowMark] = (), half: bool = False
     ) -> None:
         """Rows past `shown` are folded away, and those past the page's limit are counted."""
         names = sheet.columns[0].values

@@ -29,7 +29,7 @@ _WORDS: dict[tuple[type, str], str] = {
 _DRIVERS = {"frequency": "claim frequency", "size": "loss size", "tail": "tail weight"}
 
 
-class Named(NamedTuple):
+class PlainLabel(NamedTuple):
     """One number of a model: its line, if it has one, its meaning there, and where it is held."""
 
     line: str
@@ -70,15 +70,15 @@ def _kind(owner: object) -> str:
     return "copula" if isinstance(owner, Copula) else ""
 
 
-def _entries(model: Checked, most: float) -> Iterator[tuple[str, Named]]:
+def _entries(model: Checked, most: float) -> Iterator[tuple[str, PlainLabel]]:
     for leaf in parameter_leaves(model):
         if np.size(leaf.value) <= most:
             line, indices = ".".join(names_on_way(leaf)), np.ndindex(np.shape(leaf.value))
             for label, index in zip(leaf.entry_labels(), indices, strict=True):
-                yield label, Named(line, _meaning(leaf, index), leaf)
+                yield label, PlainLabel(line, _meaning(leaf, index), leaf)
 
 
-def plain_labels(model: Checked, most: float = np.inf) -> dict[str, Named]:
+def plain_labels(model: Checked, most: float = np.inf) -> dict[str, PlainLabel]:
     """By label, for arrays of up to `most` entries.
 
     Only the two entries of one correlation share their words. Others that would are numbered.
@@ -95,7 +95,7 @@ def plain_labels(model: Checked, most: float = np.inf) -> dict[str, Named]:
     }
 
 
-def plain_driver(label: str, named: dict[str, Named]) -> tuple[str, str]:
+def plain_driver(label: str, named: dict[str, PlainLabel]) -> tuple[str, str]:
     """The line and the words for one of `drivers`' labels."""
     if label in named:
         return named[label].line, named[label].text

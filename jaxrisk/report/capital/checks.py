@@ -9,7 +9,7 @@ from jaxrisk.core.origin import as_written
 from jaxrisk.files.model_file import to_text
 from jaxrisk.files.to_document import describe as describe_model
 from jaxrisk.files.toml_text import lay_out
-from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.page import Section
 from jaxrisk.report.printing import law_sheet
 from jaxrisk.report.record import inputs_of, record_sheet, settings_of
@@ -25,7 +25,7 @@ _CHECK_LATTICE = 2048
 _SUMMED_WHOLE = ("lattice", "erlang", "finite")
 
 
-def fill_accuracy(section: Section, figures: Figures) -> None:
+def fill_accuracy(section: Section, figures: ReportFigures) -> None:
     section.add(
         "text",
         "These checks say how well the model was computed. None of them tests its assumptions. "
@@ -59,7 +59,7 @@ def _shortened(node: object) -> object:
     return list(map(_shortened, node))
 
 
-def fill_model(section: Section, figures: Figures) -> None:
+def fill_model(section: Section, figures: ReportFigures) -> None:
     model = figures.subject.whole
     sheet = law_sheet(model, _MOST_LAWS)._replace(title="Each law, in the model's own units")
     first = sheet.columns[0]
@@ -78,7 +78,7 @@ def fill_model(section: Section, figures: Figures) -> None:
     section.add("code", text[:_MOST_MODEL_CHARACTERS])
 
 
-def fill_record(section: Section, figures: Figures, more: Mapping[str, object]) -> None:
+def fill_record(section: Section, figures: ReportFigures, more: Mapping[str, object]) -> None:
     settings = settings_of(figures.capital, figures.subject.view)
     section.table(
         record_sheet(settings | dict(more or inputs_of({"model": figures.subject.whole})))

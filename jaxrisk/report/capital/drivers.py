@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.page import MAX_REPORT_ROWS, Section
-from jaxrisk.report.plain_labels import Named, plain_driver, plain_labels
+from jaxrisk.report.plain_labels import PlainLabel, plain_driver, plain_labels
 from jaxrisk.report.printing import figure, law_columns
 from jaxrisk.report.sheets import Column, Sheet, by_influence
 from jaxrisk.report.style import Measured
@@ -19,7 +19,7 @@ _SHOWN = 12
 _DRIVERS_RTOL = 1e-3
 
 
-def _gathered(found: Drivers, named: dict[str, Named]) -> list[tuple[tuple[str, str], float]]:
+def _gathered(found: Drivers, named: dict[str, PlainLabel]) -> list[tuple[tuple[str, str], float]]:
     """Each driver's line and words, with its elasticity. A correlation's two entries are one."""
     sums: dict[tuple[str, str], float] = {}
     for label, ratio in zip(found.parameters, np.asarray(found.elasticity).tolist(), strict=True):
@@ -34,7 +34,7 @@ def _percentages(error: float) -> Callable[[float], str]:
     return lambda ratio: f"{ratio:+.{places}f}%" if math.isfinite(ratio) else "n/a"
 
 
-def _every_parameter(slopes: Sensitivities, named: dict[str, Named]) -> Sheet:
+def _every_parameter(slopes: Sensitivities, named: dict[str, PlainLabel]) -> Sheet:
     order = [place for place in by_influence(slopes) if slopes.parameters[place] in named]
     rows = [named[slopes.parameters[place]] for place in order]
     ratios = np.asarray(slopes.elasticity)[order].tolist()
@@ -47,7 +47,7 @@ def _every_parameter(slopes: Sensitivities, named: dict[str, Named]) -> Sheet:
     return Sheet("", columns)
 
 
-def fill(section: Section, figures: Figures) -> None:
+def fill(section: Section, figures: ReportFigures) -> None:
     model, slopes = figures.subject.model, None
     if (found := drivers_of_table(model, figures.capital)) is None:
         rtol = max(figures.rtol, _DRIVERS_RTOL)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jaxrisk.core.model import Model
 from jaxrisk.files.presentation import Presentation
 from jaxrisk.methods.solve import tolerance_for
-from jaxrisk.report.page import Mark, Section, marks_for
+from jaxrisk.report.page import RowMark, Section, marks_for
 from jaxrisk.report.style import Style
 from jaxrisk.report.views import Subject
 from jaxrisk.risk.allocate import allocate
@@ -15,7 +15,7 @@ from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.display import number
 
 
-class Figures:
+class ReportFigures:
     """`views`, `capitals` and `means` are by view, and lack what has not been or cannot be found.
 
     `drivers` has elasticities by plain label, from the largest down. `full` asks for the parts
@@ -66,5 +66,5 @@ class Figures:
                 if name not in self.means:
                     self.means[name] = allocate(model, Mean(), rtol=self.rtol_for(model))
 
-    def marks(self, lines: Sequence[str], sizes: Sequence[float | None] = ()) -> list[Mark]:
+    def marks(self, lines: Sequence[str], sizes: Sequence[float | None] = ()) -> list[RowMark]:
         return marks_for([self.style.colour(line) for line in lines], sizes)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrisk.pricing.returns import return_on_capital
-from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.capital.summary import measure_name
 from jaxrisk.report.page import Section
 from jaxrisk.report.returns import return_sheets
@@ -15,12 +15,12 @@ from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.result import describe
 
 
-def _capital_title(figures: Figures) -> str:
+def _capital_title(figures: ReportFigures) -> str:
     name = measure_name(figures.measure)
     return figures.style.titled(name) if figures.is_money else name
 
 
-def fill_views(section: Section, figures: Figures) -> None:
+def fill_views(section: Section, figures: ReportFigures) -> None:
     figures.find_views(section)
     figures.find_means(section)
     style = figures.style
@@ -48,7 +48,7 @@ def _share(value: float) -> str:
     return f"{value:.1%}" if np.isfinite(value) else "n/a"
 
 
-def _alone(figures: Figures) -> list[Column]:
+def _alone(figures: ReportFigures) -> list[Column]:
     spread = diversification(
         figures.subject.model, figures.measure, figures.rule, rtol=figures.rtol
     )
@@ -58,7 +58,7 @@ def _alone(figures: Figures) -> list[Column]:
     return [Column("stand-alone", alone, show), Column("benefit", benefit, show)]
 
 
-def fill_allocation(section: Section, figures: Figures) -> None:
+def fill_allocation(section: Section, figures: ReportFigures) -> None:
     capital, several = figures.capital, len(figures.capital.names) > 1
     if not figures.subject.stages:
         figures.find_means(section)
@@ -87,7 +87,7 @@ def fill_allocation(section: Section, figures: Figures) -> None:
     section.table(Sheet(_capital_title(figures), columns, footer), marks=marks)
 
 
-def fill_returns(section: Section, figures: Figures) -> None:
+def fill_returns(section: Section, figures: ReportFigures) -> None:
     assert figures.subject.business is not None
     found = return_on_capital(figures.subject.business, figures.measure, rtol=figures.chosen_rtol)
     for sheet in return_sheets(found, figures.style.cell).values():
@@ -95,8 +95,8 @@ def fill_returns(section: Section, figures: Figures) -> None:
         section.table(sheet._replace(title=title), marks=figures.marks(found.names))
     section.add(
         "small",
-        "The return is the profit over the capital beyond the mean loss, which the premium is there "
-        "to pay."
+        "The return is the profit over the capital beyond the mean loss, which the premium is "
+        "there to pay."
         + " Net premiums are less the treaties' expected premiums and plus their commissions, and "
         "net capital here allows for reinstatement premiums." * (found.net is not None),
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrisk.models.catastrophe.maximum import has_counted_events, lone_amounts
-from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.capital.summary import level_of, period_of
 from jaxrisk.report.law_plots import PLOT_RTOL, draw_density
 from jaxrisk.report.page import Section
@@ -32,7 +32,7 @@ _MEASURES = {"aggregate": VaR, "aggregate_tvar": TVaR}
 
 
 class _Periods:
-    def __init__(self, section: Section, figures: Figures) -> None:
+    def __init__(self, section: Section, figures: ReportFigures) -> None:
         self.figures, self.rtol = figures, max(figures.rtol, _PERIODS_RTOL)
         self.level = level_of(figures.measure) or _USUAL_LEVEL
         self.period = period_of(self.level)
@@ -117,7 +117,7 @@ def _pictures(section: Section, found: _Periods) -> None:
     )
 
 
-def fill(section: Section, figures: Figures) -> None:
+def fill(section: Section, figures: ReportFigures) -> None:
     if not (found := _Periods(section, figures)).sides:
         return
     has_events = any(np.isfinite(side.occurrence).any() for side in found.sides.values())

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.treaty import Treaty
-from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.page import Section
 from jaxrisk.report.sheets import Column, Sheet
 from jaxrisk.report.style import OTHER_LINES, Measured, Style, measured
@@ -137,7 +137,7 @@ def drawings(stages: Sequence[Reinsured], style: Style) -> Iterator[Drawing]:
             yield Drawing(line, ", ".join(filter(None, basis)), colour, boxes)
 
 
-def fill(section: Section, figures: Figures) -> None:
+def fill(section: Section, figures: ReportFigures) -> None:
     stages, style, recoveries = figures.subject.stages, figures.style, list[Measured]()
     with section.attempt("The picture of the programme"):
         towers = list(itertools.islice(drawings(stages, style), _MOST_DRAWN))

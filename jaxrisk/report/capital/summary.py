@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxrisk.report.capital.figures import Figures
+from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.page import Section
 from jaxrisk.report.style import Measured, Style
 from jaxrisk.report.views import Subject, total_of
@@ -115,12 +115,12 @@ def _drivers(drivers: Mapping[str, float]) -> Iterator[str]:
         yield f"Its main drivers, with the effect of 1% more of each, are {in_a_row(named)}."
 
 
-def _mean(figures: Figures) -> Measured | None:
+def _mean(figures: ReportFigures) -> Measured | None:
     means = figures.means.get(figures.subject.column)
     return None if means is None else total_of(means)
 
 
-def opening(figures: Figures) -> Section:
+def opening(figures: ReportFigures) -> Section:
     section, capital, style = Section("Summary"), figures.capital, figures.style
     if not capital.ok:
         section.add("caution", f"The capital missed its tolerance. {capital.note}")
@@ -134,7 +134,7 @@ def opening(figures: Figures) -> Section:
     return section
 
 
-def key_figures(figures: Figures, intervals: Mapping[str, str]) -> dict[str, str]:
+def key_figures(figures: ReportFigures, intervals: Mapping[str, str]) -> dict[str, str]:
     capital, own = figures.capital, figures.subject.column
     show = figures.style.phrase if figures.is_money else "{:.4g}".format
     views = [view for view in dict.fromkeys([own, "gross", "net"]) if view in figures.capitals]

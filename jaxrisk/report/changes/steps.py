@@ -20,7 +20,7 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.piecewise import Piecewise
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.changes.outline import WHOLE, ModelOutline, Place
-from jaxrisk.report.plain_labels import Named, plain_labels
+from jaxrisk.report.plain_labels import PlainLabel, plain_labels
 from jaxrisk.report.printing import figure, mean_and_cv
 from jaxrisk.report.views import Subject
 from jaxrisk.risk.allocate import allocate
@@ -66,7 +66,7 @@ def _is_alike(old: object, new: object) -> bool:
     return (count := _moved(old, new)) is not None and count <= _MOST_MOVED
 
 
-def _described(named: Named, value: float) -> tuple[str, str]:
+def _described(named: PlainLabel, value: float) -> tuple[str, str]:
     """A claim size's parameters move together, and are told by its mean and cv."""
     law = named.leaf.steps[-1].owner
     is_size = isinstance(law, Severity) and not isinstance(law, Count | Piecewise)
@@ -138,7 +138,7 @@ def _new_parts(state: ModelOutline, new: ModelOutline) -> Iterator[tuple[ChangeS
             yield ChangeStep(label, line, _kind(was), _kind(now), 0.0), state
 
 
-class _Walk:
+class _Stepper:
     """Values each model on the way. One that is no model shares its step with the next."""
 
     def __init__(self, start: Allocation, view: str, value: Callable[[Model], Allocation]) -> None:
@@ -171,7 +171,7 @@ def bridge(old: Subject, new: Subject, measure: Measure, rtol: float | None) -> 
     """Both subjects are in one view, unless one of them has no treaties."""
     view, value = old.view or new.view or "net", functools.partial(allocate, rtol=rtol)
     before, after = value(old.model, measure), value(new.model, measure)
-    walk = _Walk(before, view, lambda model: value(model, measure))
+    walk = _Stepper(before, view, lambda model: value(model, measure))
     state, goal = ModelOutline.of(old), ModelOutline.of(new)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         for name in [name for name in state.lines if name not in goal.lines]:
@@ -194,7 +194,7 @@ def bridge(old: Subject, new: Subject, measure: Measure, rtol: float | None) -> 
     return _closed(walk, before, after)
 
 
-def _closed(walk: _Walk, before: Allocation, after: Allocation) -> Bridge:
+def _closed(walk: _Stepper, before: Allocation, after: Allocation) -> Bridge:
     results, size = [*walk.results, after], max(abs(float(x.total)) for x in (before, after))
     if walk.pending:
         walk.arrive(float(after.total))

@@ -21,7 +21,7 @@ from jaxrisk.report.canvas import (
 )
 from jaxrisk.report.capital.summary import in_a_row, measure_name
 from jaxrisk.report.changes.steps import Bridge, ChangeStep
-from jaxrisk.report.page import Mark, Section, render
+from jaxrisk.report.page import RowMark, Section, render
 from jaxrisk.report.record import record_sheet
 from jaxrisk.report.sheets import Column, Sheet
 from jaxrisk.report.style import Measured, Style
@@ -160,7 +160,7 @@ def change_page(found: Bridge, view: str, shown: Presentation, record: Mapping[s
     sections = [Section(x) for x in ("From the old capital to the new", "By line", "Record")]
     colours = [GREY, *(style.colour(step.line) for step in found.steps), GREY]
     spans = _spans(before, [step.change for step in found.steps])
-    marks = [Mark(c, 100 * a, 100 * b) for c, (a, b) in zip(colours, spans, strict=True)]
+    marks = [RowMark(c, 100 * a, 100 * b) for c, (a, b) in zip(colours, spans, strict=True)]
     sheet = bridge_sheet(found, title, style.cell)
     first, was, now, *amounts = sheet.columns
     sections[0].table(sheet._replace(columns=[first, *amounts, was, now]), len(marks), marks)
@@ -170,7 +170,7 @@ def change_page(found: Bridge, view: str, shown: Presentation, record: Mapping[s
         "order. Lines and treaties that came or went are taken one after another, as listed.",
     )
     lines = line_sheet(found, title, style.cell)
-    sections[1].table(lines, marks=[Mark(style.colour(x)) for x in lines.columns[0].values])
+    sections[1].table(lines, marks=[RowMark(style.colour(x)) for x in lines.columns[0].values])
     sections[2].table(record_sheet(record))
     change = after.less(before)
     figures = {
