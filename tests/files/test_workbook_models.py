@@ -165,7 +165,9 @@ def test_cells_that_disagree_are_named(edited, changes, message):
         edited(changes)
 
 
-def test_no_sheet_is_passed_over_in_silence(load):
+def test_no_sheet_or_unit_is_passed_over_in_silence(load):
+    with pytest.warns(UserWarning, match="gives a unit"):
+        load(Lines=[["EUR thousands"], *LINES])
     with pytest.raises(ValueError, match="'Treatys' meant to be 'Treaties'"):
         load(Treatys=[["line", "share"], ["Fire", 0.5]])
     with pytest.warns(UserWarning, match="no part of the model: 'Covers'"):

@@ -2,15 +2,18 @@
 
 import contextlib
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, NoReturn
 
+from jaxrisk.files.account import ReadingWarning
 from jaxrisk.files.amounts import has_suffix, read_amount
 from jaxrisk.files.grid import Grid, Refusal, Row, Unreadable, letters
 from jaxrisk.files.spelling import folded, suggestion
+from jaxrisk.files.units import unit_of
 
 MAX_SHEET_ROWS = 10_000
-_REMARKS = {"note", "notes", "comment", "comments", "description", "source"}
+_REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "description", "source"}
 _FLAGS = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(
     ("no", "n", "false", "0"), False
 )
@@ -137,6 +140,14 @@ def records(sheet: str, grid: Grid, columns: Mapping[str, str], in_units: bool) 
             wanted = ", ".join(name.replace("_", " ") for name in list(columns)[:6])
             raise Refusal(f"the sheet {sheet!r} has no row of headings such as {wanted}.")
         return
+    titles = (cell for row in rows[:start] for cell in row.cells if isinstance(cell, str))
+    if in_units and (title := next((x for x in titles if unit_of(x).scale), None)):
+        warnings.warn(
+            f"{sheet}: the text {title!r:.80} gives a unit, but the amounts are read as they "
+            "stand. The setting 'amounts in' gives the unit of them all.",
+            ReadingWarning,
+            stacklevel=6,
+        )
     places = _headings(sheet, rows[start:], known)
     for number, cells in rows[start + 1 :]:
         own = {name: Cell(sheet, number, at, cells[at], in_units) for name, at in places.items()}
