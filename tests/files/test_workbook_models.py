@@ -95,6 +95,15 @@ def test_a_later_order_covers_the_net_and_is_saved_as_written(load, tmp_path):
     assert moved.model["Fire"].severity.quantile(0.99) == pytest.approx(5e4)
 
 
+def test_a_stop_loss_follows_the_lines_treaties_and_keeps_the_lines(load):
+    rows = [["line", "aggregate deductible", "share"], ["All", "6m"], ["Fire", None, 0.5]]
+    cover = load(Treaties=rows)
+    assert cover.treaties.aggregate_deductible == 6e6 and cover.net.names == ("Fire", "Reserves")
+    assert cover.model["Fire"].severity.mean() == pytest.approx(
+        plain_book()["Fire"].severity.mean() / 2
+    )
+
+
 def test_a_line_may_be_a_table_or_a_fitted_model(load, tmp_path):
     (tmp_path / "events.csv").write_text("event,rate,loss\n1,0.5,10\n2,0.02,400\n")
     (tmp_path / "years.csv").write_text("year,loss\n1,30\n3,50\n")

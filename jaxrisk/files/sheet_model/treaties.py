@@ -27,6 +27,7 @@ COLUMNS = {
 _COVER = {"attachment", "limit", "share", "aggregate_deductible", "aggregate_limit"}
 _INURING = "If one applies to what another leaves, give it a higher order."
 
+Members = Mapping[str, Model]
 Tower = list[tuple[Record, Treaty]]
 
 
@@ -58,22 +59,25 @@ def _line(record: Record, lines: Mapping[str, str]) -> str | None:
     return lines.get(key)
 
 
-def _covered(model: Model, towers: Mapping[str | None, Tower]) -> Reinsured:
+def _covered(model: Model, members: Members, towers: Mapping[str | None, Tower]) -> Reinsured:
     terms = {line: [treaty for _, treaty in tower] for line, tower in towers.items()}
-    treaties = [treaty for tower in terms.values() for treaty in tower]
+    joins_lines = any(
+        treaty._has_annual_terms and (model if line is None else members[line])._line_count > 1
+        for line, tower in terms.items()
+        for treaty in tower
+    )
     terms = {line: tower if len(tower) > 1 else tower[0] for line, tower in terms.items()}
-    has_stop_loss = any(x._has_annual_terms and not x._has_claim_terms for x in treaties)
-    cover = Reinsured(model, terms.get(None, terms), keep_lines=has_stop_loss)
+    cover = Reinsured(model, terms.get(None, terms), keep_lines=joins_lines)
     _ = cover.net  # Some terms suit no such line, and only a view finds that out.
     return cover
 
 
-def _blame(model: Model, towers: Mapping[str | None, Tower]) -> None:
+def _blame(model: Model, members: Members, towers: Mapping[str | None, Tower]) -> None:
     """Name the first row that cannot stand with those above it."""
     for line, tower in towers.items():
         for count, (record, _) in enumerate(tower, 1):
             try:
-                _covered(model, {line: tower[:count]})
+                _covered(model, members, {line: tower[:count]})
             except ValueError as error:
                 problem = str(error).removeprefix("Reinsured: ")
                 if "Reinsured(" in problem:
@@ -81,9 +85,9 @@ def _blame(model: Model, towers: Mapping[str | None, Tower]) -> None:
                 record.first.refuse(problem)
 
 
-def reinsured(model: Model, names: Iterable[str], rows: Iterable[Record]) -> Model | Reinsured:
+def reinsured(model: Model, members: Members, rows: Iterable[Record]) -> Model | Reinsured:
     """Each order applies to the net of those before it. In one, the lines' treaties come first."""
-    lines = {folded(name): name for name in names}
+    lines = {folded(name): name for name in members}
     stages: dict[tuple[int, bool], dict[str | None, Tower]] = {}
     for record in rows:
         line = _line(record, lines)
@@ -94,8 +98,8 @@ def reinsured(model: Model, names: Iterable[str], rows: Iterable[Record]) -> Mod
     for _, towers in sorted(stages.items()):
         model = model if cover is None else cover.net
         try:
-            cover = _covered(model, towers)
+            cover = _covered(model, members, towers)
         except ValueError:
-            _blame(model, towers)
+            _blame(model, members, towers)
             raise
     return model if cover is None else cover

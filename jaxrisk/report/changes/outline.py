@@ -1,6 +1,5 @@
 """A model taken apart into lines, dependence and towers, so that each can be changed alone."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import NamedTuple, Self
@@ -49,12 +48,10 @@ class Place(NamedTuple):
 
 
 class ModelOutline(NamedTuple):
-    """`covers` lend their settings to the stages that are built."""
-
     lines: Mapping[str, Model]
     dependence: Dependence
     towers: Mapping[Place, Tower]
-    covers: tuple[Reinsured, ...]
+    keep_lines: bool
 
     @classmethod
     def of(cls, subject: Subject) -> Self:
@@ -70,7 +67,8 @@ class ModelOutline(NamedTuple):
             for stage, cover in enumerate(stages)
             for line, tower in cover._towers().items()
         }
-        return cls(lines, Dependence(copula, tuple(lines)), towers, stages)
+        keep_lines = any(cover.keep_lines for cover in stages)
+        return cls(lines, Dependence(copula, tuple(lines)), towers, keep_lines)
 
     def without(self, name: str) -> Self:
         lines = {key: line for key, line in self.lines.items() if key != name}
@@ -90,9 +88,6 @@ class ModelOutline(NamedTuple):
         for (stage, _), places in itertools.groupby(sorted(self.towers, key=stage_of), stage_of):
             towers = {place.line: self.towers[place] for place in places}
             terms = {line: x if len(x) > 1 else x[0] for line, x in towers.items()}
-            model = dataclasses.replace(
-                self.covers[min(stage, len(self.covers) - 1)],
-                model=model.net if isinstance(model, Reinsured) else model,
-                treaties=terms.get(None, terms),
-            )
+            covered = model.net if isinstance(model, Reinsured) else model
+            model = Reinsured(covered, terms.get(None, terms), keep_lines=self.keep_lines)
         return model

@@ -106,7 +106,7 @@ def _with_numbers_of(state: ModelOutline, new: ModelOutline) -> ModelOutline:
     )
     was, now = (each.dependence.among(tuple(lines)) for each in (state, new))
     joined = now if _is_alike(was.copula, now.copula) else was
-    return ModelOutline(lines, joined, towers, state.covers)  # pyright: ignore[reportArgumentType]
+    return ModelOutline(lines, joined, towers, state.keep_lines)  # pyright: ignore[reportArgumentType]
 
 
 def _kind(part: object) -> str:
@@ -120,7 +120,7 @@ def _new_parts(state: ModelOutline, new: ModelOutline) -> Iterator[tuple[ChangeS
     for name in state.lines.keys() - new.lines.keys():
         state = state.without(name)
     was, now = (each.dependence.among(tuple(state.lines)).copula for each in (state, new))
-    state = state._replace(dependence=new.dependence, covers=new.covers or state.covers)
+    state = state._replace(dependence=new.dependence)
     if _moved(was, now) != 0:
         yield ChangeStep("dependence", "", _kind(was), _kind(now), 0.0), state
     for name, line in new.lines.items():
