@@ -132,7 +132,7 @@ def value(options: argparse.Namespace, given: Model | Reinsured | Subject, title
             more, flat = {subject.view.capitalize(): flat}, more["Gross, ceded and net"]
             table = beside
             views = {name: fields(measure, rule, x, "note") for name, x in capitals.items()}
-            document = views | {subject.column: document}
+            document = dict[str, Any](views | {subject.column: document})
     if subject.view and not wants_all_views(options):
         document["view"] = subject.view
     if writes_workbook(options):

@@ -95,7 +95,8 @@ class ParameterFinder:
 
     @functools.cached_property
     def _names(self) -> dict[str, Setting]:
-        full = [(row[side], row[2]) for side in (1, 0) for row in self._rows]
+        full = [(path, setting) for _, path, setting in self._rows]
+        full += [(label, setting) for label, _, setting in self._rows]
         short = [(name, setting) for each, setting in full for name in _shorter(each, setting)]
         names = dict(self._labels)
         for name, setting in (*full, *short):

@@ -1,6 +1,6 @@
 """A model's parameters, each with a label such as `motor.count.rate` and its path in a file."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -54,12 +54,13 @@ def _argument_for(owner: object, field: str) -> str:
 
 def _follow(root: Any, keys: tuple[Any, ...], place: int) -> Leaf | None:
     """The parameter at the end of a pytree's path, or None if it is no parameter."""
-    node, label, path, continuous, rest = root, "", "", None, iter(keys)
+    node: Any = root
+    label, path, continuous, rest = "", "", None, iter(keys)
     steps: list[PathStep] = []
     for key in rest:
         owner, continuous = node, None
         if isinstance(node, ViewOrigin):
-            node = node.cover
+            node = cast(Any, node.cover)
             continue
         if isinstance(node, Lines):
             taken = next(rest).idx

@@ -39,8 +39,8 @@ def marks_for(colours: Sequence[str | None], sizes: Sequence[float | None] = ())
     lengths = [x if x is not None and math.isfinite(x) else 0.0 for x in sizes]
     low = min([0.0, *lengths])
     span = (max([0.0, *lengths]) - low) / 100 or 1.0
-    pairs = itertools.zip_longest(colours, lengths[: len(colours)], fillvalue=0.0)
-    return [RowMark(colour or None, (min(x, 0) - low) / span, abs(x) / span) for colour, x in pairs]
+    pairs = zip(colours, itertools.chain(lengths, itertools.repeat(0.0)), strict=False)
+    return [RowMark(colour, (min(x, 0) - low) / span, abs(x) / span) for colour, x in pairs]
 
 
 class TableBlock(NamedTuple):

@@ -42,9 +42,10 @@ class PlainLabel(NamedTuple):
 
 
 def _treaty_name(leaf: Leaf) -> str:
-    tower, place = leaf.steps[-2] if len(leaf.steps) > 1 else ((), 0)
+    *outer, (treaty, _) = leaf.steps
+    tower, place = outer[-1] if outer else (None, 0)
     number = f" {int(place) + 1}" if isinstance(tower, tuple) and len(tower) > 1 else ""
-    return leaf.steps[-1].owner.name or f"treaty{number}"
+    return treaty.name or f"treaty{number}"
 
 
 def _meaning(leaf: Leaf, index: tuple[int, ...]) -> str:

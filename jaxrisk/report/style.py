@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxrisk.files.presentation import SCALES, Presentation
 
@@ -119,8 +119,11 @@ class Style(NamedTuple):
 
 def line_colours(names: Sequence[str], sizes: ArrayLike) -> dict[str, str]:
     """In the model's order. Past the number of colours, the smaller lines are grey."""
-    largest = np.argsort(-np.nan_to_num(np.abs(sizes)), kind="stable")[: len(LINE_COLOURS)]
-    own = {names[i]: colour for i, colour in zip(sorted(largest), LINE_COLOURS, strict=False)}
+    largest = np.argsort(-np.nan_to_num(np.abs(np.asarray(sizes))), kind="stable")[
+        : len(LINE_COLOURS)
+    ]
+    places: list[int] = sorted(largest.tolist())
+    own = {names[i]: colour for i, colour in zip(places, LINE_COLOURS, strict=False)}
     return dict.fromkeys(names, OTHER_LINES) | own
 
 

@@ -114,7 +114,8 @@ class Drawing(NamedTuple):
 def _boxes(tower: Sequence[Treaty], style: Style) -> Iterator[Box]:
     """Heights follow the square root of the width, so that low layers can be read."""
     is_annual = not any(treaty._has_claim_terms for treaty in tower)
-    layers = [(*map(float, t._annual_layer if is_annual else t._claim_layer), t) for t in tower]
+    bands = (each._annual_layer if is_annual else each._claim_layer for each in tower)
+    layers = [(float(a), float(b), each) for (a, b), each in zip(bands, tower, strict=True)]
     ends = [x for low, width, _ in layers for x in (low, low + width) if 0 < x < math.inf]
     top, reached = max(ends, default=1.0), 0.0
     for low, width, treaty in sorted(layers, key=lambda layer: layer[0]):

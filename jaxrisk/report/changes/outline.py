@@ -30,9 +30,9 @@ class Dependence(NamedTuple):
         if self.copula is None or len(names) < 2:
             return Dependence(None, names)
         places, changes = [self.names.index(name) for name in names], {}
-        if np.ndim(matrix := getattr(self.copula, "correlation", None)) == 2:
+        if np.ndim(matrix := getattr(self.copula, "correlation", 0.0)) == 2:
             changes["correlation"] = np.asarray(matrix)[np.ix_(places, places)]
-        if np.ndim(loadings := getattr(self.copula, "loadings", None)):
+        if np.ndim(loadings := getattr(self.copula, "loadings", 0.0)):
             changes["loadings"] = np.asarray(loadings)[places]
         if names == self.names or not changes:
             return Dependence(self.copula, names)
@@ -85,9 +85,9 @@ class ModelOutline(NamedTuple):
         def stage_of(place: Place) -> tuple[int, bool]:
             return place.stage, place.line is None
 
-        for (stage, _), places in itertools.groupby(sorted(self.towers, key=stage_of), stage_of):
+        for _, places in itertools.groupby(sorted(self.towers, key=stage_of), stage_of):
             towers = {place.line: self.towers[place] for place in places}
-            terms = {line: x if len(x) > 1 else x[0] for line, x in towers.items()}
+            terms = {line: x[0] if len(x) == 1 else x for line, x in towers.items()}
             covered = model.net if isinstance(model, Reinsured) else model
             model = Reinsured(covered, terms.get(None, terms), keep_lines=self.keep_lines)
         return model

@@ -7,8 +7,8 @@ the new parts one by one. Only the steps of that last kind depend on their order
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -28,6 +28,8 @@ from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.studies.change import CapitalChange, explain_change
 
+Key = TypeVar("Key")
+Part = TypeVar("Part")
 # A part in which more numbers moved is a new table, and takes one step.
 _MOST_MOVED = 400
 _ROUND_OFF = 1e-12
@@ -98,15 +100,16 @@ def parameter_steps(
     return sorted(steps.values(), key=lambda step: -abs(np.nan_to_num(step.change)))
 
 
+def _updated(ours: Mapping[Key, Part], theirs: Mapping[Key, Part]) -> dict[Key, Part]:
+    return {key: theirs[key] if _is_alike(x, theirs.get(key)) else x for key, x in ours.items()}
+
+
 def _with_numbers_of(state: ModelOutline, new: ModelOutline) -> ModelOutline:
     """Each part that differs in its numbers alone, as it is in the new model."""
-    lines, towers = (
-        {key: theirs[key] if _is_alike(x, theirs.get(key)) else x for key, x in ours.items()}
-        for ours, theirs in ((state.lines, new.lines), (state.towers, new.towers))
-    )
+    lines, towers = _updated(state.lines, new.lines), _updated(state.towers, new.towers)
     was, now = (each.dependence.among(tuple(lines)) for each in (state, new))
     joined = now if _is_alike(was.copula, now.copula) else was
-    return ModelOutline(lines, joined, towers, state.keep_lines)  # pyright: ignore[reportArgumentType]
+    return ModelOutline(lines, joined, towers, state.keep_lines)
 
 
 def _kind(part: object) -> str:
