@@ -23,7 +23,9 @@ class Outcomes(NamedTuple):
         lines, chances = lines[chances > 0], chances[chances > 0] / chances.sum()
         order = np.argsort(lines.sum(axis=1))
         lines, chances, totals = lines[order], chances[order], lines.sum(axis=1)[order]
-        firsts = np.flatnonzero(np.diff(totals, prepend=-np.inf) > 1e-14 * np.abs(totals))
+        firsts = np.flatnonzero(
+            np.diff(totals, prepend=-np.inf) > 1e-14 * np.abs(lines).sum(axis=1)
+        )
         pooled = np.add.reduceat(chances, firsts)
         return cls(totals[firsts], pooled, np.add.reduceat(lines.T * chances, firsts, 1) / pooled)
 
