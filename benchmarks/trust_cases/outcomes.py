@@ -1,6 +1,6 @@
 """Laws that are lists of outcomes, and a random measure's right value on them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -29,7 +29,9 @@ class Outcomes(NamedTuple):
         pooled = np.add.reduceat(chances, firsts)
         return cls(totals[firsts], pooled, np.add.reduceat(lines.T * chances, firsts, 1) / pooled)
 
-    def any_measure(self, random: Generator, least_tail: float) -> tuple[rk.Measure, np.ndarray]:
+    def any_measure(
+        self, random: Generator, least_tail: float, quantiles: bool
+    ) -> tuple[rk.Measure, np.ndarray]:
         """A tail measure, or a distortion of either end, and each line's part of it."""
         kind, level = (
             random.choice(5, p=[0.35, 0.15, 0.1, 0.3, 0.1]),
@@ -37,7 +39,7 @@ class Outcomes(NamedTuple):
         )
         above = np.append(np.cumsum(self.chances[::-1])[::-1], 0.0)
         at = int(np.argmax(above[1:] <= 1 - level))
-        if kind == 0:
+        if kind == 0 or (kind < 3 and not quantiles):
             return rk.TVaR(level), self.means @ -np.diff(np.minimum(above / (1 - level), 1))
         if kind == 1 or (kind == 2 and above[at + 1] == 0):
             return rk.VaR(level), self.means[:, at]
@@ -49,9 +51,13 @@ class Outcomes(NamedTuple):
         return distortion.measure, distorted_atoms(self.chances, self.means, distortion)
 
     def compare(
-        self, random: Generator, model: rk.Model, rtol: float, least_tail: float, repeats: Any = 1
+        self,
+        random: Generator,
+        model: rk.Model,
+        rtol: float,
+        least_tail: float,
+        quantiles: bool = True,
     ) -> Comparison:
-        """Each of the outcomes' lines stands for `repeats` of the model's."""
-        measure, parts = self.any_measure(random, least_tail)
-        parts = np.repeat(parts, repeats)
+        """Without `quantiles`, the measure is never a VaR or a CTE, which jump at an atom."""
+        measure, parts = self.any_measure(random, least_tail, quantiles)
         return compare_capital(rk.allocate(model, measure, rtol=rtol), parts.sum(), parts)

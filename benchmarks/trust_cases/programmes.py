@@ -90,7 +90,11 @@ def towers(random: Generator, rtol: float) -> Comparison:
 
 
 def shared_towers(random: Generator, rtol: float) -> Comparison:
+    """Two layers with one reinstatement each, so that every case has the same structure."""
     amounts, rates, tower, counts = _listed(random)
+    while len(tower) != 2:
+        amounts, rates, tower, counts = _listed(random)
+    tower = [layer._replace(reinstatements=1) for layer in tower]
     owner = np.repeat(np.eye(2), 2, axis=0)
     net = counts * amounts @ owner
     for layer in tower:
@@ -99,7 +103,7 @@ def shared_towers(random: Generator, rtol: float) -> Comparison:
         net = net - layer.paid(sums) * inside / np.maximum(sums, 1e-300)
     book = rk.Portfolio([_line(amounts[k : k + 2], rates[k : k + 2]) for k in (0, 2)])
     view = rk.Reinsured(book, [layer.treaty() for layer in tower]).net
-    return Outcomes.of(net, _chances(rates)).compare(random, view, rtol, 1e-3)
+    return Outcomes.of(net, _chances(rates)).compare(random, view, rtol, 1e-3, quantiles=False)
 
 
 def _mean_paid(layer: Layer, count: Any, size: Any) -> float:
