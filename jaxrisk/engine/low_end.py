@@ -39,7 +39,7 @@ def low_end_error(
     moments = jax.tree.map(lambda x: x[..., None] * scaled, means)
     moments = moments._replace(probability=jnp.full(2, unseen))
     at_zero, at_median = question.integrand(
-        Cells(amounts, top, top - unseen, np.ones(2, bool), moments)
+        Cells(amounts, top, top - unseen, jnp.ones(2, bool), moments)
     ).T
     # A weight that is infinite at zero says nothing here.
     move = jnp.nan_to_num(at_zero - at_median, posinf=0.0, neginf=0.0)

@@ -138,7 +138,7 @@ def _tail(law: Any, slope: Any) -> list[np.ndarray]:
     return [*own, *(x for pair in inner for x in _tail(*pair))]
 
 
-class _Walk:
+class _DriverWalk:
     """Goes down a model beside its gradient. `lines` are the places of the lines below a part."""
 
     def __init__(self, capital: Allocation) -> None:
@@ -206,7 +206,7 @@ def drivers_of_table(model: Model, capital: Allocation) -> Drivers | None:
     """A table's only drivers are its lines' sizes, which its allocation already gives."""
     if not (model._is_finite and _sizes_are_shares(capital)):
         return None
-    walk = _Walk(capital)
+    walk = _DriverWalk(capital)
     walk._add("size", [np.asarray(capital.by_line)], np.arange(model._line_count))
     return _as_drivers(walk.rows, capital, capital.ok)
 
@@ -219,7 +219,7 @@ def drivers(model: Model, slopes: Sensitivities) -> Drivers:
     own = [leaf for leaf in parameter_leaves(model) if leaf.continuous]
     for leaf in own:
         parts[leaf.place].flat[:] = derivative[start : (start := start + np.size(leaf.value))]
-    walk = _Walk(slopes._capital)
+    walk = _DriverWalk(slopes._capital)
     walk.visit(model, jax.tree.unflatten(structure, parts), np.arange(model._line_count))
     for leaf in own:
         if id(part := parts[leaf.place]) not in walk.gathered and part.size <= _MOST_ENTRIES:

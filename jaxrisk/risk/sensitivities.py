@@ -29,7 +29,7 @@ from jaxrisk.risk.results.result import (
     warn,
 )
 from jaxrisk.risk.rules.rules import EULER, Rule
-from jaxrisk.risk.slopes import Search
+from jaxrisk.risk.slopes import SlopeSearch
 from jaxrisk.runtime.program import program
 from jaxrisk.runtime.tiers import task
 
@@ -214,14 +214,15 @@ def sensitivities(
 
     leaves = jax.tree.leaves(inputs)
     values = _flattened([leaves[place] for place in places])
-    slopes = Search(value, values, passes, is_concrete(inputs)).slopes(rtol, as_lattice(lattice))
+    slopes = SlopeSearch(value, values, passes, is_concrete(inputs)).slopes(
+        rtol, as_lattice(lattice)
+    )
     capital = as_allocation(model, (measure, rule), slopes.solution, rtol)
     report(capital._errors, rtol, *inputs)
-    of_total, of_lines, *rest = _fields(
-        slopes.derivatives, slopes.errors, slopes.error, capital.ok, rtol
-    )
+    of_total, of_lines, errors, ok = _fields(slopes[1:], capital.ok, rtol)
+    of_lines = of_lines if by_line else None
     found = Sensitivities(
-        values, of_total, of_lines if by_line else None, *rest, capital, tuple(labels)
+        values, of_total, of_lines, errors, slopes.error, ok, capital, tuple(labels)
     )
     if not is_traced(found) and (reason := found._reason()):
         warn(f"The elasticities' error is {found.error:.1e}, above rtol={rtol:g}: {reason}.")
@@ -229,10 +230,9 @@ def sensitivities(
 
 
 @program
-def _fields(
-    slopes: Array, errors: Array, error: Array, ok: Array, rtol: float
-) -> tuple[Array, ...]:
-    return slopes[0], slopes[1:].T, errors[0], error, ok & (error <= rtol)
+def _fields(found: tuple[Array, ...], ok: Array, rtol: float) -> tuple[Array, ...]:
+    derivatives, errors, error = found
+    return derivatives[0], derivatives[1:].T, errors[0], ok & (error <= rtol)
 
 
 @program

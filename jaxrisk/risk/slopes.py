@@ -90,7 +90,7 @@ def _errors(
 class _Run:
     """One valuation. Its reverse passes are made when they are first needed."""
 
-    def __init__(self, search: "Search", rtol: float, lattice: Lattice | None = None) -> None:
+    def __init__(self, search: "SlopeSearch", rtol: float, lattice: Lattice | None = None) -> None:
         self._search, self._derivatives, self.rtol = search, None, rtol
         solutions: list[Solution] = []
 
@@ -145,7 +145,7 @@ def _miss(slopes: Slopes) -> float:
     return float(frozen(slopes.error))
 
 
-class Search(NamedTuple):
+class SlopeSearch(NamedTuple):
     """The derivatives in `values` of a valuation's first so many `outputs`."""
 
     valuation: Valuation

@@ -15,19 +15,19 @@ from jaxrisk.dependence.copulas.copula import Factors
 from jaxrisk.engine.checks import Checks, bare_summary, checked
 from jaxrisk.engine.estimate import ATOMS, LATTICE, QUADRATURE, ROUND_OFF
 from jaxrisk.engine.question import Answer, PointQuestion, Question
-from jaxrisk.methods.loans.nodes import MAIN, MINOR, Nodes, Obligors, has_own_rule, nodes_for
+from jaxrisk.methods.loans.nodes import MAIN, MINOR, FactorNodes, Obligors, has_own_rule, nodes_for
 from jaxrisk.methods.loans.read import (
     FILTER_REACH,
     SPREAD,
     WIDER,
-    Grid,
+    LoanGrid,
     Stairs,
     frequencies,
     read_spectra,
 )
 from jaxrisk.methods.loans.spectra import (
     SERIES_REACH,
-    Book,
+    BookTransform,
     contributions,
     spectra,
     values_a_node,
@@ -87,17 +87,17 @@ def _depth(question: Question) -> Array:
 
 
 @program(static_argnums=(2, 3))
-def _blocks(loans: LoanBook, depth: Array, levels: tuple[int, int], per_node: int) -> Nodes:
+def _blocks(loans: LoanBook, depth: Array, levels: tuple[int, int], per_node: int) -> FactorNodes:
     """Nodes in blocks of a length that does not depend on their number, padded with no weight."""
     nodes = nodes_for(loans.copula, len(loans.classes), loans.obligors, levels, depth)
     length = min(96, 3 << (_BLOCK_VALUES // per_node // 4).bit_length() >> 1)
     index = np.arange(-(-len(nodes.weights) // length) * length).reshape(-1, length)
     places, weights = jax.tree.map(lambda x: x[np.minimum(index, len(x) - 1)], nodes)
-    return Nodes(places, weights * (index < len(nodes.weights))[..., None])
+    return FactorNodes(places, weights * (index < len(nodes.weights))[..., None])
 
 
 @program
-def _reach(loans: LoanBook, nodes: Nodes) -> Array:
+def _reach(loans: LoanBook, nodes: FactorNodes) -> Array:
     """An amount that the loss all but never passes at these nodes, by Bernstein's inequality."""
     counts, _, exposures, *_ = loans.obligors
     defaults = loans.obligors.tails(loans.factors, nodes.places)[1]
@@ -145,8 +145,10 @@ def _book(loans: LoanBook, top: Array, unit: Array, plan: LoanPlan) -> Any:
     if exact:
         steps = jnp.round(stop_gradient(first.exposures) / unit) * unit
         s = frequencies(size, size * unit)
-        book = Book(loans.factors, first, None, expm1(-steps[:, None] * s), s, scale, zero, powers)
-        return book, Grid(zero, size * unit, None, None)
+        book = BookTransform(
+            loans.factors, first, None, expm1(-steps[:, None] * s), s, scale, zero, powers
+        )
+        return book, LoanGrid(zero, size * unit, None, None)
     span = span_of(top)
     bandwidth = FILTER_REACH * span / (np.pi * size)
     if large < len(obligors.counts):
@@ -158,9 +160,9 @@ def _book(loans: LoanBook, top: Array, unit: Array, plan: LoanPlan) -> Any:
     span = jnp.maximum(span, top + 2 * SPREAD * bandwidth)
     bandwidth = jnp.maximum(bandwidth, FILTER_REACH * span / (np.pi * size))
     shift, s = obligors.counts @ obligors.bases, frequencies(size, span)
-    grid = Grid(-SPREAD * bandwidth, span, bandwidth, _hidden_stairs(loans, unit, bandwidth))
+    grid = LoanGrid(-SPREAD * bandwidth, span, bandwidth, _hidden_stairs(loans, unit, bandwidth))
     waves = expm1(-first.exposures[:, None] * s)
-    return Book(loans.factors, first, small, waves, s, scale, shift, powers), grid
+    return BookTransform(loans.factors, first, small, waves, s, scale, shift, powers), grid
 
 
 @program(static_argnums=5)

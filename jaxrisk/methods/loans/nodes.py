@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxrisk.core.parameters import replace
-from jaxrisk.dependence.copulas.copula import FactorCopula, Factors
+from jaxrisk.dependence.copulas.copula import Copula, FactorCopula, Factors
 from jaxrisk.dependence.copulas.elliptical import EllipticalCopula
 from jaxrisk.dependence.copulas.factor_rule import log_gamma_nodes
 from jaxrisk.models.loans import Loans
@@ -31,7 +31,7 @@ _NEVER = 1e-18
 _RARE, _RARE_UNDER_T = 1e-12, 1e-4
 
 
-class Nodes(NamedTuple):
+class FactorNodes(NamedTuple):
     """`weights[node, version]`: the best rule, then its checks."""
 
     places: Any
@@ -52,7 +52,7 @@ class Obligors(NamedTuple):
     kept: Array
 
     @classmethod
-    def of(cls, copula: FactorCopula, factors: Factors, loans: Loans) -> "Obligors":
+    def of(cls, copula: Copula, factors: Factors, loans: Loans) -> "Obligors":
         """One class for each loan.
 
         An outcome that never happens would first happen beyond every node, and have no derivative.
@@ -117,7 +117,7 @@ def _axes(obligors: Obligors) -> Array:
 
 def _elliptical_nodes(
     copula: Any, obligors: Obligors, levels: tuple[int, int], depth: Any
-) -> Nodes:
+) -> FactorNodes:
     df, axes = getattr(copula, "df", None), _axes(stop_gradient(obligors))
     places, others, weights = _grid(len(axes) - 1, df is not None, levels)
     # A large book's loss follows the main factor, so a quantile needs nodes near its own score.
@@ -136,14 +136,14 @@ def _elliptical_nodes(
     weights /= weights.sum(axis=0)
     if weights.shape[1] == 3:
         weights = weights.at[:, 2].add(weights[:, 0] - weights[:, 1])
-    return Nodes((jnp.column_stack([main, others]) @ axes.T, radius), weights)
+    return FactorNodes((jnp.column_stack([main, others]) @ axes.T, radius), weights)
 
 
 def nodes_for(
     copula: FactorCopula, lines: int, obligors: Obligors, levels: tuple[int, int], depth: Any
-) -> Nodes:
+) -> FactorNodes:
     """`depth` is the normal score of the one level asked for, or NaN."""
     if has_own_rule(copula, lines):
         return _elliptical_nodes(copula, obligors, levels, depth)
     rule = copula._factors(copula._fixed_lines or min(lines, 10), 512 << 2 * levels[MAIN]).rule
-    return Nodes(jax.tree.map(jnp.asarray, rule.flat_nodes()), rule.versions())
+    return FactorNodes(jax.tree.map(jnp.asarray, rule.flat_nodes()), rule.versions())

@@ -46,7 +46,7 @@ class Stairs(NamedTuple):
         return jnp.max(self.widths / 2 * jnp.exp(self.decays * jnp.minimum(times, 1e3)))
 
 
-class Grid(NamedTuple):
+class LoanGrid(NamedTuple):
     """The lattice is `span` long from `origin`. With a `bandwidth` of None, it holds every loss."""
 
     origin: Array
@@ -66,7 +66,7 @@ class _SmoothLaw(MoneyLaw):
         return super().rows_above(jnp.minimum(x, self.reach))
 
 
-def _masses(rows: Array, zero: Array, grid: Grid, widening: Array) -> tuple[Array, Array]:
+def _masses(rows: Array, zero: Array, grid: LoanGrid, widening: Array) -> tuple[Array, Array]:
     """The points, and the rows' masses on them. Smoothing leaves out the atom at zero."""
     size, origin = 2 * (rows.shape[1] - 1), grid.origin
     if grid.bandwidth is not None:
@@ -100,7 +100,7 @@ def _smooth_law(points: Array, masses: Array, layout: Rows) -> Law:
     return _SmoothLaw(*fields)
 
 
-def _answer(question: Question, rows: Array, zero: Array, grid: Grid, version: Array) -> Any:
+def _answer(question: Question, rows: Array, zero: Array, grid: LoanGrid, version: Array) -> Any:
     """`version` is the filter's widening, and how much round-off is to be added."""
     points, masses = _masses(rows, zero, grid, version[0])
     exact, held = grid.bandwidth is None, stop_gradient(masses[0])
@@ -138,7 +138,7 @@ def _answer(question: Question, rows: Array, zero: Array, grid: Grid, version: A
 
 @program(static_argnums=4)
 def read_spectra(
-    question: Question, found: Spectra, grid: Grid, versions: Any, lines: bool
+    question: Question, found: Spectra, grid: LoanGrid, versions: Any, lines: bool
 ) -> tuple[Answer, Array, Any]:
     """Each version's answers for the whole book as one line, and the error from hidden stairs.
 

@@ -14,7 +14,7 @@ from jax import Array
 from numpy.polynomial import Polynomial
 
 from jaxrisk.dependence.copulas.copula import Factors
-from jaxrisk.methods.loans.nodes import Nodes, Obligors
+from jaxrisk.methods.loans.nodes import FactorNodes, Obligors
 from jaxrisk.numerics.elementary import polynomial
 from jaxrisk.runtime.hints import computed_once
 from jaxrisk.runtime.program import program
@@ -35,7 +35,7 @@ def _bernoulli_cumulants() -> list[np.ndarray]:
 _CUMULANTS = _bernoulli_cumulants()
 
 
-class Book(NamedTuple):
+class BookTransform(NamedTuple):
     """The transform is `E[exp(-s S)]`, and a large obligor's default multiplies it by `1 + waves`.
 
     The small obligors' series is in `s * scale`. `shift` is zero, but may have a derivative.
@@ -70,7 +70,7 @@ def _log_survival(obligors: Obligors, survives: Array) -> Array:
     return jnp.log(survives + 1e-300) @ (obligors.counts * (obligors.exposures > 0))
 
 
-def _given(book: Book, places: Any) -> _Given:
+def _given(book: BookTransform, places: Any) -> _Given:
     survives, defaults = book.large.tails(book.factors, places)
     wave = book.waves
     each = 1 + defaults[..., None] * wave
@@ -106,12 +106,12 @@ class Spectra(NamedTuple):
     zero: Array
 
 
-def _all_bases(book: Book) -> Any:
+def _all_bases(book: BookTransform) -> Any:
     return sum(tier.counts @ tier.bases for tier in (book.large, book.small) if tier is not None)
 
 
 @program
-def spectra(book: Book, nodes: Nodes) -> Spectra:
+def spectra(book: BookTransform, nodes: FactorNodes) -> Spectra:
     given = _given(book, nodes.places)
     means = jnp.einsum("k,zkw->zw", book.large.counts, given.large) + _all_bases(book)
     if book.small is not None:
@@ -121,7 +121,9 @@ def spectra(book: Book, nodes: Nodes) -> Spectra:
 
 
 @program
-def contributions(book: Book, nodes: Nodes, cotangents: Array, rules: Array) -> Array:
+def contributions(
+    book: BookTransform, nodes: FactorNodes, cotangents: Array, rules: Array
+) -> Array:
     """Each class's transform of `X_k` times the law, summed against each of the cotangents.
 
     `cotangents[i]` goes with the quadrature's version `rules[i]`. The large classes come first.
@@ -138,7 +140,7 @@ def contributions(book: Book, nodes: Nodes, cotangents: Array, rules: Array) -> 
     return jnp.concatenate(found, axis=1) + whole[:, None] * jnp.concatenate(bases)
 
 
-def values_a_node(book: Book) -> int:
+def values_a_node(book: BookTransform) -> int:
     """About how many numbers are held for each node."""
     small = 0 if book.small is None else len(book.small.counts)
     return 4 * (len(book.waves) + 2) * len(book.s) + _TERMS * small
