@@ -197,7 +197,7 @@ def _loop(value: Callable[..., _Window], windows: Windows) -> tuple[Any, Any, An
     walk(range(WINDOWS_BELOW), 1, _Window.is_lowest)
     walk(range(WINDOWS_BELOW, WINDOWS_BELOW + needed), FEWEST_ABOVE, _Window.is_highest)
     blank: _Window = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), found[0])
-    rows = [found.get(index, blank)[:2] for index in range(len(lows))]
+    rows = [window[:2] for window in (dict.fromkeys(range(len(lows)), blank) | found).values()]
     values, stairs = _stacked(rows) if is_traced(rows) else jax.tree.map(_on_host, *rows)
     return values, np.isin(np.arange(len(lows)), list(found)), stairs
 
