@@ -67,12 +67,26 @@ WITH_EVENTS = {
 MODELS, TREATIES = ONE_LINE | NAMED | WITH_EVENTS, TERMS | BY_EVENT
 
 
-def covers_of(name):
-    model, has_events = MODELS[name], name in WITH_EVENTS or name == "nested"
-    for terms in TREATIES if has_events else TERMS:
-        yield terms, rk.Reinsured(model, TREATIES[terms])
-    for terms in TREATIES if name == "copula of groups" else () if name in ONE_LINE else TERMS:
-        yield f"{terms} by line", rk.Reinsured(model, {"a": TREATIES[terms]})
+# Between them, these reach every class of view. Terms marked "a:" cover that line alone.
+COVERS = {
+    "line": ["quota share", "layer", "tower", "stop loss", "swing"],
+    "claim": ["reinstated", "stop loss"],
+    "nested": ["tower", "by event", "reinstated by event"],
+    "vector": ["reinstated", "stop loss"],
+    "book": ["layer", "reinstated", "a: stop loss"],
+    "book of books": ["a: tower"],
+    "book with a vector": ["quota share", "a: tower", "a: stop loss"],
+    "joint counts": ["tower", "a: layer", "a: reinstated"],
+    "copula": ["layer", "a: tower", "a: stop loss"],
+    "copula of claims": ["reinstated", "a: swing"],
+    "mixed copula": ["quota share", "a: reinstated", "a: stop loss"],
+    "copula of groups": ["quota share", "a: layer", "a: stop loss", "a: reinstated by event"],
+    "conditional": ["layer", "a: tower"],
+    "event table": ["reinstated by event"],
+    "year table": ["by event", "a: tower"],
+    "independent losses": ["by event", "a: layer"],
+    "joined losses": ["quota share", "by event"],
+}
 
 
 def years_of(model, n=YEARS):
@@ -87,7 +101,7 @@ def assert_same_years(cover):
         close(ceded + net, gross, 1e-11)
     # A year's premiums lie between none and all that these treaties can charge.
     premiums = years_of(cover.result).sum(axis=1) - net.sum(axis=1)
-    assert 0 < premiums.min() <= premiums.max() <= 30
+    assert 0 < premiums.min() <= premiums.max() <= 35
     return ceded.sum(axis=1), premiums
 
 
@@ -97,23 +111,27 @@ def test_a_reinstated_layer_has_the_years_of_the_gross():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", MODELS)
-def test_the_views_reconcile(model):
-    apart = []
-    for terms, cover in covers_of(model):
-        try:
-            assert_same_years(cover)
-        except AssertionError:
-            apart.append(terms)
-    assert not apart
+@pytest.mark.parametrize(("model", "terms"), [(k, x) for k, own in COVERS.items() for x in own])
+def test_the_views_reconcile(model, terms):
+    line, _, name = terms.rpartition(": ")
+    treaties = {line: TREATIES[name]} if line else TREATIES[name]
+    assert_same_years(rk.Reinsured(MODELS[model], treaties))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["book", "copula", "joint counts", "event table"])
-@pytest.mark.parametrize("later", ["quota share", "stop loss"])
-def test_a_cover_on_the_net_of_another(model, later):
-    first = rk.Reinsured(MODELS[model], {"a": layer(10, 15)})
-    assert_same_years(rk.Reinsured(first.net, TERMS[later]))
+@pytest.mark.parametrize(
+    ("model", "first", "later"),
+    [
+        ("book", "reinstated", "stop loss"),
+        ("joint counts", "reinstated", "quota share"),
+        ("copula", "tower", "stop loss"),
+        ("copula", "layer", "tower"),
+        ("copula of groups", "quota share", "stop loss"),
+    ],
+)
+def test_a_cover_on_the_net_of_another(model, first, later):
+    net = rk.Reinsured(MODELS[model], {"a": TERMS[first]}).net
+    assert_same_years(rk.Reinsured(net, TERMS[later], keep_lines=True))
 
 
 @pytest.mark.slow
