@@ -14,6 +14,8 @@ if __name__ == "__main__":
     for script, *arguments in (
         ["book.py", "--plot", options.plot, *device],
         ["batch.py", *device],
+        ["prepared.py"],
+        ["eager_steps.py"],
         ["heavy_tail.py"],
         ["first_answer.py"],
         ["scaling.py"],

@@ -14,9 +14,6 @@ from jaxrisk.core.parameters import replace
 from jaxrisk.engine.moments import Moments, Rows
 from jaxrisk.runtime.program import program
 
-# A few more than a float has bits.
-_HALVINGS = 56
-
 
 class Law(Module):
     """One approximation of the total's law. Amounts and levels are scalars.
@@ -95,23 +92,3 @@ class Law(Module):
         on_zero = self.positive <= tail + 1e-13 * jnp.minimum(tail, level) + 2e-16
         found = self._quantile(jnp.where(on_zero, stop_gradient(self.positive) / 2, tail))
         return jnp.where(on_zero, 0.0, found + jnp.where(found > 0, 0.0, jnp.nan))
-
-
-def bisect(too_low: Any, low: Array, high: Array) -> Array:
-    """The least point of `[low, high]` that is not `too_low`, to the last bit."""
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        rise = too_low(middle)
-        return jnp.where(rise, middle, bracket[0]), jnp.where(rise, bracket[1], middle)
-
-    return jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
-
-
-def polish(excess: Any, slope: Any, x: Array, largest_move: Any) -> Array:
-    """Two Newton steps from near a root. They give it its first three derivatives."""
-    for _ in range(2):
-        gap, steepness = excess(x), slope(x)
-        safe = jnp.abs(gap) < largest_move * jnp.abs(steepness)
-        x = x - jnp.where(safe, gap / jnp.where(safe, steepness, 1.0), 0.0)
-    return x

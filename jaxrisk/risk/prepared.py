@@ -18,6 +18,7 @@ from jaxrisk.risk.planned import follow_plans, make_plans
 from jaxrisk.risk.results.allocation import Allocation
 from jaxrisk.risk.results.result import describe, reason_for, report, require_model, warn
 from jaxrisk.risk.rules.rules import EULER, Rule
+from jaxrisk.runtime.staging import outside_transformations
 from jaxrisk.runtime.tiers import task
 
 
@@ -99,7 +100,7 @@ def prepare(
     require_model(model)
     require_method(measure, rule)
     # Inside `jit` a model that is only closed over can still be valued at once.
-    with jax.core.eval_context():
+    with outside_transformations():
         if is_traced((model, measure, rule)):
             raise ValueError(
                 "prepare plans on known values, so it cannot take a traced model, measure or rule. "

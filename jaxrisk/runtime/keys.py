@@ -21,7 +21,7 @@ _PACKAGE = str(Path(__file__).parents[1])
 _MOST_STRUCTURES = 4096
 
 
-class Origin(NamedTuple):
+class TraceOrigin(NamedTuple):
     """The static part of some arguments.
 
     `name` is the same in every process, or None if they depend on more than this package's source.
@@ -53,7 +53,7 @@ def _own_name(thing: Any) -> str | None:
 
 
 @functools.lru_cache(_MOST_STRUCTURES)
-def origin_of(*statics: Hashable) -> Origin:
+def origin_of(*statics: Hashable) -> TraceOrigin:
     """`statics` are plain values, functions and the structures of pytrees."""
     user_code: dict[int, Any] = {}
     unnamed: list[Any] = []
@@ -74,8 +74,8 @@ def origin_of(*statics: Hashable) -> Origin:
             # A field that equality passes over is a record that the other fields stand for.
             apart = [field.name for field in dataclasses.fields(kind) if not field.compare]
             unnamed.extend(apart)
-            own = getattr(value, "__dict__", None) or dataclasses.asdict(value)
-            parts = [item for item in own.items() if item[0] not in apart]
+            names = getattr(value, "__dict__", None) or [f.name for f in dataclasses.fields(kind)]
+            parts = [(name, getattr(value, name)) for name in names if name not in apart]
         elif _own_name(kind) and kind.__module__ != "builtins" and hasattr(value, "__dict__"):
             parts = vars(value).items()
         else:
@@ -84,10 +84,12 @@ def origin_of(*statics: Hashable) -> Origin:
         return f"{describe(kind)}({','.join(map(describe, parts))})"
 
     name = describe(statics)
-    return Origin(None if user_code or unnamed else name, tuple(user_code.values()))
+    return TraceOrigin(None if user_code or unnamed else name, tuple(user_code.values()))
 
 
-def lasting_key(function: Callable[..., Any], origin: Origin, specs: Sequence[Spec]) -> str | None:
+def lasting_key(
+    function: Callable[..., Any], origin: TraceOrigin, specs: Sequence[Spec]
+) -> str | None:
     """The name of a program on disk. None where it depends on more than this package's source."""
     if origin.name is None or (name := _own_name(function)) is None:
         return None

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Tracer
-from jax.tree_util import PyTreeDef
 
 from jaxrisk.runtime import routine as routines
 from jaxrisk.runtime import tiers
@@ -45,7 +44,7 @@ def is_for_jax_alone(leaves: Sequence[Any]) -> bool:
     )
 
 
-class _Program:
+class _Dispatcher:
     def __init__(self, function: Callable[..., Any], places: tuple[int, ...]) -> None:
         self.function, self.places = function, places
         self.routine_for = functools.lru_cache(_MOST_ROUTINES)(self._routine)
@@ -58,7 +57,7 @@ class _Program:
         return jax.jit(anew, static_argnums=self.places)
 
     def _routine(
-        self, statics: Statics, structure: PyTreeDef, specs: tuple[Spec, ...], version: Hashable
+        self, statics: Statics, structure: Any, specs: tuple[Spec, ...], version: Hashable
     ) -> Routine:
         def on_leaves(*leaves: Any) -> Any:
             args, kwargs = structure.unflatten(leaves)
@@ -125,7 +124,7 @@ def program(function: Any = None, *, static_argnums: int | tuple[int, ...] = ())
     if function is None:
         return functools.partial(program, static_argnums=static_argnums)
     places = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    own = _Program(function, places)
+    own = _Dispatcher(function, places)
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:

@@ -14,14 +14,13 @@ import jax
 import jax.extend
 import numpy as np
 from jax.core import Tracer
-from jax.tree_util import PyTreeDef
 
 from jaxrisk.runtime import disk, tiers
 from jaxrisk.runtime.evaluator import Listing, NeedsCompiling, evaluate, translate
 from jaxrisk.runtime.executables import executable, kept_executable
 from jaxrisk.runtime.keys import Spec
 from jaxrisk.runtime.sparsity import dependencies
-from jaxrisk.runtime.staging import is_known_jax
+from jaxrisk.runtime.staging import is_known_jax, outside_transformations
 from jaxrisk.runtime.waiting import doing
 
 # NumPy holds whole every array that XLA would fuse away, so larger ones call for compiling.
@@ -46,7 +45,7 @@ def note_failure(job: str, error: Exception) -> None:
         logging.getLogger("jaxrisk").info("Could not %s, so XLA will.", job, exc_info=error)
 
 
-class Outline(NamedTuple):
+class TraceOutline(NamedTuple):
     """What is known of a routine without its trace. `listing` is None if it must be compiled.
 
     Bit i of `dependencies[j]` is set if output j may have a derivative in input i.
@@ -94,7 +93,7 @@ class Routine:
         self.is_derived = self.has_failed = False
 
     @_kept
-    def _traced(self) -> tuple[jax.stages.Traced, PyTreeDef]:
+    def _traced(self) -> tuple[jax.stages.Traced, Any]:
         structures = []
 
         def flat(*inputs: Any) -> list[Any]:
@@ -114,7 +113,7 @@ class Routine:
     @_kept
     @_without_collecting()
     @tiers.task("working")
-    def outline(self) -> Outline:
+    def outline(self) -> TraceOutline:
         if (kept := disk.read(self.key)) is not None:
             outline = kept._replace(structure=jax.tree.structure(kept.structure))
         else:
@@ -126,7 +125,7 @@ class Routine:
                 note_failure("translate a program for NumPy", error)
             outputs = [(aval.shape, aval.dtype) for aval in closed.out_avals]
             length = _STEPS_OF_ANY_ROUTINE + (listing.length if listing else len(closed.eqns))
-            outline = Outline(structure, outputs, dependencies(closed), listing, length)
+            outline = TraceOutline(structure, outputs, dependencies(closed), listing, length)
             # A module's structure holds markers that would not survive on disk.
             skeleton = structure.unflatten(range(len(outputs)))
             disk.write(self.key, outline._replace(structure=skeleton))
@@ -148,7 +147,7 @@ class Routine:
     def compile(self) -> Any:
         if (code := self.compiled) is None:
             make_room(self, self.outline.length, compiled=True)
-            with jax.core.eval_context():
+            with outside_transformations():
                 code = kept_executable(self.key) or executable(self._traced[0].lower(), self.key)
             self.compiled = code
         return code
@@ -174,7 +173,8 @@ class Routine:
             return False
         if not (listing := self.outline.listing) or listing.largest > _MOST_ELEMENTS:
             return False
-        return calls * listing.work < self._most_work() and not tiers.has_earned_compiling(self)
+        is_cheap = calls * listing.work < self._most_work()
+        return is_cheap and not tiers.has_earned_compiling(self, self.is_derived)
 
     def on_numpy(self, inputs: Sequence[Any]) -> list[np.ndarray] | None:
         """None if its loops cost more than compiling would, or if the evaluator fails."""

@@ -1,9 +1,11 @@
 """Telling whether JAX is recording operations or running them, and whether this JAX is known."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import jax
 import jax.numpy as jnp
+from jax import core
 from jax.core import Tracer
 
 # The evaluator reads the private parameters of primitives, and is tested on these releases.
@@ -64,3 +66,8 @@ def is_staging() -> bool:
     if _tests is None:
         return isinstance(jnp.logical_not(False), Tracer)
     return _tests[0]() and _tests[1]()
+
+
+def outside_transformations() -> AbstractContextManager[object]:
+    """A context in which operations on known values run at once, even inside `jit`."""
+    return getattr(core, "eval_context", jax.ensure_compile_time_eval)()

@@ -18,7 +18,9 @@ Policy = Literal["auto", "always", "never"]
 
 # Measured: XLA compiles an operation in the time that NumPy runs it this often.
 COMPILE_WORK_PER_STEP = 800
-# About a second of compiling. A longer wait must be earned that many times over, up to a limit.
+# Work that has gone on for this share of the cost of compiling is likely to go on as long again.
+_SHARE_EARNED = 0.4
+# About a second of compiling. Under `grad` a longer wait must be earned that many times over.
 _SHORT_WAIT, _MOST_TIMES_OVER = 400_000, 8
 # So many tasks, with no more than so many others between any two, are a loop.
 CALLS_IN_A_LOOP, _MOST_BETWEEN = 12, 16
@@ -51,7 +53,7 @@ class Compilable(Protocol):
 
 
 @dataclasses.dataclass
-class Task:
+class UserCall:
     """One call by the user: each routine's work on NumPy, and the versions of the user's code."""
 
     evaluated: dict[Compilable, float] = dataclasses.field(default_factory=dict)
@@ -61,7 +63,7 @@ class Task:
 
 
 class _State(threading.local):
-    task: Task | None = None
+    task: UserCall | None = None
     policy: Policy | None = None
     tasks_begun: int = 0
 
@@ -86,7 +88,7 @@ def compiling(chosen: Policy) -> Iterator[None]:
         _state.policy = before
 
 
-def current_task() -> Task | None:
+def current_task() -> UserCall | None:
     return _state.task
 
 
@@ -104,7 +106,7 @@ def task(name: str) -> Callable[[Function], Function]:
         def run(*args: Any, **kwargs: Any) -> Any:
             if _state.task is not None:
                 return function(*args, **kwargs)
-            _state.task = own = Task(transformed=is_transformed())
+            _state.task = own = UserCall(transformed=is_transformed())
             _state.tasks_begun += 1
             waiting.begin(name)
             try:
@@ -121,13 +123,15 @@ def task(name: str) -> Callable[[Function], Function]:
     return decorate
 
 
-def has_earned_compiling(routine: Compilable) -> bool:
-    """Whether NumPy has cost as much as compiling would, or several times that for a long wait."""
-    times_over = min(max(routine.compile_work / _SHORT_WAIT, 1), _MOST_TIMES_OVER)
-    return policy() == "auto" and routine.usage.work >= times_over * routine.compile_work
+def has_earned_compiling(routine: Compilable, is_derived: bool) -> bool:
+    """Whether NumPy has cost enough. An optimiser is stopped for long only once it has run long."""
+    share = _SHARE_EARNED
+    if is_derived or (_state.task is not None and _state.task.transformed):
+        share = min(max(routine.compile_work / _SHORT_WAIT, 1), _MOST_TIMES_OVER)
+    return policy() == "auto" and routine.usage.work >= share * routine.compile_work
 
 
-def _compile_if_loop(done: Task) -> None:
+def _compile_if_loop(done: UserCall) -> None:
     """Models share some routines, so a task is repeated only if all of its routines are.
 
     A loop under `grad` is an optimiser's, and seldom lasts the hundreds of steps that would pay.

@@ -73,7 +73,8 @@ def _names_in(code: types.CodeType) -> tuple[list[str], list[str], set[str]]:
 class _Digester(pickle.Pickler):
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
-        super().__init__(types.SimpleNamespace(write=self.hash.update), protocol=5)
+        sink: Any = types.SimpleNamespace(write=self.hash.update)
+        super().__init__(sink, protocol=5)
         self.places: dict[int, int] = {}
         self.queue: list[Any] = []
         self.modules: list[types.ModuleType] = []
@@ -135,7 +136,7 @@ class _Digester(pickle.Pickler):
         if isinstance(obj, types.MappingProxyType):
             return (dict(obj),)
         if isinstance(obj, jax.Array):
-            is_key = jax.dtypes.issubdtype(obj.dtype, jax.dtypes.prng_key)
+            is_key = jax.numpy.issubdtype(obj.dtype, jax.dtypes.prng_key)
             return (jax.device_get(jax.random.key_data(obj) if is_key else obj),)
         if callable(obj) and "__wrapped__" in (own := getattr(obj, "__dict__", {})):
             # Such as `jit`, `custom_jvp` and `lru_cache`, which pickle by name or not at all.

@@ -82,7 +82,7 @@ def test_a_change_is_seen(name, tmp_path, monkeypatch):
 
 
 def test_valuations_follow_a_global():
-    names = defined(COUNT.format(load="LOAD"))
+    names = defined(COUNT.format(load="LOAD"), LOAD=1)
     count = names["Loaded"](2)
     for load in (1, 1, 1, 1, 1, 3):
         names["LOAD"] = load

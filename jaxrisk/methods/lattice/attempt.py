@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jax.typing import ArrayLike
 
 from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import frozen
@@ -52,7 +53,7 @@ def place_lattice(
     question: Question,
     rtol: float,
     size: int = SMALLEST,
-    top: float = 0.0,
+    top: ArrayLike = 0.0,
     safety: float = 1.0,
 ) -> Placement:
     """A `safety` above 1 gives up resolution for less round-off and wrap-around."""

@@ -4,7 +4,7 @@ The pilot still runs on each model, so the origin, step and tilt follow the para
 """
 
 import math
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.model import Model
-from jaxrisk.core.parameters import frozen
+from jaxrisk.core.parameters import frozen, is_traced
 from jaxrisk.engine.estimate import LATTICE, Estimate
 from jaxrisk.engine.method import Attempt
 from jaxrisk.engine.question import PointQuestion, Question
@@ -92,7 +92,7 @@ def gradient_margin(placement: Placement) -> Array | float:
     """An elasticity's error over the value's estimate, which grows with the depth of the tail."""
     if not isinstance(region := placement.extent, Region):
         return _GAIN_BY_DOUBLING
-    xp = jnp if isinstance(region.rarity, jax.core.Tracer) else np
+    xp: Any = jnp if is_traced(region.rarity) else np
     return xp.minimum(2 - xp.log(xp.maximum(region.rarity, 1e-300)), _GAIN_BY_DOUBLING)
 
 

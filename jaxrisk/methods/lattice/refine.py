@@ -30,7 +30,7 @@ _AGAINST_RINGING = (16, 256)
 Tried = Attempt[LatticeChoice]
 
 
-class _Search(NamedTuple):
+class _Refinement(NamedTuple):
     task: Task
     tried: Sequence[Tried]
 
@@ -77,7 +77,7 @@ def _work(resolution: Resolution) -> int:
     return resolution.size**2 * resolution.depth
 
 
-def _is_misplaced(search: _Search, last: Tried) -> bool:
+def _is_misplaced(search: _Refinement, last: Tried) -> bool:
     """Whether the pilot made the region too short, or far too long."""
     region = last.plan.placement.extent
     if not isinstance(region, Region) or last.plan.moves == _MOST_MOVES:
@@ -86,7 +86,7 @@ def _is_misplaced(search: _Search, last: Tried) -> bool:
     return math.isnan(at) or (0 < at < float(region.width) / 4 and not float(region.low))
 
 
-def _move(search: _Search, last: Tried) -> LatticeChoice:
+def _move(search: _Refinement, last: Tried) -> LatticeChoice:
     region = last.plan.placement.extent
     assert isinstance(region, Region)
     longer = float(region.low) + 4 * float(region.width)
@@ -95,7 +95,7 @@ def _move(search: _Search, last: Tried) -> LatticeChoice:
     return search.placed_again(last.plan._replace(top=top, moves=last.plan.moves + 1))
 
 
-def _is_noisy(search: _Search, last: Tried) -> bool:
+def _is_noisy(search: _Refinement, last: Tried) -> bool:
     """Round-off can also pass for coarseness that more points do not cure."""
     if last.plan.safety >= _MOST_SAFETY or last.plan.placement.extent is None:
         return False
@@ -103,11 +103,11 @@ def _is_noisy(search: _Search, last: Tried) -> bool:
     return last.cause in (ROUND_OFF, ATOMS) or (last.cause == LATTICE and worse)
 
 
-def _retilt(search: _Search, last: Tried) -> LatticeChoice:
+def _retilt(search: _Refinement, last: Tried) -> LatticeChoice:
     return search.placed_again(last.plan._replace(safety=last.plan.safety * _SAFETY_STEP))
 
 
-def _only_quadrature_lags(search: _Search, last: Tried) -> bool:
+def _only_quadrature_lags(search: _Refinement, last: Tried) -> bool:
     of_lattice = np.asarray(last.estimate.errors)[:, LATTICE].max()
     return (
         last.cause == QUADRATURE
@@ -116,16 +116,16 @@ def _only_quadrature_lags(search: _Search, last: Tried) -> bool:
     )
 
 
-def _deepen(search: _Search, last: Tried) -> LatticeChoice | None:
+def _deepen(search: _Refinement, last: Tried) -> LatticeChoice | None:
     resolution = last.plan.resolution
     return search.resolved(resolution._replace(depth=4 * resolution.depth), 4)
 
 
-def _is_coarse(search: _Search, last: Tried) -> bool:
+def _is_coarse(search: _Refinement, last: Tried) -> bool:
     return last.plan.placement.extent is not None or last.cause == QUADRATURE
 
 
-def _add_points(search: _Search, last: Tried) -> LatticeChoice | None:
+def _add_points(search: _Refinement, last: Tried) -> LatticeChoice | None:
     resolution = last.plan.resolution
     size, depth = size_for(4 * resolution.size), max(1, resolution.depth // 4)
     far_off = last.cause == LATTICE and _FAR_OFF * search.task.rtol < last.error < _UNRESOLVED
@@ -134,8 +134,8 @@ def _add_points(search: _Search, last: Tried) -> LatticeChoice | None:
     return search.resolved(resolution._replace(size=size, depth=depth), 16)
 
 
-Symptom = Callable[[_Search, Tried], bool]
-Remedy = Callable[[_Search, Tried], LatticeChoice | None]
+Symptom = Callable[[_Refinement, Tried], bool]
+Remedy = Callable[[_Refinement, Tried], LatticeChoice | None]
 
 # The first symptom that is seen gets its remedy. A remedy that gives None ends the search.
 _REMEDIES: tuple[tuple[Symptom, Remedy], ...] = (
@@ -146,7 +146,7 @@ _REMEDIES: tuple[tuple[Symptom, Remedy], ...] = (
 )
 
 
-def _against_ringing(search: _Search) -> LatticeChoice | None:
+def _against_ringing(search: _Refinement) -> LatticeChoice | None:
     first, done = search.tried[0], search.tried[-1].plan.retries
     if not math.isnan(search.at(first)) or done == len(_AGAINST_RINGING):
         return None
@@ -160,7 +160,7 @@ def _against_ringing(search: _Search) -> LatticeChoice | None:
 
 
 def next_lattice(task: Task, tried: Sequence[Tried]) -> LatticeChoice | None:
-    search, last = _Search(task, tried), tried[-1]
+    search, last = _Refinement(task, tried), tried[-1]
     remedies = (
         remedy for seen, remedy in _REMEDIES if not last.plan.retries and seen(search, last)
     )

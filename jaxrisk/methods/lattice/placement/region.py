@@ -71,7 +71,7 @@ def _needed_width(pilot: Pilot, focus: Focus) -> Array:
     return jnp.where(focus.amount > 0, 1.03 * (focus.amount - pilot.low), quantile)
 
 
-class _Search(NamedTuple):
+class _Bracketing(NamedTuple):
     count: Array
     width: Array
     too_narrow: Array
@@ -93,7 +93,7 @@ def bracket(model: Model, summary: ExactSummary, focus: Focus) -> tuple[Pilot, A
     guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1.0)
     hopeless = ~summary.valid | ~(summary.positive > 0)
 
-    def narrow(state: _Search) -> _Search:
+    def narrow(state: _Bracketing) -> _Bracketing:
         pilot = run_pilot(model, state.width)
         needed = _needed_width(pilot, focus)
         fits = needed < 0.98 * state.width
@@ -113,11 +113,11 @@ def bracket(model: Model, summary: ExactSummary, focus: Focus) -> tuple[Pilot, A
         growth = jnp.where(fits, 4.0, jnp.minimum(state.growth**2, 1e12))
         in_range = (width > 1e-250) & (width < 1e250)
         done = snug | hopeless | (too_wide < _BRACKET * too_narrow) | ~in_range
-        return _Search(state.count + 1, width, too_narrow, growth, done, best, best_needed)
+        return _Bracketing(state.count + 1, width, too_narrow, growth, done, best, best_needed)
 
     zero = jnp.zeros(())
     blank = Pilot(zero, zero, jnp.zeros(CELLS), jnp.zeros(len(RISING)), zero)
-    start = _Search(zero, guess, zero, zero + 4, jnp.array(False), blank, zero + jnp.inf)
+    start = _Bracketing(zero, guess, zero, zero + 4, jnp.array(False), blank, zero + jnp.inf)
     end = jax.lax.while_loop(lambda s: ~s.done & (s.count < _MOST_PILOTS), narrow, start)
     # Narrowing would drop claims that the lower bound counted on.
     return end.best, jnp.where(

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 
 from jaxrisk.core.complex_math import expm1
 from jaxrisk.core.model import Model
-from jaxrisk.engine.law import Law, bisect, polish
+from jaxrisk.engine.law import Law
 from jaxrisk.engine.moments import Rows
 from jaxrisk.methods.lattice.discretise.masses import Masses
 from jaxrisk.methods.lattice.discretise.nodes import Grid
@@ -21,6 +21,7 @@ from jaxrisk.methods.lattice.read.invert import invert, row_signs, untilt
 from jaxrisk.methods.lattice.transform.columns import Columns
 from jaxrisk.methods.lattice.transform.moments import moment_factors
 from jaxrisk.methods.lattice.transform.money import POINT_COLUMNS, frequencies, z_less_one
+from jaxrisk.numerics.roots import bisect, implicit_root
 from jaxrisk.runtime.program import program
 
 _TILT = 32.0
@@ -120,12 +121,8 @@ class ErlangLaw(Law):
         survival = eqx.tree_at(lambda law: law.tails, self, self.tails[:1])
         frozen, target = stop_gradient((survival, tail))
         root = bisect(lambda x: frozen._rows_above(x)[0] > target, 0 * frozen.reach, frozen.reach)
-        found = polish(
-            lambda x: survival._rows_above(x)[0] - tail,
-            lambda x: -survival.density_rows(x)[0],
-            root,
-            self.reach,
-        )
+        slope = -frozen.density_rows(root)[0]
+        found = implicit_root(lambda x: survival._rows_above(x)[0] - tail, root, slope, self.reach)
         return found + jnp.where(root < self.reach, 0.0, jnp.nan)
 
 
