@@ -1,5 +1,6 @@
 """MkDocs hooks: the navigation from index.md, and a reference page for each job in api.md."""
 
+import functools
 import inspect
 import re
 from pathlib import Path
@@ -25,6 +26,7 @@ def _folders(name: str) -> set[tuple[str, ...]]:
     return {tuple(path[: depth + 1]) for depth in range(len(path))}
 
 
+@functools.cache
 def names_by_job() -> dict[str, list[str]]:
     """A name that api.md does not list yet goes with its nearest neighbour in the source."""
     jobs: dict[str, str] = {}
@@ -41,6 +43,11 @@ def names_by_job() -> dict[str, list[str]]:
 
 def _reference_path(job: str) -> str:
     return f"reference/{re.sub(r'[^a-z]+', '-', job.lower())}.md"
+
+
+def _link(name: str, root: str = "") -> str:
+    job = next(job for job, names in names_by_job().items() if name in names)
+    return f"[`{name}`]({root}{_reference_path(job)}#jaxrisk.{name})"
 
 
 def _call(name: str, thing: type) -> str:
@@ -75,7 +82,7 @@ def _entry(name: str, thing: type) -> str:
         bases = _public_bases(thing)
         inherited = {member for base in (*bases, Warning) for member in dir(base)}
         members = [member for member in dir(thing) if member[0] != "_" and member not in inherited]
-        kind = "".join(f"A [`{x.__name__}`][jaxrisk.{x.__name__}].\n\n" for x in bases[:1])
+        kind = "".join(f"A kind of {_link(x.__name__, '../')}.\n\n" for x in bases[:1])
     path = f"{thing.__module__}.{thing.__qualname__}"
     return (
         f"## `{name}` {{#jaxrisk.{name}}}\n\n{_call(name, thing)}{kind}"
@@ -119,4 +126,4 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     if not markdown.startswith("# API\n"):
         return markdown
     names = "|".join(name for name in rk.__all__ if not inspect.ismodule(getattr(rk, name)))
-    return re.sub(rf"`({names})`", r"[`\1`][jaxrisk.\1]", markdown)
+    return re.sub(rf"`({names})`", lambda found: _link(found[1]), markdown)

@@ -140,6 +140,12 @@ def compare_bounds(
 
     Returns:
         A `BoundComparison`, with a row for the true law and for each bound.
+
+    Example:
+        >>> model = rk.GammaFactors([[1, 1, 0], [1, 0, 1]], shapes=[1, 1, 1], scales=[1, 1])
+        >>> compared = rk.compare_bounds(model, 0.99)
+        >>> print(compared.methods, f"{compared.tvar[-1]:.2f}")
+        ('true law', 'gLB', 'aLB', 'comonotonic') 15.54
     """
     if not isinstance(model, GammaFactors):
         raise ValueError(f"compare_bounds needs a GammaFactors, but got {type(model).__name__}.")

@@ -47,7 +47,7 @@ class Frontier(Result):
 
     @property
     def capital(self) -> np.ndarray:
-        """The measure of the year's whole cost, less the income."""
+        """The measure of the year's whole cost, by default less its mean."""
         return self._each("capital")
 
     @property
@@ -126,6 +126,7 @@ def efficient_frontier(
     *,
     points: int = 10,
     income: Income = 0.0,
+    includes_mean: bool = False,
     pricing: Measure | None = None,
     loading: float = 0.0,
     rtol: float | None = None,
@@ -142,6 +143,7 @@ def efficient_frontier(
         measure: The risk measure that sets the capital.
         points: How many choices to find, with the two ends.
         income: The premiums earned, less expenses: a number, or a JAX function of the values' dict.
+        includes_mean: Whether capital is the measure itself, as in `return_on_capital`.
         pricing: How each treaty without a premium is priced: `Mean()`, or a distortion.
         loading: Those prices are multiplied by `1 + loading`.
         rtol: The relative error allowed in each valuation. The default is `allocate`'s.
@@ -156,15 +158,16 @@ def efficient_frontier(
         ...     cover, {"treaties.share": (0, 0.8)}, rk.TVaR(0.99),
         ...     points=3, pricing=rk.Mean(), loading=0.2,
         ... )
-        >>> print(frontier.capital.round(), frontier.cost.round())
-        [208. 384. 561.] [16.  8.  0.]
+        >>> print(frontier.capital.round(), frontier.profit.round())
+        [ 92. 276. 461.] [-116. -108. -100.]
     """
     if not isinstance(points, int | np.integer) or not 2 <= points <= MAX_POINTS:
         raise ValueError(
             f"points must be a whole number from 2 to {MAX_POINTS}, not {points!r:.80}."
         )
     require_steps(max_steps)
-    economics = Economics(ChoiceCube(model, bounds), Terms(measure, pricing, loading, income), rtol)
+    terms = Terms(measure, pricing, loading, income, includes_mean)
+    economics = Economics(ChoiceCube(model, bounds), terms, rtol)
     richest = weighted(1, _TIE_BREAK)
     last = best_choice(economics, richest, economics.start, max_steps)
     found = [best_choice(economics, weighted(_TIE_BREAK, 1), economics.start, max_steps)]

@@ -39,7 +39,7 @@ class Optimum(Result):
         values: Those values.
         model: The model or the `Reinsured` that has them, with a premium in every treaty.
         profit: The income, less the mean of the year's whole cost.
-        capital: The measure of the year's whole cost, less the income.
+        capital: The measure of the year's whole cost, by default less its mean.
         cost: The expected cost of the reinsurance: its premiums, less commissions and recoveries.
         allocation: The measure of the year's whole cost, split by line.
         converged: Whether the search ended at a local optimum.
@@ -151,6 +151,7 @@ def optimise(
     objective: Literal["cost", "return"] = "cost",
     cost_of_capital: float = 0.1,
     income: Income = 0.0,
+    includes_mean: bool = False,
     pricing: Measure | None = None,
     loading: float = 0.0,
     rtol: float | None = None,
@@ -159,7 +160,7 @@ def optimise(
     """Choose some parameters, within bounds, for the least cost or the best return on capital.
 
     With Y the year's whole cost, premiums included, `profit` is `income - E[Y]` and `capital` is
-    `measure(Y) - income`. The search is SciPy's SLSQP on exact gradients, so its optimum is local.
+    `measure(Y) - E[Y]`. The search is SciPy's SLSQP on exact gradients, so its optimum is local.
 
     Args:
         model: A model or a `Reinsured`, from which the search starts. For terms that are tied
@@ -170,6 +171,7 @@ def optimise(
             the cost of reinsurance and of capital. "return" maximises `profit / capital`.
         cost_of_capital: What a unit of capital costs in a year.
         income: The premiums earned, less expenses: a number, or a JAX function of the values' dict.
+        includes_mean: Whether capital is the measure itself, as in `return_on_capital`.
         pricing: How each treaty without a premium is priced at each step, by `treaty_premium`:
             `Mean()`, or a distortion.
         loading: Those prices are multiplied by `1 + loading`.
@@ -186,8 +188,8 @@ def optimise(
         ...     cover, {"treaties.attachment": (10, 400)}, rk.TVaR(0.99),
         ...     cost_of_capital=0.1, pricing=rk.Mean(), loading=0.5,
         ... )
-        >>> print(f"{best.values[0]:.0f} {best.cost:.1f}", best.converged)
-        187 7.7 True
+        >>> print(best.values.round(-1), f"{best.cost:.0f}", best.converged)
+        [180.] 8 True
     """
     if objective not in ("cost", "return"):
         raise ValueError(f"objective must be 'cost' or 'return', but is {objective!r:.80}.")
@@ -195,10 +197,11 @@ def optimise(
     if cost_of_capital > 1:
         raise ValueError(f"cost_of_capital is {cost_of_capital}. For a percentage, divide by 100.")
     require_steps(max_steps)
-    economics = Economics(ChoiceCube(model, bounds), Terms(measure, pricing, loading, income), rtol)
+    terms = Terms(measure, pricing, loading, income, includes_mean)
+    economics = Economics(ChoiceCube(model, bounds), terms, rtol)
     goal = weighted(1, cost_of_capital) if objective == "cost" else _less_return
     if np.isnan(goal(economics.start.figures)[0]):
-        raise ValueError("The income covers the whole measure, so there is no capital to earn on.")
+        raise ValueError("The capital is not positive at the start, so it has no return.")
     best = as_optimum(economics, *best_choice(economics, goal, economics.start, max_steps))
     if objective == "return" and best.profit <= 0:
         raise ValueError(

@@ -28,7 +28,9 @@ def test_the_best_retention_of_one_claim(pricing, premium):
     def cost(d):
         return premium(d) - 100 * np.exp(-d / 100)
 
-    wanted = optimize.minimize_scalar(lambda d: cost(d) + 0.2 * (d + premium(d)), bounds=(10, 400))
+    wanted = optimize.minimize_scalar(
+        lambda d: cost(d) + 0.2 * (d + 100 * np.expm1(-d / 100)), bounds=(10, 400)
+    )
     best = optimise(one_claim(), RETENTION, rk.TVaR(0.99), cost_of_capital=0.2, **pricing())
     chosen = float(best.values[0])
     assert best.ok and best.converged and best.parameters == ("treaties.attachment",)
@@ -37,9 +39,8 @@ def test_the_best_retention_of_one_claim(pricing, premium):
     close([best.cost, best.model.treaties.premium], [cost(chosen), premium(chosen)], 1e-5)
 
 
-@pytest.mark.slow
 def test_the_mix_with_the_best_return():
-    """With capital of 3 standard deviations, the best volumes are as margin over variance."""
+    """With the standard deviation as capital, the best volumes are as margin over variance."""
     claims, margins = rk.Gamma([4, 1], scale=[1, 3]), np.array([0.4, 0.3])
     prices = np.array([4, 3]) + margins
 
@@ -49,14 +50,14 @@ def test_the_mix_with_the_best_return():
     best = optimise(
         mix,
         {"volumes": ([0.1, 0.99], [10, 1])},
-        rk.TailStandardDeviation(threshold=0, loading=3),
+        rk.StandardDeviation(),
         objective="return",
         income=lambda values: prices @ values["volumes"],
     )
     sharpe = np.sqrt(margins**2 @ [1 / 4, 1 / 9])
     assert best.ok and best.cost == 0 and "volumes[1]" in repr(best)
     close(best.values[0] / best.values[1], 3, 1e-2)
-    close(best.return_on_capital, sharpe / (3 - sharpe), 1e-5)
+    close(best.return_on_capital, sharpe, 1e-5)
 
 
 @pytest.mark.slow
