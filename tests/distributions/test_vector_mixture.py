@@ -60,5 +60,4 @@ def test_capital_and_its_gradient_are_those_of_the_list(build, values):
     found, slopes = jax.value_and_grad(lambda x: capital(rk.Mixture(build(x), WEIGHTS)))(values)
     close(found, listed(values), 2e-6)
     if build is not rk.Constant:
-        step = 1e-3 * np.eye(3)[1]
-        close(slopes[1], (listed(values + step) - listed(values - step)) / 2e-3, 2e-3)
+        close(slopes, jax.grad(listed)(values), 1e-3)

@@ -94,6 +94,12 @@ def test_a_table_of_years_goes_to_the_engine():
     close(table.claims, (claims > 20).sum() / 200, 1e-6)
 
 
+def test_a_bounded_count_of_claims():
+    line = rk.Compound(rk.Binomial(6, 0.3), rk.Constant(45))
+    sums, chances = 25.0 * np.arange(7), stats.binom.pmf(np.arange(7), 6, 0.3)
+    assert_listed(rk.layer_table(line, LOADED, return_period=20), LOADED, sums, chances, 1e-10)
+
+
 def test_each_way_to_price():
     amounts, rates, treaty = (
         (25.0, 35.0, 70.0),

@@ -20,6 +20,8 @@ SMALL_CHANCE = 1e-6
 SMALL_SPREAD = 0.05
 # A lump is looked for within twice so many cells. Splitting and reading move it by half as many.
 _LUMP_CELLS = 3
+# The share of the years with a claim that may lie past the lattice; far more than is planned for.
+_MOST_LOST = 1e-9
 
 
 class Distorts(Protocol):
@@ -205,4 +207,6 @@ def read(tails: Tails, request: LayerRequest) -> tuple[LayerFigures, Array]:
     coarse = jnp.maximum(jnp.abs(fine - half), jnp.abs(half - quarter) / 4).max()
     coarse += 0.0 if places is None else _lump_error(tails, paid, places[0], scales)
     errors = jnp.array([coarse, 2 * jnp.abs(fine - rough).max(), jnp.abs(fine - noisy).max()])
+    # No version would show a sum that runs past the lattice.
+    errors = errors.at[2].add(jnp.where(tails.doubt[0] <= _MOST_LOST * rows[0, 0], 0.0, jnp.inf))
     return best, jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf)

@@ -31,6 +31,8 @@ _ROUND_OFF = 1e-15
 _LOG_NEGLIGIBLE = -30.0
 # The tilts of Chernoff's bound, times the layer's width.
 _TILTS = np.geomspace(1e-3, 1e6, 46)
+# The square of this power of e is still a float.
+_MOST_POWER = 300.0
 # Reading an amount needs two cells above it in the coarsest version.
 _SPARE_CELLS = 16
 
@@ -85,8 +87,11 @@ def _reach(groups: list[Group], top: Array) -> Array:
     """An amount that the sum almost never passes, by Chernoff's bound."""
 
     def tilted(claims: LayerClaims) -> Array:
-        growth = jnp.expm1(jnp.minimum(_TILTS[:, None] * (claims.amounts[::4] / top), 300.0))
-        return jnp.append(jnp.diff(growth) @ claims.above[:-1:4], -claims.above[0]) + 0j
+        powers, above = _TILTS[:, None] * (claims.amounts[::4] / top), claims.above[:-1:4]
+        less_one = jnp.diff(jnp.expm1(jnp.minimum(powers, _MOST_POWER))) @ above
+        # A tilt that was cut short gives no bound.
+        is_cut = ((powers[:, 1:] > _MOST_POWER) & (above > 0)).any(axis=1)
+        return jnp.append(jnp.where(is_cut, jnp.nan, less_one), -above[0]) + 0j
 
     logs = _log_transform(groups, tilted)
     tilts, any_claim = jnp.real(logs[:-1]), -jnp.expm1(jnp.real(logs[-1]))

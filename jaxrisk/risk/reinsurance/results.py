@@ -38,7 +38,14 @@ def as_frame(key: str, labels: Any, columns: dict[str, Any]) -> Any:
 
 
 class TreatyMeans(Result):
-    """Mean losses a year. `error` is the largest of their relative errors."""
+    """Mean losses a year, before any premium.
+
+    Attributes:
+        gross: The model's own mean.
+        ceded: What all the treaties pay.
+        net: What is left.
+        error: The largest of their relative errors.
+    """
 
     gross: Array
     ceded: Array
@@ -105,22 +112,7 @@ class TreatyPremium(Result):
 
 
 class ExpectedItems(Result):
-    """The expected items of some treaties' yearly accounts, with an entry for each of `names`.
-
-    Attributes:
-        recoveries: What the treaty pays, after any corridor.
-        corridor: What the cedant takes back in the corridor.
-        premium: The premium of a year with no recovery.
-        swing_premium: What a swing adds to it.
-        reinstatement_premium: What reinstatements add to it.
-        commission: The flat or sliding commission.
-        profit_commission: The share of the reinsurer's profit that comes back.
-        brokerage: What the reinsurer pays the broker.
-        error: The largest estimated relative error.
-        ok: Whether that is within `rtol`.
-        note: What a user should know of the result.
-        method: The methods that gave it.
-    """
+    """The items that `TreatyAccount` describes, which a table of layers has too."""
 
     recoveries: Array
     corridor: Array
@@ -156,7 +148,23 @@ class ExpectedItems(Result):
 
 
 class TreatyAccount(ExpectedItems):
-    """The expected recoveries, premiums and commissions of each treaty, from `treaty_account`."""
+    """The expected recoveries, premiums and commissions of each treaty, from `treaty_account`.
+
+    Attributes:
+        recoveries: What the treaty pays, after any corridor.
+        corridor: What the cedant takes back in the corridor.
+        premium: The premium of a year with no recovery.
+        swing_premium: What a swing adds to it.
+        reinstatement_premium: What reinstatements add to it.
+        commission: The flat or sliding commission.
+        profit_commission: The share of the reinsurer's profit that comes back.
+        brokerage: What the reinsurer pays the broker.
+        error: The largest estimated relative error.
+        ok: Whether that is within `rtol`.
+        names: The treaties' names, in the order of each array.
+        note: What a user should know of the result.
+        method: The methods that gave it.
+    """
 
     def _columns(self) -> tuple[str, Any, dict[str, Any]]:
         last = {"recoveries": self.recoveries, "margin": self.margin}
@@ -171,7 +179,12 @@ class TreatyAccount(ExpectedItems):
 
 
 class CapitalSaved(Result):
-    """Two allocations and their difference. `error` is the larger of their relative errors."""
+    """Two allocations and their difference, before any premium.
+
+    Attributes:
+        gross: The capital of the model itself.
+        net: The capital of what the treaties leave.
+    """
 
     gross: Allocation
     net: Allocation
