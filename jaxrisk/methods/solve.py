@@ -50,7 +50,10 @@ def _default_rtol(model: Model) -> float:
     # Most models have a transform in closed form, and a repeated call must not wait to learn that.
     if not any(isinstance(part, Model) and part._is_approximate for part in model._walk()):
         return FINE_RTOL
-    return ENGINE.default_rtol(without_multiples(model), WholeRange())
+    plain = without_multiples(model)
+    return ENGINE.default_rtol(
+        plain if plain._floor() is None else plain._lifted().model, WholeRange()
+    )
 
 
 def tolerance_for(model: Model, rtol: float | None) -> float:

@@ -63,6 +63,16 @@ class Layer(_Deductible):
 
     Per loss, a claim below the attachment counts as a payment of 0. With `per_payment`, the law
     is conditional on `X > attachment`, and belongs with a count of payments.
+
+    Args:
+        severity: The claim size X.
+        limit: The most that is paid. It is a width, not a top.
+        attachment: The deductible.
+        per_payment: Whether to leave out the claims that pay nothing.
+
+    Example:
+        >>> print(f"{rk.Layer(rk.Uniform(0, 100), attachment=20, limit=30).mean():.1f}")
+        19.5
     """
 
     severity: Severity
@@ -123,6 +133,11 @@ class Franchise(_Deductible):
     """`X` in full if it exceeds `deductible`, and otherwise 0.
 
     With `per_payment`, the law is conditional on `X > deductible`.
+
+    Args:
+        severity: The claim size X.
+        deductible: What a claim must pass to be paid.
+        per_payment: Whether to leave out the claims that pay nothing.
     """
 
     severity: Severity

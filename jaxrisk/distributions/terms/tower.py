@@ -74,6 +74,12 @@ class Ceded(_Tower):
     """`sum(shares[i] * min(max(X - attachments[i], 0), limits[i]))`, over layers of one claim.
 
     The layers may come in any order, and must not overlap. A plain number serves for all layers.
+
+    Args:
+        severity: The claim size X.
+        attachments: Where each layer starts.
+        limits: Each layer's width.
+        shares: The part of each layer that is placed.
     """
 
     def _segments(self) -> Segments:
@@ -91,7 +97,14 @@ class Ceded(_Tower):
 
 
 class Retained(_Tower):
-    """`X` less what `Ceded` takes of it with the same arguments."""
+    """`X` less what `Ceded` takes of it with the same arguments.
+
+    Args:
+        severity: The claim size X.
+        attachments: Where each layer starts.
+        limits: Each layer's width.
+        shares: The part of each layer that is placed.
+    """
 
     def _segments(self) -> Segments:
         low, start, slope = self._numbers()

@@ -22,6 +22,11 @@ class Truncated(Restricted):
 
     Claims outside that range are dropped, not moved to its ends as by `Layer`. So this law
     belongs with a count of the claims that fall inside.
+
+    Args:
+        severity: The claim size X.
+        low: Amounts up to this are left out.
+        high: Amounts above this are left out.
     """
 
     severity: Severity

@@ -258,3 +258,13 @@ def test_three_compound_lines_get_only_a_short_try_at_the_default_tolerance():
         capital = rk.allocate(model, rk.TVaR(level), rtol=1e-6)
     assert capital.error < 3e-4 and "Ask for rtol=1e-3" in capital.note
     np.testing.assert_allclose(capital.by_line, exact.above(point)[1], rtol=3e-4)
+
+
+def test_reserves_below_zero_beside_a_compound_line():
+    def capital(by):
+        reserves = rk.Shifted(rk.Lognormal.from_mean(100, 0.1), by)
+        lines = [rk.Compound(rk.Poisson(3), rk.Lognormal(2.5, 1)), reserves]
+        model = rk.CopulaPortfolio(rk.GaussianCopula(correlation=0.5), lines)
+        return rk.allocate(model, rk.VaR(0.995), rtol=1e-2).total
+
+    np.testing.assert_allclose(capital(-100), capital(0) - 100, rtol=1e-9)
