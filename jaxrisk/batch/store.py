@@ -209,6 +209,14 @@ def read_batch(folder: str | os.PathLike[str], *, partial: bool = False) -> Batc
 
     Returns:
         The `Batch`. A large one reads each field from the folder when it is first used.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table = {"mean": [1.0, 2.0]}
+        ...     _ = rk.value_batch(lambda s: rk.Poisson(s["mean"]), table, rk.Mean(), output=folder)
+        ...     print(rk.read_batch(folder).total.round(3))
+        [1. 2.]
     """
     store = Store(as_folder("folder", folder))
     finished = dict(store.finished())
