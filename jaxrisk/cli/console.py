@@ -16,7 +16,8 @@ _PLACEHOLDERS = {
     "NAME=VALUE": "roles where",
     "COLUMN": "amount line date combine",
     "AMOUNT": "cap threshold tail_from",
-    "FILE": "exposures",
+    "FILE": "exposures curve severity",
+    "RATE": "loss_ratio",
     "YEAR": "to_year",
     "N": "years claims_per_year mixing_cv inflation trend per_event",
 }

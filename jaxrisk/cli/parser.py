@@ -19,6 +19,7 @@ from jaxrisk.cli.arguments import (
 )
 from jaxrisk.cli.console import BAD_INPUT
 from jaxrisk.cli.fit_arguments import add_fitting
+from jaxrisk.cli.price import add_price
 from jaxrisk.cli.tables import add_catastrophe_table
 from jaxrisk.core.version import VERSION
 from jaxrisk.files.kinds import VIEWS
@@ -271,6 +272,7 @@ def make_parser() -> argparse.ArgumentParser:
         _simulate,
         _batch,
         _fit,
+        add_price,
         _check,
     ):
         add(commands)

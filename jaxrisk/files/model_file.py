@@ -33,10 +33,17 @@ def load(path: FilePath) -> Any:
         path: The file. `jaxrisk demo --write .` writes one of each kind to start from.
 
     Returns:
-        What the file holds: a model, a `Reinsured`, or a part such as a copula.
+        What the file holds: a model, a `Reinsured`, a `Business`, or a part such as a copula.
 
     Raises:
         ValueError: For a mistake, with its key or its cell, and the nearest valid spelling.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "claim.toml"
+        >>> _ = path.write_text('format = 1\\ntype = "Gamma.from_mean"\\nmean = 100\\ncv = 0.5')
+        >>> rk.load(path)
+        Gamma(shape=4, scale=25)
     """
     return load_with_tables(path)[0]
 

@@ -18,10 +18,24 @@ def read_scenarios(
 ) -> dict[str, np.ndarray]:
     """A CSV, TSV, xlsx or Parquet table with a row for each scenario, ready for `value_batch`.
 
-    Returns each column of numbers by name, and leaves out text, dates and a data frame's index.
-    Any other column or row that is left out gets a warning. `columns` picks some,
-    in any letter case, and the result then spells them as you did. Where the file is ambiguous,
-    a `ValueError` names the cell and the option that settles it.
+    Text, dates and a data frame's index are left out. Any other column or row that is left out
+    gets a warning. Where the file is ambiguous, a `ValueError` names the cell and the option that
+    settles it.
+
+    Args:
+        path: The file.
+        columns: The ones to read, in any letter case. The result spells them as you did.
+        **options: `sheet`, `header`, `rows`, `delimiter`, `decimal`, `encoding` and `blank`.
+
+    Returns:
+        Each column of numbers, by its name. A unit in a name stays there, and changes no number.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "stresses.csv"
+        >>> _ = path.write_text("name,count.rate\\nbase,3\\nhigh,4.5\\n")
+        >>> rk.read_scenarios(path)["count.rate"].tolist()
+        [3.0, 4.5]
     """
     with naming(path):
         table = Table(path, options)

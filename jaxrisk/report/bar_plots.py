@@ -36,9 +36,15 @@ def _require_one_level(result: Any) -> None:
 
 
 def allocation(result: Any, *, top: int = 20, ax: Any = None) -> Any:
-    """Each line's capital from `allocate`, or from `diversification` beside its stand-alone one.
+    """A bar for each line's capital, beside its stand-alone capital if that is known.
 
-    Lines past the `top` largest are summed.
+    Args:
+        result: The result of `rk.allocate` or `rk.diversification`, at one level.
+        top: How many of the largest lines to draw. The rest are summed.
+        ax: matplotlib's axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     require(result, "by_line", "rk.allocate or rk.diversification")
     _require_one_level(result)
@@ -60,7 +66,16 @@ def allocation(result: Any, *, top: int = 20, ax: Any = None) -> Any:
 
 
 def tornado(result: Any, *, top: int = 15, ax: Any = None) -> Any:
-    """The `top` largest elasticities from `sensitivities`, as the effect of a change of 1%."""
+    """The largest elasticities, as the first-order effect of 1% less and 1% more.
+
+    Args:
+        result: The result of `rk.sensitivities`.
+        top: How many parameters to draw.
+        ax: matplotlib's axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     require(result, "elasticity", "rk.sensitivities")
     _require_one_level(result)
     if top < 1:

@@ -65,6 +65,14 @@ def write_report(
 
     Returns:
         The `Allocation` that the page reports.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> page = pathlib.Path(tempfile.mkdtemp()) / "capital.html"
+        >>> years = rk.YearTable([2e6, 4e6, 6e6, 12e6])
+        >>> capital = rk.write_report(years, rk.TVaR(0.5), page, currency="$")
+        >>> "The capital is $9.000m" in page.read_text("utf-8")
+        True
     """
     require_method(measure, rule)
     if not isinstance(programmes, Programmes | None):

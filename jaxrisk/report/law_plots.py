@@ -78,9 +78,17 @@ def _frame(
 
 @task("plotting")
 def density(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
-    """The density of a model's total, or of `aggregate`'s result, with VaR and TVaR marked.
+    """The density of a model's total, with VaR and TVaR marked.
 
     Atoms are drawn as stems, against an axis of probability.
+
+    Args:
+        source: A model, or the result of `rk.aggregate`.
+        level: The level of the VaR and the TVaR.
+        ax: matplotlib's axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     return draw_density(_law(source), level, ax)
 
@@ -114,7 +122,16 @@ def _marks_legend(ax: Any) -> None:
 
 @task("plotting")
 def survival(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
-    """`P(S > s)` on a log scale, with VaR and TVaR marked. `source` is as for `density`."""
+    """`P(S > s)` on a log scale, with VaR and TVaR marked.
+
+    Args:
+        source: A model, or the result of `rk.aggregate`.
+        level: The level of the VaR and the TVaR.
+        ax: matplotlib's axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     law = _law(source)
     ax, amounts = _frame(law, level, ax, 0.02)
     chances = survival_at(law, amounts)
@@ -133,8 +150,14 @@ def survival(source: Any, level: float = 0.995, *, ax: Any = None) -> Any:
 def shares(model: Any, thresholds: Any = None, *, top: int = 9, ax: Any = None) -> Any:
     """Each line's share of `E[S | S > s]` against the threshold s (Jiang and Ren, 2022).
 
-    By default s runs from the total's 1% quantile to its 99.9% quantile. Lines past the `top`
-    largest are summed.
+    Args:
+        model: A model of several lines.
+        thresholds: The values of s. By default, from the total's 1% to its 99.9% quantile.
+        top: How many of the largest lines to draw. The rest are summed.
+        ax: matplotlib's axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not isinstance(model, Model):
         raise ValueError(f"This plot takes a model, not a {type(model).__name__}.")
@@ -164,7 +187,15 @@ def _usual_thresholds(law: Any) -> np.ndarray:
 
 
 def contours(joint: Any, *, ax: Any = None) -> Any:
-    """The smallest regions that hold 25% to 99% of two lines' joint law, from `rk.joint`."""
+    """The smallest regions that hold 25% to 99% of two lines' joint law.
+
+    Args:
+        joint: The result of `rk.joint`, for two lines.
+        ax: matplotlib's axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     require(joint, "probabilities", "rk.joint")
     masses = np.asarray(joint.probabilities)
     if masses.ndim != 2:

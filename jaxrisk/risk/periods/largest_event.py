@@ -112,22 +112,50 @@ class LargestEvent(Result):
         )
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The chance that no event of the year passes `x`."""
+        """The chance that no event of the year passes `x`.
+
+        Args:
+            x: One amount, or an array of them.
+
+        Returns:
+            The chances, in the shape of `x`.
+        """
         return self._read(x, False)
 
     def sf(self, x: ArrayLike) -> Array:
-        """The chance that some event of the year passes `x`: the occurrence exceedance curve."""
+        """The chance that some event of the year passes `x`: the occurrence exceedance curve.
+
+        Args:
+            x: One amount, or an array of them.
+
+        Returns:
+            The chances, in the shape of `x`.
+        """
         return self._read(x, True)
 
     @task("finding the largest event")
     def quantile(self, p: ArrayLike) -> Array:
-        """The least `x` with `cdf(x) >= p`, for p strictly between 0 and 1."""
+        """The least `x` with `cdf(x) >= p`.
+
+        Args:
+            p: One level strictly between 0 and 1, or an array of them.
+
+        Returns:
+            The amounts, in the shape of `p`.
+        """
         levels = checked_points("p", checked_argument("p", p, LEVEL))
         return self._checked(*_with_error(self._versions(_quantiles, levels)), levels.shape)
 
     @task("finding the largest event")
     def tail_mean(self, p: ArrayLike) -> Array:
-        """The TVaR at `p`: the mean of the worst `1 - p` of years. It cannot be traced."""
+        """The TVaR at `p`: the mean of the worst `1 - p` of years. It cannot be traced.
+
+        Args:
+            p: One level strictly between 0 and 1, or an array of them.
+
+        Returns:
+            The means, in the shape of `p`.
+        """
         levels = checked_points("p", checked_argument("p", p, LEVEL))
         return self._checked(*self._in_tail(levels.ravel())[1], levels.shape)
 
