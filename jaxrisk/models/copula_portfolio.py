@@ -24,7 +24,7 @@ from jaxrisk.dependence.copulas.elliptical import MIN_OWN_VARIANCE, EllipticalCo
 from jaxrisk.dependence.copulas.factor_rule import MAX_QUADRATURE_FACTORS, check_count
 from jaxrisk.dependence.copulas.given_factors import GivenFactors, given_factors
 from jaxrisk.distributions.severity import Severity
-from jaxrisk.models.group import Group
+from jaxrisk.models.group import Group, SplitTotal
 from jaxrisk.models.loans import may_be_loans
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.models.sampling.members import side_by_side, split, unit_count
@@ -269,4 +269,7 @@ def _unit_names(lines: Lines) -> list[str] | None:
 def _as_claim(member: Model) -> Model:
     if isinstance(member, Severity | Group):
         return member
-    return Total(member) if member._stacks or member._line_count == 1 else Group.of(member)
+    # A member may still be below zero here, which a `Total` would refuse. It is lifted later.
+    if member._stacks or member._line_count == 1:
+        return assemble(Total, member)
+    return assemble(Group, assemble(SplitTotal, member), member._line_count)

@@ -8,6 +8,7 @@ from trust_cases.convolution import Unit, clayton_nodes, joined, normal_nodes
 from trust_cases.correlation import lognormal, matrix_of, on_points
 
 import jaxrisk as rk
+from jaxrisk.models.totals_within import needs_tabulating
 
 STEP, INNER, OUTER = 1 / 64, np.array([0.7, 0.5, -0.3, 0.6]), np.array([0.6, 0.7, 0.4])
 LINES = list(map(lognormal, [1, 2, 1.5, 1, 2, 1, 3], [0.5, 0.2, 0.3, 0.4, 0.2, 0.6, 0.25]))
@@ -106,3 +107,10 @@ def test_slips_are_named():
         rk.CopulaPortfolio(rk.GaussianCopula(correlation=np.eye(4)), members())
     with pytest.raises(ValueError, match="only each group's total is joined"):
         rk.tail_moments(rk.CopulaPortfolio(rk.GumbelCopula(2), members()), above=10)
+
+
+def test_a_member_below_zero_can_be_asked_about_before_it_is_lifted():
+    line = rk.Compound(rk.Poisson(3), rk.Lognormal(2.5, 1))
+    gain = rk.Shifted(rk.Lognormal.from_mean(100, 0.1), -100)
+    lines = {"new": line, "reserves": gain, "both": rk.Portfolio([line, gain])}
+    assert needs_tabulating(rk.CopulaPortfolio(rk.GaussianCopula(correlation=0.5), lines))
