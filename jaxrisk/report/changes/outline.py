@@ -47,7 +47,7 @@ class Place(NamedTuple):
     line: str | None
 
 
-class ModelOutline(NamedTuple):
+class ChangeOutline(NamedTuple):
     lines: Mapping[str, Model]
     dependence: Dependence
     towers: Mapping[Place, Tower]

@@ -19,7 +19,7 @@ from jaxrisk.distributions.counts.count import Count
 from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.piecewise import Piecewise
 from jaxrisk.models.reinsurance.reinsured import Reinsured
-from jaxrisk.report.changes.outline import WHOLE, ModelOutline, Place
+from jaxrisk.report.changes.outline import WHOLE, ChangeOutline, Place
 from jaxrisk.report.plain_labels import PlainLabel, plain_labels
 from jaxrisk.report.printing import figure, mean_and_cv
 from jaxrisk.report.views import Subject
@@ -104,12 +104,12 @@ def _updated(ours: Mapping[Key, Part], theirs: Mapping[Key, Part]) -> dict[Key, 
     return {key: theirs[key] if _is_alike(x, theirs.get(key)) else x for key, x in ours.items()}
 
 
-def _with_numbers_of(state: ModelOutline, new: ModelOutline) -> ModelOutline:
+def _with_numbers_of(state: ChangeOutline, new: ChangeOutline) -> ChangeOutline:
     """Each part that differs in its numbers alone, as it is in the new model."""
     lines, towers = _updated(state.lines, new.lines), _updated(state.towers, new.towers)
     was, now = (each.dependence.among(tuple(lines)) for each in (state, new))
     joined = now if _is_alike(was.copula, now.copula) else was
-    return ModelOutline(lines, joined, towers, state.keep_lines)
+    return ChangeOutline(lines, joined, towers, state.keep_lines)
 
 
 def _kind(part: object) -> str:
@@ -118,7 +118,9 @@ def _kind(part: object) -> str:
     return "none" if part is None else type(part).__name__
 
 
-def _new_parts(state: ModelOutline, new: ModelOutline) -> Iterator[tuple[ChangeStep, ModelOutline]]:
+def _new_parts(
+    state: ChangeOutline, new: ChangeOutline
+) -> Iterator[tuple[ChangeStep, ChangeOutline]]:
     """Each step, still without its change, and the model after it."""
     for name in state.lines.keys() - new.lines.keys():
         state = state.without(name)
@@ -149,7 +151,7 @@ class _Stepper:
         self.steps, self.pending = list[ChangeStep](), list[ChangeStep]()
         self.results: list[Allocation | CapitalChange] = [start]
 
-    def take(self, step: ChangeStep, state: ModelOutline) -> None:
+    def take(self, step: ChangeStep, state: ChangeOutline) -> None:
         self.pending.append(step)
         try:
             model = state.built()
@@ -175,7 +177,7 @@ def bridge(old: Subject, new: Subject, measure: Measure, rtol: float | None) -> 
     view, value = old.view or new.view or "net", functools.partial(allocate, rtol=rtol)
     before, after = value(old.model, measure), value(new.model, measure)
     walk = _Stepper(before, view, lambda model: value(model, measure))
-    state, goal = ModelOutline.of(old), ModelOutline.of(new)
+    state, goal = ChangeOutline.of(old), ChangeOutline.of(new)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         for name in [name for name in state.lines if name not in goal.lines]:
             label = f"{name}: line removed" if name != WHOLE else "the old model removed"
