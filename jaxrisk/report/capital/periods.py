@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxrisk.core.model import Model
+from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.models.catastrophe.maximum import has_counted_events, lone_amounts
 from jaxrisk.report.capital.figures import ReportFigures
 from jaxrisk.report.capital.summary import level_of, period_of
@@ -20,6 +22,8 @@ from jaxrisk.risk.rules.rules import Euler
 
 # Ten periods need more lattices than one level does, and the report shows four digits of them.
 _PERIODS_RTOL = 1e-5
+# A sampled table is taken at about its first attempt, and shown to the digits of its own error.
+_SAMPLED_FROM, _SAMPLED_RTOL = 1e-3, 0.1
 _USUAL_LEVEL = 0.995
 _SPLIT_AT = (10, 50, 1000)
 _KINDS = {
@@ -31,9 +35,17 @@ _KINDS = {
 _MEASURES = {"aggregate": VaR, "aggregate_tvar": TVaR}
 
 
+def _is_sampled(model: Model) -> bool:
+    return tolerance_for(model, None) >= _SAMPLED_FROM
+
+
+def _rtol(figures: ReportFigures, model: Model) -> float:
+    return max(figures.rtol_for(model), _SAMPLED_RTOL if _is_sampled(model) else _PERIODS_RTOL)
+
+
 class _Periods:
     def __init__(self, section: Section, figures: ReportFigures) -> None:
-        self.figures, self.rtol = figures, max(figures.rtol, _PERIODS_RTOL)
+        self.figures, self.rtol = figures, _rtol(figures, figures.subject.model)
         self.level = level_of(figures.measure) or _USUAL_LEVEL
         self.period = period_of(self.level)
         self.years = sorted({*PERIODS, self.period})
@@ -42,7 +54,7 @@ class _Periods:
             with section.attempt(f"The {name} return periods".replace("  ", " ")):
                 # A line without a count, such as reserves, would pass for the largest event.
                 events = has_counted_events(model) and next(lone_amounts(model), None) is None
-                rtol = max(figures.rtol_for(model), _PERIODS_RTOL)
+                rtol = _rtol(figures, model)
                 self.sides[name] = period_table(model, self.years, rtol, events)
 
     def amounts(self, view: str, kind: str) -> list[Measured]:
@@ -102,6 +114,8 @@ def _pictures(section: Section, found: _Periods) -> None:
         3.1,
         half=True,
     )
+    if _is_sampled(subject.model):
+        return
     row = found.years.index(found.period)
     var, tvar = (found.amounts(subject.column, kind)[row] for kind in _MEASURES)
     section.picture(
