@@ -19,7 +19,7 @@ from jaxrisk.files.disk import FilePath, as_path, read_bytes
 from jaxrisk.files.sheet_model.cells import records
 from jaxrisk.files.sheet_model.treaties import COLUMNS, _treaty
 from jaxrisk.files.sources import MAX_TABLE_BYTES, read_grid
-from jaxrisk.files.spelling import suggestion
+from jaxrisk.files.spelling import folded, suggestion
 from jaxrisk.files.table import Table, TableOptions
 from jaxrisk.files.units import letters_of, money_factors, note_stated_unit, share_factor, unit_of
 from jaxrisk.models.compound import Compound
@@ -357,4 +357,6 @@ def read_layers(path: FilePath, *, sheet: str | int | None = None) -> dict[str, 
             treaties := [_treaty(x) for x in records(str(sheet or "layers"), grid, columns, True)]
         ):
             raise ValueError("it has no layers.")
+        if totals := [x.name for x in treaties if x.name and folded(x.name) in ("total", "sum")]:
+            raise ValueError(f"the row {totals[0]!r} is no layer. Remove it.")
         return named_layers(treaties)

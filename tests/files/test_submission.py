@@ -107,5 +107,7 @@ def test_a_tower(file):
     layers = rk.read_layers(file(text + "first,750k,250k,2,100%; 50%,10%\n,4m,1m,,,\n"))
     assert list(layers) == ["first", "4,000,000 xs 1,000,000"]
     close(layers["first"].reinstatement_rates, [1, 0.5])
+    with pytest.raises(ValueError, match="'Total' is no layer"):
+        rk.read_layers(file(text + "first,750k,250k,,,\nTotal,750k,,,,\n"))
     with pytest.raises(ValueError, match=r"F2: .*write 0\.1"):
         rk.read_layers(file(text + "first,750k,250k,,,10\n"))
