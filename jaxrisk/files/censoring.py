@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.files.column_names import TERM, words
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import listed
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 
 _FLAGS = re.compile(r"(?:(.*)_)?(?:censored|capped)(?:_(.*))?")
 _LIMITS = re.compile(r"(?:(.*)_)?(?:l[ií]mite?s?|limiet|plafond|massimale|deckungssumme)(?:_(.*))?")
@@ -24,11 +24,11 @@ class Censoring(NamedTuple):
     limits: Mapping[str, str | float] | None
 
 
-def _named_like(table: Table, pattern: re.Pattern[str]) -> list[int]:
+def _named_like(table: DataTable, pattern: re.Pattern[str]) -> list[int]:
     return [place for place, name in enumerate(table.names) if pattern.fullmatch(words(name))]
 
 
-def term_columns(table: Table, given: Censoring) -> set[int]:
+def term_columns(table: DataTable, given: Censoring) -> set[int]:
     """The columns that describe the policy and not the loss."""
     places = {i for pattern in (_FLAGS, _LIMITS, TERM) for i in _named_like(table, pattern)}
     for option, chosen in given._asdict().items():
@@ -39,7 +39,7 @@ def term_columns(table: Table, given: Censoring) -> set[int]:
 
 
 def read_censoring(
-    table: Table, amounts: dict[int, np.ndarray], given: Censoring
+    table: DataTable, amounts: dict[int, np.ndarray], given: Censoring
 ) -> tuple[dict[int, np.ndarray], set[int]]:
     """Each censored line's flags, and the columns that were read for them."""
     if given.censored is None and given.limits is None:
@@ -64,7 +64,7 @@ def read_censoring(
     return {line: mask for line, mask in flags.items() if mask.any()}, used
 
 
-def _chosen(table: Table, amounts: dict[int, Any], chosen: Mapping[str, Any]) -> dict[int, Any]:
+def _chosen(table: DataTable, amounts: dict[int, Any], chosen: Mapping[str, Any]) -> dict[int, Any]:
     for line in chosen:
         if table.find(line) not in amounts:
             lines = listed(table.names[place] for place in amounts)
@@ -72,7 +72,9 @@ def _chosen(table: Table, amounts: dict[int, Any], chosen: Mapping[str, Any]) ->
     return {table.find(line): source for line, source in chosen.items()}
 
 
-def _find(table: Table, amounts: dict[int, np.ndarray]) -> tuple[dict[int, Any], dict[int, Any]]:
+def _find(
+    table: DataTable, amounts: dict[int, np.ndarray]
+) -> tuple[dict[int, Any], dict[int, Any]]:
     """Give each column of flags or limits to the line that it names, or that meets the limits."""
     flags, limits = (
         [i for i in _named_like(table, p) if i not in amounts] for p in (_FLAGS, _LIMITS)
@@ -86,14 +88,18 @@ def _find(table: Table, amounts: dict[int, np.ndarray]) -> tuple[dict[int, Any],
     return found
 
 
-def _named_owner(table: Table, place: int, pattern: re.Pattern[str]) -> int | None:
+def _named_owner(table: DataTable, place: int, pattern: re.Pattern[str]) -> int | None:
     match = pattern.fullmatch(words(table.names[place]))
     parts = match.groups() if match else ()
     return next((i for i, name in enumerate(table.names) if name and words(name) in parts), None)
 
 
 def _owners(
-    table: Table, amounts: dict[int, np.ndarray], place: int, flags: list[int], limits: list[int]
+    table: DataTable,
+    amounts: dict[int, np.ndarray],
+    place: int,
+    flags: list[int],
+    limits: list[int],
 ) -> list[int]:
     # Columns that were not chosen count too, or their censoring would fall on another line.
     numeric = [i for i, kind in enumerate(table.kinds) if kind == "number" and table.names[i]]
@@ -118,14 +124,14 @@ def _owners(
     )
 
 
-def _values(table: Table, amounts: dict[int, np.ndarray], place: int) -> Any:
+def _values(table: DataTable, amounts: dict[int, np.ndarray], place: int) -> Any:
     try:
         return amounts[place] if place in amounts else table.numbers(place, blank=0.0)
     except ValueError:  # A column that was not chosen need not be clean.
         return np.nan
 
 
-def _limits(table: Table, source: str | float) -> np.ndarray:
+def _limits(table: DataTable, source: str | float) -> np.ndarray:
     if not isinstance(source, str):
         if not source > 0:
             raise ValueError(f"a limit must be positive, but is {source!r}.")
@@ -135,7 +141,7 @@ def _limits(table: Table, source: str | float) -> np.ndarray:
     return np.where(values > 0, values, np.inf)
 
 
-def _flags(table: Table, place: int) -> np.ndarray:
+def _flags(table: DataTable, place: int) -> np.ndarray:
     cells = table.columns[place]
     meanings = {cell: _flag(cell) for cell in set(cells)}
     for row, cell in enumerate(cells):

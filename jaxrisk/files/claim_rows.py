@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.files.account import unused_columns
 from jaxrisk.files.selection import Selection, numbered
 from jaxrisk.files.splits import refuse_claim_versions, refuse_overlaps, refuse_versions
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.files.units import letters_of
 
 _CLAIM = re.compile(
@@ -19,12 +19,13 @@ _CLAIM = re.compile(
 _COUNT = re.compile(
     r"(?:n|no|nb|num|number)(?:of)?claims|claims?(?:count|nb|cnt)|count|weight|freq(?:uency)?|anzahl"
 )
+_FACTOR = re.compile(r"(?:fx|exchange)(?:rate)?|(?:our|signed)?share|participation|ldf")
 _STATUS = re.compile(r"(?:claim)?status|openclosed")
 # No claim has this many rows on average, so such a column does not name claims.
 _MOST_ROWS_A_CLAIM = 100
 
 
-def _named(table: Table, pattern: re.Pattern[str]) -> list[int]:
+def _named(table: DataTable, pattern: re.Pattern[str]) -> list[int]:
     return [p for p in unused_columns(table) if pattern.fullmatch(letters_of(table.names[p]))]
 
 
@@ -77,7 +78,7 @@ def whole_claims(selection: Selection, places: Sequence[int], line: int | None) 
     return rows
 
 
-def remark_on_claims(table: Table) -> None:
+def remark_on_claims(table: DataTable) -> None:
     """A row may stand for several claims, or for one that is not yet settled."""
     for place in _named(table, _COUNT):
         with contextlib.suppress(ValueError):
@@ -86,6 +87,12 @@ def remark_on_claims(table: Table) -> None:
                     f"Each row is read as one claim, but {table.names[place]!r:.80} is not 1 in "
                     f"{several:,} of them. Sums or averages of claims do not show one claim's size."
                 )
+    for place in _named(table, _FACTOR):
+        if table.kinds[place] == "number" and len(set(table.columns[place])) > 1:
+            table.cautions.append(
+                f"The amounts are not multiplied by {table.names[place]!r:.80}. If they should be, "
+                "do that in the file."
+            )
     for place in _named(table, _STATUS):
         cells = (str(cell).casefold() for cell in table.columns[place])
         if unsettled := sum(cell in ("o", "open", "reopened", "re-opened") for cell in cells):

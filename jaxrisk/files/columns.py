@@ -10,7 +10,7 @@ from jaxrisk.files.column_names import TOTAL
 from jaxrisk.files.disk import FilePath
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import folded, listed
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 
 # Fewer rows than this may add up to the next by chance.
 _ROWS_FOR_A_SUM = 4
@@ -24,7 +24,9 @@ def naming(path: FilePath) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def named_columns(table: Table, columns: str | Sequence[str], option: str = "columns") -> list[int]:
+def named_columns(
+    table: DataTable, columns: str | Sequence[str], option: str = "columns"
+) -> list[int]:
     places = [table.find(name) for name in ([columns] if isinstance(columns, str) else columns)]
     if not places or len(set(places)) < len(places):
         raise ValueError(
@@ -33,7 +35,7 @@ def named_columns(table: Table, columns: str | Sequence[str], option: str = "col
     return places
 
 
-def check_names(table: Table, places: Sequence[int]) -> None:
+def check_names(table: DataTable, places: Sequence[int]) -> None:
     """Refuse repeated names, and warn of names whose letters depend on a guessed code page."""
     names = [table.names[table.find(table.names[place])] for place in places]
     if table.guessed_encoding and (doubtful := [name for name in names if not name.isascii()]):
@@ -55,7 +57,7 @@ def adds_up(parts: np.ndarray, total: np.ndarray, rtol: float = 1e-4) -> bool:
     return bool(np.all(abs(parts.sum(axis=0) - total) <= rtol * abs(total) + rounding))
 
 
-def _total_label(table: Table, row: int) -> int | None:
+def _total_label(table: DataTable, row: int) -> int | None:
     """The column in which a row calls itself a total."""
     for place, column in enumerate(table.columns):
         if isinstance(cell := column[row], str) and TOTAL.fullmatch(folded(cell[:80])):
@@ -63,7 +65,7 @@ def _total_label(table: Table, row: int) -> int | None:
     return None
 
 
-def drop_total_row(table: Table, places: Sequence[int]) -> None:
+def drop_total_row(table: DataTable, places: Sequence[int]) -> None:
     """Leave out a last row that adds up the others, and refuse one that only may."""
     last = len(table.row_numbers) - 1
     if table.options.get("rows") or last < 1:
@@ -84,12 +86,12 @@ def drop_total_row(table: Table, places: Sequence[int]) -> None:
         )
 
 
-def _ends_in_sum(table: Table, place: int) -> bool:
+def _ends_in_sum(table: DataTable, place: int) -> bool:
     values = table.numbers(place, blank=0.0)
     return adds_up(values[:-1], values[-1], 1e-9) and (values[-1] != 0 or not values.any())
 
 
-def refuse_subtotals(table: Table, places: Sequence[int]) -> None:
+def refuse_subtotals(table: DataTable, places: Sequence[int]) -> None:
     """Refuse a row that calls itself a total and is the sum of the rows just above it."""
     for label, column in enumerate(table.columns):
         texts = {cell for cell in set(column) if isinstance(cell, str) and cell[:1].isalpha()}

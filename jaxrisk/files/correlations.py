@@ -13,7 +13,7 @@ from jaxrisk.files.columns import naming
 from jaxrisk.files.disk import FilePath
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import folded
-from jaxrisk.files.table import Table, TableOptions
+from jaxrisk.files.table import DataTable, TableOptions
 
 _SEARCHED_ROWS = 20
 _RANKS = re.compile(r"kendall|spearman|\btau\b|\brank\b", re.IGNORECASE)
@@ -24,15 +24,15 @@ def _label(cell: Any) -> str:
     return " ".join(str(cell).split()).removesuffix(".0")
 
 
-def _open(path: FilePath, options: TableOptions) -> Table:
+def _open(path: FilePath, options: TableOptions) -> DataTable:
     """The names may be numbers, or absent, and then the search for a header finds none."""
     try:
-        return Table(path, options)
+        return DataTable(path, options)
     except ValueError as error:
         if options.get("header") is not None or "name" not in str(error):
             raise
         failure = error
-    table = Table(path, {**options, "header": 0})
+    table = DataTable(path, {**options, "header": 0})
     count = len(table.row_numbers)
     rows = [
         [x for column in table.columns if (x := _number(column[row])) is not None]
@@ -41,12 +41,12 @@ def _open(path: FilePath, options: TableOptions) -> Table:
     for at, names in enumerate(rows):
         # Names do not repeat, and there is one for each row below. Data would have one more.
         if 1 < len(set(names)) == len(names) == count - at - 1:
-            return Table(path, {**options, "header": table.row_numbers[at]})
+            return DataTable(path, {**options, "header": table.row_numbers[at]})
     if "no row of column names" not in str(failure):
         raise failure
     # A first row of data starts on the diagonal, and any names that are numbers count up.
     is_data = rows[0][:1] in ([1], [100]) and rows[0][1:2] != [2]
-    return table if is_data else Table(path, {**options, "header": table.row_numbers[0]})
+    return table if is_data else DataTable(path, {**options, "header": table.row_numbers[0]})
 
 
 def _number(cell: object) -> float | None:
@@ -54,7 +54,7 @@ def _number(cell: object) -> float | None:
     return min(reading.values.values(), key=abs) if reading else None
 
 
-def _names_of_rows(table: Table, places: list[int]) -> int | None:
+def _names_of_rows(table: DataTable, places: list[int]) -> int | None:
     """Of the columns of text, and spare ones in front, the one that best matches the header."""
     header = {folded(_label(name)) for name in table.names}
 
@@ -70,7 +70,7 @@ def _names_of_rows(table: Table, places: list[int]) -> int | None:
     return max((p for p in labels if p not in behind or matches(p)), key=matches, default=None)
 
 
-def _matrix(table: Table) -> CorrelationMatrix:
+def _matrix(table: DataTable) -> CorrelationMatrix:
     if len(table.row_numbers) > MAX_FACTORS:
         raise ValueError(f"{len(table.row_numbers):,} rows pass the limit of {MAX_FACTORS:,}.")
     places = [p for p, name in enumerate(table.names) if name or table.kinds[p] != "empty"]

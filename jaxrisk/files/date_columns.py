@@ -8,7 +8,7 @@ from jaxrisk.files.column_names import DATE, words
 from jaxrisk.files.dates import middles_of_periods
 from jaxrisk.files.grid import SAMPLE_ROWS
 from jaxrisk.files.spelling import listed
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.files.units import letters_of
 from jaxrisk.fit.book.period import FIRST_YEAR, LAST_YEAR
 
@@ -31,7 +31,7 @@ def are_years(values: np.ndarray) -> np.ndarray:
     return (values >= FIRST_YEAR) & (values <= LAST_YEAR) & (values % 1 == 0)
 
 
-def _precision(table: Table, place: int) -> int | None:
+def _precision(table: DataTable, place: int) -> int | None:
     """0 for days, 1 for months or quarters, 2 for years, and None for a column of none of them."""
     name, kind, cells = table.names[place], table.kinds[place], table.columns[place][:SAMPLE_ROWS]
     if kind == "empty":
@@ -51,7 +51,7 @@ def distance_from_the_loss(name: str) -> int:
     return 3 if _UNRELATED.search(letters) else 2 if _NEARBY.search(letters) else 1
 
 
-def date_columns(table: Table) -> list[int]:
+def date_columns(table: DataTable) -> list[int]:
     """Those that say best when a loss happened. There may be none, or several as good."""
     ranks = {
         place: (distance_from_the_loss(name), precision, table.kinds[place] != "date")
@@ -61,7 +61,7 @@ def date_columns(table: Table) -> list[int]:
     return [place for place, rank in ranks.items() if rank == min(ranks.values())]
 
 
-def date_column(table: Table) -> int:
+def date_column(table: DataTable) -> int:
     if not (places := date_columns(table)):
         raise ValueError("it has no column of dates or years. Name it with `date=...`.")
     if len(places) > 1:

@@ -36,14 +36,14 @@ class Row(NamedTuple):
     cells: list[Any]
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """A rectangle of cells: the numbers of its rows, and the places of its columns."""
 
     rows: range
     places: range
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """`labels` are the places of a data frame's index. `doubts` are sentences for the user.
 
     `percentages` are the places of a workbook's columns that show 0.02 as 2%.
@@ -53,7 +53,7 @@ class Grid(NamedTuple):
     delimiter: str = ""
     has_names: bool = False
     guessed_encoding: bool = False
-    merged: Sequence[Block] = ()
+    merged: Sequence[CellBlock] = ()
     labels: frozenset[int] = frozenset()
     doubts: Sequence[str] = ()
     percentages: frozenset[int] = frozenset()
@@ -94,3 +94,6 @@ def filled_rows(records: Iterable[Iterable[Any]]) -> list[Row]:
             width = max(width, len(cells))
         check_size(max(seen, len(rows) * width), width)
     return rows
+
+
+Grid = CellGrid

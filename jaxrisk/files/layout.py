@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from jaxrisk.files.dates import read_date
-from jaxrisk.files.grid import Grid, Row, Uncomputed, letters, may_be_number
+from jaxrisk.files.grid import CellGrid, Row, Uncomputed, letters, may_be_number
 from jaxrisk.files.numerals import is_missing, read_number
 
 _SEARCHED_ROWS = 100
@@ -100,7 +100,7 @@ def _refuse_uncomputed(rows: list[Row]) -> None:
                 raise ValueError(f"cell {letters(place)}{row.number} is {cell.problem}") from None
 
 
-def split_header(grid: Grid, header: int | None, notes: list[str]) -> tuple[Row, list[Row]]:
+def split_header(grid: CellGrid, header: int | None, notes: list[str]) -> tuple[Row, list[Row]]:
     """The row of column names, and the rows below it."""
     rows = grid.rows
     if not rows:

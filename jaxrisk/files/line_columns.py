@@ -22,7 +22,7 @@ from jaxrisk.files.column_names import (
 from jaxrisk.files.grid import SAMPLE_ROWS
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.spelling import listed
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 
 # With fewer rows a pattern may be chance, so it raises a doubt at most; under 3 it shows nothing.
 _ROWS_FOR_A_PATTERN, _FEWEST_ROWS = 8, 3
@@ -83,7 +83,7 @@ class _Column(NamedTuple):
         return not self.whole or says(MONEY, self.name) or (self.has_tail and not self.small)
 
 
-def line_columns(table: Table, terms: set[int]) -> list[int]:
+def line_columns(table: DataTable, terms: set[int]) -> list[int]:
     """The places of the columns that may be amounts. `terms` are those of limits and the like."""
     numeric = [place for place, kind in enumerate(table.kinds) if kind == "number"]
     for place in numeric:
@@ -106,7 +106,7 @@ def line_columns(table: Table, terms: set[int]) -> list[int]:
     return list(columns)
 
 
-def _column(table: Table, place: int) -> _Column:
+def _column(table: DataTable, place: int) -> _Column:
     name, cells = table.names[place], table.columns[place]
     try:
         values = table.numbers(place, blank=np.nan)
@@ -175,7 +175,7 @@ def _doubt(column: _Column, beside_money: bool, all_repeat: bool) -> str | None:
     return None
 
 
-def refuse_doubtful(table: Table, amounts: dict[int, np.ndarray]) -> None:
+def refuse_doubtful(table: DataTable, amounts: dict[int, np.ndarray]) -> None:
     """Refuse lines that the user did not choose, if one may be something else."""
     columns = [
         _Column(table.names[place], values, table.columns[place][:SAMPLE_ROWS])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrisk.files.spelling import label_key, listed
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.fit.losses import MAX_FIT_LINES
 
 # A column with no more labels than this, each used this often on average, may hold lines.
@@ -15,7 +15,7 @@ _LIKELY_LINES, _LIKELY_CLAIMS = 30, 10
 _WHOLE = re.compile(r"(\d+)\.0")
 
 
-def rows_by_line(table: Table, place: int) -> dict[str, np.ndarray]:
+def rows_by_line(table: DataTable, place: int) -> dict[str, np.ndarray]:
     """Each line's rows, in the order of the names. Case and spacing do not make a new line."""
     texts = table.texts(place)
     spellings: dict[str, list[str]] = {}
@@ -47,7 +47,7 @@ def _tidied(text: str) -> str:
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
 
-def likely_labels(table: Table) -> Sequence[str]:
+def likely_labels(table: DataTable) -> Sequence[str]:
     most = min(_LIKELY_LINES, len(table.row_numbers) // _LIKELY_CLAIMS)
     columns = zip(table.names, table.kinds, table.columns, strict=True)
     return [name for name, kind, cells in columns if kind == "text" and 1 < len(set(cells)) <= most]

@@ -10,7 +10,7 @@ from jaxrisk.files.disk import FilePath, as_path, read_bytes
 from jaxrisk.files.grid import MAX_TABLE_CELLS, Refusal
 from jaxrisk.files.numerals import PLAIN
 from jaxrisk.files.sources import MAX_TABLE_BYTES
-from jaxrisk.files.table import Table, TableOptions
+from jaxrisk.files.table import DataTable, TableOptions
 
 MAX_PLAIN_CELLS = 4 * MAX_TABLE_CELLS
 # A shorter table takes well under a second cell by cell.
@@ -20,7 +20,7 @@ _HEAD = re.compile(rb"(?:[^\n]*\n){200}")
 _EXACT = 2.0**53
 
 
-class _LongTable(Table):
+class _LongTable(DataTable):
     """Its first rows are read as any table's are. They settle the header and the columns' kinds."""
 
     def extend(self, data: bytes) -> None:
@@ -55,7 +55,7 @@ class _LongTable(Table):
         return cells if isinstance(cells, np.ndarray) else super().numbers(column, blank)
 
 
-def read_long_table(path: FilePath, options: TableOptions) -> Table:
+def read_long_table(path: FilePath, options: TableOptions) -> DataTable:
     """A table, whose columns of plain numbers are arrays if it is long."""
     data = read_bytes(as_path(path), MAX_TABLE_BYTES)
     head, obstacle = _HEAD.match(data), ""
@@ -68,7 +68,7 @@ def read_long_table(path: FilePath, options: TableOptions) -> Table:
         else:
             return table
     try:
-        return Table(path, options, data)
+        return DataTable(path, options, data)
     except Refusal as refusal:
         plain = f" A CSV file of plain numbers may have {MAX_PLAIN_CELLS:,}."
         plain += f" This one is not plain: {obstacle:.200}" * bool(obstacle)

@@ -27,7 +27,7 @@ from jaxrisk.files.listing import likely_labels, rows_by_line
 from jaxrisk.files.periods import read_period
 from jaxrisk.files.selection import Selection, Where, numbered
 from jaxrisk.files.spelling import listed
-from jaxrisk.files.table import Table, TableOptions
+from jaxrisk.files.table import DataTable, TableOptions
 from jaxrisk.files.units import money_factors, note_stated_unit
 from jaxrisk.files.views import refuse_views
 from jaxrisk.fit.book.period import Period
@@ -50,7 +50,7 @@ class LossTable:
     censored: dict[str, np.ndarray]
     notes: tuple[str, ...]
     _path: FilePath
-    _table: Table
+    _table: DataTable
     _listed: dict[str, np.ndarray] | None = None
 
     @property
@@ -168,7 +168,7 @@ def read_losses(
     with naming(path):
         if amount is not None and columns is not None:
             raise ValueError("give `amount=...` or `columns=...`, but not both.")
-        table, chosen = Table(path, options), columns if amount is None else [amount]
+        table, chosen = DataTable(path, options), columns if amount is None else [amount]
         given = Censoring(*(_of_amount(amount, each) for each in (censored, limits)))
         labels = None if line is None else table.find(line)
         selection = Selection(table, where, combine)
@@ -253,7 +253,7 @@ def _groupings(selection: Selection) -> dict[str, np.ndarray]:
 
 
 def _added(
-    table: Table, amounts: dict[int, np.ndarray], claims: np.ndarray
+    table: DataTable, amounts: dict[int, np.ndarray], claims: np.ndarray
 ) -> dict[int, np.ndarray]:
     table.keep_rows(numbered(claims)[0].tolist())
     sums = {place: np.bincount(claims, values) for place, values in amounts.items()}
@@ -266,7 +266,7 @@ def _added(
     return sums
 
 
-def _amounts(table: Table, place: int, chosen: bool, signed: bool) -> np.ndarray:
+def _amounts(table: DataTable, place: int, chosen: bool, signed: bool) -> np.ndarray:
     try:
         table.refuse_merged(place)
         values = table.numbers(place)
@@ -284,7 +284,7 @@ def _amounts(table: Table, place: int, chosen: bool, signed: bool) -> np.ndarray
     return values
 
 
-def _without_total(table: Table, amounts: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+def _without_total(table: DataTable, amounts: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Leave out a column that adds up the others, since fitting it would count each loss twice."""
     named = [place for place in amounts if TOTAL.fullmatch(words(table.names[place]))]
     unnamed = [max(amounts, key=lambda place: amounts[place].sum())] if len(amounts) > 2 else []

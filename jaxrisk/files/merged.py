@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Sequence
 
-from jaxrisk.files.grid import Block, Row, Unreadable, check_size
+from jaxrisk.files.grid import CellBlock, Row, Unreadable, check_size
 
 _ACROSS = Unreadable(
     "merged with the cell to its left, so the value may be for each column or for them together. "
@@ -12,7 +12,7 @@ _ACROSS = Unreadable(
 
 
 def spread_merged(
-    rows: Sequence[Row], table: Sequence[Row], merged: Sequence[Block]
+    rows: Sequence[Row], table: Sequence[Row], merged: Sequence[CellBlock]
 ) -> set[tuple[int, int]]:
     """Copy each block's value down the rows of `table`, a header and its body of one width.
 

@@ -39,7 +39,7 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 _MARKS = {".": (_pattern(".", ","), ","), ",": (_pattern(",", "."), ".")}
 
 
-class Reading(NamedTuple):
+class NumberReading(NamedTuple):
     """A cell's value under each decimal mark that it allows, and the currency written with it."""
 
     values: dict[str, float]
@@ -50,16 +50,16 @@ def is_missing(cell: object) -> bool:
     return cell != cell or (isinstance(cell, str) and cell.casefold() in _MISSING)
 
 
-def read_number(cell: object) -> Reading | None:
+def read_number(cell: object) -> NumberReading | None:
     if not isinstance(cell, str):
         known = isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
-        return Reading(dict.fromkeys(_MARKS, float(cell))) if known else None  # pyright: ignore
+        return NumberReading(dict.fromkeys(_MARKS, float(cell))) if known else None  # pyright: ignore
     if len(cell) > _LONGEST:
         return None
     # Spreadsheets keep a number as text with '12 or ="12".
     text = re.sub(r'^="(.*)"$', r"\1", cell).translate(_SPELLINGS).strip()
     if text.casefold() in _INFINITE:
-        return Reading(dict.fromkeys(_MARKS, float("inf")))
+        return NumberReading(dict.fromkeys(_MARKS, float("inf")))
     currency = _CURRENCY.search(text)
     parts = _SIGNED.fullmatch(_CURRENCY.sub("", text, count=1).strip() if currency else text)
     if not parts or (sign := parts["front"] + parts["back"]) not in ("", "+", "-", "()"):
@@ -76,9 +76,9 @@ def read_number(cell: object) -> Reading | None:
             digits = parts["body"].replace(group, "").replace(" ", "").replace(mark, ".")
             value = float(decimal.Decimal(digits).scaleb(-2) if parts["percent"] else digits)
             values[mark] = value if sign in ("", "+") else -value
-    return Reading(values, currency[0] if currency else "") if values else None
+    return NumberReading(values, currency[0] if currency else "") if values else None
 
 
-def marks_shown(readings: Iterable[Reading | None]) -> set[str]:
+def marks_shown(readings: Iterable[NumberReading | None]) -> set[str]:
     """The decimal marks that some cell allows alone."""
     return {mark for r in readings if r and len(r.values) == 1 for mark in r.values}

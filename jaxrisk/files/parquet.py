@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from jaxrisk.files.grid import Grid, Row, Unreadable, as_cell
+from jaxrisk.files.grid import CellGrid, Row, Unreadable, as_cell
 
 _NESTED = Unreadable("a list or a record, not one value. Give each value a column of its own.")
 _PERIOD = Unreadable("a pandas period. Save the column as dates or as text.")
 
 
-def read_parquet(file: Any) -> Grid:
+def read_parquet(file: Any) -> CellGrid:
     schema, length = file.schema_arrow, file.metadata.num_rows
     # A nested column may hold any number of values in a row, so it is never loaded.
     stand_ins = [_stand_in(field) for field in schema]
@@ -35,7 +35,7 @@ def read_parquet(file: Any) -> Grid:
                 columns.append(list(values))
     records = enumerate([names, *zip(*columns, strict=True)])
     rows = [Row(number, [as_cell(value) for value in record]) for number, record in records]
-    return Grid(rows, has_names=True, labels=frozenset(labels))
+    return CellGrid(rows, has_names=True, labels=frozenset(labels))
 
 
 def _stand_in(field: Any) -> Unreadable | None:

@@ -9,7 +9,7 @@ from jaxrisk.files.columns import naming
 from jaxrisk.files.date_columns import YEAR, are_years, date_column, distance_from_the_loss
 from jaxrisk.files.dates import middles_of_periods, years_covered
 from jaxrisk.files.disk import FilePath
-from jaxrisk.files.table import Table, TableOptions
+from jaxrisk.files.table import DataTable, TableOptions
 from jaxrisk.files.units import letters_of, unit_of
 from jaxrisk.fit.book.period import Period
 
@@ -20,7 +20,7 @@ _CHANGE = re.compile(r"inflation|rate|change|growth|increase|trend")
 _MOST_CHANGE = 50
 
 
-def _dates(table: Table, place: int, order: str | None, numbers: np.ndarray) -> np.ndarray:
+def _dates(table: DataTable, place: int, order: str | None, numbers: np.ndarray) -> np.ndarray:
     if (dates := middles_of_periods(table.columns[place])) is not None:
         return dates
     if order is None and np.all(np.digitize(numbers, _YEARS_AND_A_DIGIT) == 1):
@@ -33,7 +33,7 @@ def _dates(table: Table, place: int, order: str | None, numbers: np.ndarray) -> 
     return table.dates(place, order)
 
 
-def read_period(table: Table, date: str | None, date_order: str | None) -> Period:
+def read_period(table: DataTable, date: str | None, date_order: str | None) -> Period:
     if date_order not in (None, "dmy", "mdy", "ymd"):
         raise ValueError(f"date_order must be 'dmy', 'mdy' or 'ymd', but is {date_order!r}.")
     place = date_column(table) if date is None else table.find(date)
@@ -69,7 +69,7 @@ def _covers(dates: np.ndarray, years: np.ndarray) -> np.ndarray:
     return covers
 
 
-def _refuse_changes(table: Table, place: int, values: np.ndarray) -> None:
+def _refuse_changes(table: DataTable, place: int, values: np.ndarray) -> None:
     name = table.names[place]
     in_per_cent = values * 100 if table.is_in_per_cent(place) else values
     marked = unit_of(name).share or table.is_in_per_cent(place)
@@ -87,7 +87,7 @@ def _refuse_changes(table: Table, place: int, values: np.ndarray) -> None:
 def read_yearly(path: FilePath, options: TableOptions) -> dict[str, dict[int, float]]:
     """A table with a row for each year: each other column of numbers, by year."""
     with naming(path):
-        table = Table(path, options)
+        table = DataTable(path, options)
         numeric = [place for place, kind in enumerate(table.kinds) if kind == "number"]
         named = [place for place in numeric if YEAR.fullmatch(words(table.names[place]))]
         if len(numeric) < 2:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrisk.files.columns import named_columns
 from jaxrisk.files.numerals import is_missing
 from jaxrisk.files.spelling import folded, label_key, listed, suggestion
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 
 Where = Mapping[str, object]
 
@@ -39,7 +39,7 @@ class Selection:
     """`kept` are the rows that `where` leaves. Rows are added over the columns in `combined`."""
 
     def __init__(
-        self, table: Table, where: Where | None, combine: str | Sequence[str] | None
+        self, table: DataTable, where: Where | None, combine: str | Sequence[str] | None
     ) -> None:
         if not isinstance(where := where or {}, Mapping):
             raise ValueError(f'where must be like {{"Peril": "wind"}}, but is {where!r:.80}.')

@@ -13,7 +13,7 @@ from jaxrisk.files.disk import FilePath, as_path, read_bytes
 from jaxrisk.files.grid import Row, Unreadable, letters, may_be_number
 from jaxrisk.files.layout import split_header
 from jaxrisk.files.merged import spread_merged
-from jaxrisk.files.numerals import PLAIN, Reading, is_missing, marks_shown, read_number
+from jaxrisk.files.numerals import PLAIN, NumberReading, is_missing, marks_shown, read_number
 from jaxrisk.files.sources import MAX_TABLE_BYTES, read_grid
 from jaxrisk.files.spelling import folded, suggestion
 
@@ -48,7 +48,7 @@ def _check_options(options: TableOptions) -> None:
             )
 
 
-class Table:
+class DataTable:
     """Columns are addressed by position.
 
     `notes` says what was skipped or assumed, and `doubts` are those notes that may change a result.
@@ -215,7 +215,7 @@ class Table:
         pointed = [cell for cell in cells if "." in cell]
         return not pointed or not all(map(_BOTH_WAYS.fullmatch, pointed))
 
-    def _mark(self, column: int, readings: dict[Any, Reading | None]) -> str | None:
+    def _mark(self, column: int, readings: dict[Any, NumberReading | None]) -> str | None:
         """The decimal mark: as given, or as the column shows, or as the whole table does."""
         if mark := self.options.get("decimal"):
             return mark
@@ -232,7 +232,7 @@ class Table:
         numeric = (c for c, kind in zip(self.columns, self.kinds, strict=True) if kind == "number")
         return marks_shown(read_number(cell) for c in numeric for cell in set(c[:_SAMPLE_CELLS]))
 
-    def _value(self, row: int, column: int, reading: Reading, mark: str | None) -> float:
+    def _value(self, row: int, column: int, reading: NumberReading, mark: str | None) -> float:
         values = reading.values
         if mark is None and len(set(values.values())) > 1:
             self.refuse(
@@ -294,3 +294,6 @@ def _kind(column: Sequence[Any]) -> str:
     if 5 * sum(map(may_be_number, sample)) >= len(sample):
         return "number"
     return "date" if 2 * sum(bool(read_date(cell)) for cell in sample) >= len(sample) else "text"
+
+
+Table = DataTable

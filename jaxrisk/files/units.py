@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.files.column_names import spaced
 from jaxrisk.files.grid import SAMPLE_ROWS
 from jaxrisk.files.numerals import CURRENCY_CODES, read_number
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 
 _CURRENCY = rf"{CURRENCY_CODES.lower()}|[$€£¥₹]|dollars?|euros?|pounds"
 _SPELLINGS = {"€": "EUR", "euro": "EUR", "£": "GBP", "pound": "GBP", "₹": "INR", "dollar": "$"}
@@ -98,7 +98,7 @@ def letters_of(name: str) -> str:
     return re.sub(r"[\W_]", "", _BRACKETS.sub("", unit_of(name).bare))
 
 
-def share_factor(table: Table, place: int) -> float:
+def share_factor(table: DataTable, place: int) -> float:
     """What makes plain numbers of a column of rates or chances, such as 0.01 for "Rate (%)"."""
     unit = unit_of(name := table.names[place])
     inside = _HARMLESS.sub("", "".join(_BRACKETS.findall(unit.bare)))
@@ -113,13 +113,13 @@ def share_factor(table: Table, place: int) -> float:
     return unit.share
 
 
-def _currency_of(table: Table, place: int) -> str:
+def _currency_of(table: DataTable, place: int) -> str:
     readings = filter(None, map(read_number, table.columns[place][:SAMPLE_ROWS]))
     shown = next((each.currency for each in readings if each.currency), "")
     return unit_of(table.names[place]).currency or _currency(shown)
 
 
-def _check_currencies(table: Table, places: Sequence[int], chosen: bool) -> None:
+def _check_currencies(table: DataTable, places: Sequence[int], chosen: bool) -> None:
     found = {money: place for place in places if (money := _currency_of(table, place))}
     for sign, codes in _SHARED_SIGNS.items():
         if found.keys() & codes.split():
@@ -132,7 +132,7 @@ def _check_currencies(table: Table, places: Sequence[int], chosen: bool) -> None
         table.cautions.append(problem)
 
 
-def money_factors(table: Table, places: Sequence[int], chosen: bool = False) -> np.ndarray:
+def money_factors(table: DataTable, places: Sequence[int], chosen: bool = False) -> np.ndarray:
     """What brings each column of amounts to the unit of the first, which is that of the results.
 
     Two currencies are refused, unless the user has `chosen` the columns.
@@ -159,7 +159,7 @@ def money_factors(table: Table, places: Sequence[int], chosen: bool = False) -> 
     return factors
 
 
-def note_stated_unit(table: Table) -> None:
+def note_stated_unit(table: DataTable) -> None:
     """A title or a footnote may give the unit, but does not say of which columns."""
     if text := next((text for text in table.skipped_text if _STATED.search(text)), None):
         table.cautions.append(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk.files.column_names import spaced
 from jaxrisk.files.numerals import CURRENCY_CODES
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.files.units import unit_of
 
 _PERSPECTIVES = {
@@ -39,6 +39,11 @@ _FILLER = r"loss(?:es)?|amounts?|amt|claims?|costs?|values?|total|of|to|date|in|
 _PIECE = re.compile(rf"({_FILLER})|({_VIEW.pattern})")
 _RUN = re.compile(rf"(?<![^\W_])(?:{_FILLER}|{_VIEW.pattern}){{1,8}}(?![^\W_])")
 _AFFIX = re.compile(r"\b(gross|groundup|ceded|retained)(?=\w{3})|(?<=\w{3})(gross|ceded|net)\b")
+# Columns of numbers that bear on a loss, or lessen it, and are no line of losses.
+_NO_LINE = re.compile(
+    r"\b(?:rate|freq|frequency|prob|probability|weight|share|factor|fx|limit|deductible|retention"
+    r"|attachment|premium|recovery|recoveries|salvage|subrogation|(?:max|largest) ?(?:event|occ))\b"
+)
 # Pairs are sought among this many columns and rows.
 _MOST_COLUMNS, _MOST_ROWS, _MOST_PAIRS = 512, 4000, 200
 # Lines of one event are related, but their ranks never agree as closely as this.
@@ -138,7 +143,7 @@ def _related_pairs(amounts: np.ndarray) -> Iterable[tuple[int, int]]:
 
 
 def refuse_views(
-    table: Table,
+    table: DataTable,
     places: Sequence[int],
     amounts: np.ndarray,
     groupings: Callable[[], dict[str, np.ndarray]],
@@ -156,6 +161,15 @@ def refuse_views(
             f"{pair[0]!r:.80} and {pair[1]!r:.80} are named as views of one loss, so adding them "
             f"would count it twice. {_ADVICE}"
         )
+    for name in names:
+        stem, views = split_view(name)
+        if _NO_LINE.search(spaced(name)) or (
+            not stem and views & {"net", "ceded"} and len(name) > 2
+        ):
+            table.cautions.append(
+                f"{name!r:.80} is added as a line, but is not named like one. Name the lines with "
+                "`columns=...`."
+            )
     rows = np.flatnonzero(amounts.any(axis=1))[:_MOST_ROWS]
     if len(rows) < 3:
         return

@@ -16,8 +16,8 @@ from xml.etree import ElementTree
 from jaxrisk.core.errors import import_optional
 from jaxrisk.files.grid import (
     SAMPLE_ROWS,
-    Block,
-    Grid,
+    CellBlock,
+    CellGrid,
     Refusal,
     Uncomputed,
     check_size,
@@ -38,11 +38,11 @@ class _Marks(NamedTuple):
     """`uncomputed` has, by row, the places of formulas without values."""
 
     uncomputed: dict[int, list[int]]
-    merged: list[Block]
+    merged: list[CellBlock]
     has_formulas: bool
 
 
-def read_workbook(data: bytes, wanted: Any) -> Grid:
+def read_workbook(data: bytes, wanted: Any) -> CellGrid:
     openpyxl = import_optional("openpyxl", "tables")
     settings = _calculation_settings(data)
     # Libraries that cannot calculate write 0 for each formula, and ask the reader to calculate.
@@ -59,7 +59,7 @@ def read_workbook(data: bytes, wanted: Any) -> Grid:
             book.close()
     skipped = settings.get("calcMode") == "manual" and settings.get("calcOnSave") in ("0", "false")
     stale = marks.has_formulas and (skipped or settings.get("calcCompleted") in ("0", "false"))
-    return Grid(rows, merged=marks.merged, doubts=[_STALE] * stale, percentages=percentages)
+    return CellGrid(rows, merged=marks.merged, doubts=[_STALE] * stale, percentages=percentages)
 
 
 def _percentages(sheet: Any) -> frozenset[int]:
@@ -83,10 +83,10 @@ def _calculation_settings(data: bytes) -> dict[str, str]:
     return {}
 
 
-def _block(reference: str) -> Block:
+def _block(reference: str) -> CellBlock:
     boundaries = import_optional("openpyxl.utils", "tables").range_boundaries
     left, top, right, bottom = boundaries(reference)
-    return Block(range(top or 1, (bottom or _ALL_ROWS) + 1), range((left or 1) - 1, right or 1))
+    return CellBlock(range(top or 1, (bottom or _ALL_ROWS) + 1), range((left or 1) - 1, right or 1))
 
 
 def _marks(sheet: Any, zero_is_unknown: bool, last_row: int) -> _Marks:
@@ -111,7 +111,7 @@ def _marks(sheet: Any, zero_is_unknown: bool, last_row: int) -> _Marks:
     return _Marks(uncomputed, merged, has_formulas)
 
 
-def _uncomputed(row: Any, number: int, prefix: str, zero_is_unknown: bool) -> Iterator[Block]:
+def _uncomputed(row: Any, number: int, prefix: str, zero_is_unknown: bool) -> Iterator[CellBlock]:
     place = -1
     for cell in row:
         place = _block(cell.get("r")).places[0] if cell.get("r") else place + 1
@@ -122,7 +122,7 @@ def _uncomputed(row: Any, number: int, prefix: str, zero_is_unknown: bool) -> It
         absent = value is None or (not value and cell.get("t") != "str")
         if absent or (zero_is_unknown and value == "0"):
             spills = formula.get("t") in ("array", "dataTable") and formula.get("ref")
-            own = Block(range(number, number + 1), range(place, place + 1))
+            own = CellBlock(range(number, number + 1), range(place, place + 1))
             yield _block(formula.get("ref")) if spills else own
 
 

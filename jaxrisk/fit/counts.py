@@ -55,6 +55,19 @@ def fit_count(counts: Any, family: Any = None, *, exposures: Any = None) -> LawF
     between the first two. With `exposures`, each year's mean is in proportion to its exposure,
     and the model is that of one unit: divide them by next year's exposure to get next year's law.
     `notes` says if the counts trend.
+
+    Args:
+        counts: The number of claims in each year.
+        family: The class to fit.
+        exposures: Each year's size, in any unit.
+
+    Returns:
+        The fit, whose `model` is the count.
+
+    Example:
+        >>> fit = rk.fit_count([8, 12, 10, 10])
+        >>> fit.family, fit.parameters
+        ('Poisson', {'rate': 10.0})
     """
     require_x64()
     counts = column_of_numbers("counts", counts)

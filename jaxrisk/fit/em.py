@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrisk.fit.expectation import Estimate, Statistics, expect, in_blocks
+from jaxrisk.fit.expectation import MixtureEstimate, Statistics, expect, in_blocks
 from jaxrisk.fit.losses import Losses
 from jaxrisk.fit.maximisation import maximise, round_shapes
 
@@ -18,7 +18,7 @@ _LONGEST_LEAP = 1024.0
 class State(NamedTuple):
     """A mixture, its statistics, and the log-likelihood after each iteration that led to it."""
 
-    mixture: Estimate
+    mixture: MixtureEstimate
     statistics: Statistics
     history: tuple[float, ...]
     whole: bool = False
@@ -46,16 +46,16 @@ class EM:
         unit = 48 if self.rows <= _FEW_ROWS else 8 if len(values) <= 24 else 16
         return np.concatenate([values, np.full((-len(values) % unit, *values.shape[1:]), fill)])
 
-    def evaluate(self, mixture: Estimate, whole: bool = False) -> State:
+    def evaluate(self, mixture: MixtureEstimate, whole: bool = False) -> State:
         shapes, scales, weights, zero = mixture
         pad = self._padded
-        padded = Estimate(pad(shapes, 1.0), scales, pad(weights, 0.0), pad(zero, 0.0))
+        padded = MixtureEstimate(pad(shapes, 1.0), scales, pad(weights, 0.0), pad(zero, 0.0))
         likelihood, (*sums, totals) = jax.device_get(expect(padded, self._blocks))
         zeros, positives, logs = (each[: len(weights)] for each in sums)
         statistics = Statistics(zeros, positives, logs, totals)
         return State(mixture, statistics, (float(np.nan_to_num(likelihood, nan=-np.inf)),), whole)
 
-    def best_for(self, statistics: Statistics, whole_shapes: Any = None) -> Estimate:
+    def best_for(self, statistics: Statistics, whole_shapes: Any = None) -> MixtureEstimate:
         zeros, positives, logs = (self._padded(each, 0.0) for each in statistics[:3])
         padded = Statistics(zeros, positives, logs, statistics.totals)
         best = maximise(padded, self.least_scales)
@@ -63,9 +63,9 @@ class EM:
             best = round_shapes(best, padded, self.least_scales, self._padded(whole_shapes, 1.0))
         shapes, scales, weights, zero = jax.device_get(best)
         count = len(statistics.zeros)
-        return Estimate(shapes[:count], scales, weights[:count], zero[:count])
+        return MixtureEstimate(shapes[:count], scales, weights[:count], zero[:count])
 
-    def _next(self, state: State) -> Estimate:
+    def _next(self, state: State) -> MixtureEstimate:
         return self.best_for(state.statistics, state.mixture.shapes if state.whole else None)
 
     def step(self, state: State) -> State:
@@ -98,14 +98,14 @@ class EM:
         return state._replace(history=tuple(history), converged=quiet == 2)
 
 
-def _unbounded(mixture: Estimate) -> list[np.ndarray]:
+def _unbounded(mixture: MixtureEstimate) -> list[np.ndarray]:
     shapes, scales, weights, zero = mixture
     return [np.log(shapes), np.log(scales), np.sqrt(weights), np.arcsin(np.sqrt(zero))]
 
 
 def _extrapolate(
-    start: Estimate, first: Estimate, second: Estimate, reach: float
-) -> tuple[Estimate, float]:
+    start: MixtureEstimate, first: MixtureEstimate, second: MixtureEstimate, reach: float
+) -> tuple[MixtureEstimate, float]:
     path = list(zip(_unbounded(start), _unbounded(first), _unbounded(second), strict=True))
     moved = sum(np.sum((b - a) ** 2) for a, b, _ in path)
     bent = sum(np.sum((c - 2 * b + a) ** 2) for a, b, c in path)
@@ -114,4 +114,4 @@ def _extrapolate(
         np.clip(a + 2 * length * (b - a) + length**2 * (c - 2 * b + a), -20, 20) for a, b, c in path
     )
     weights = roots**2 / np.sum(roots**2)
-    return Estimate(np.exp(shapes), np.exp(scales), weights, np.sin(angles) ** 2), length
+    return MixtureEstimate(np.exp(shapes), np.exp(scales), weights, np.sin(angles) ** 2), length

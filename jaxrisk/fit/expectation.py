@@ -17,7 +17,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _DROP = 36.0
 
 
-class Estimate(NamedTuple):
+class MixtureEstimate(NamedTuple):
     """The parameters of a `MixedGamma`, in units of each line's mean loss."""
 
     shapes: Any
@@ -116,7 +116,9 @@ def gamma_tail(shape: Array, log_bound: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _censored_cells(mixture: Estimate, lines: Array, logs: Array) -> tuple[Array, Array, Array]:
+def _censored_cells(
+    mixture: MixtureEstimate, lines: Array, logs: Array
+) -> tuple[Array, Array, Array]:
     """For each distinct censored cell and component: its log probability, mean log and mean."""
 
     def one_cell(cell: tuple[Array, Array]) -> tuple[Array, Array, Array]:
@@ -130,7 +132,7 @@ def _censored_cells(mixture: Estimate, lines: Array, logs: Array) -> tuple[Array
 
 
 @program
-def expect(mixture: Estimate, blocks: Blocks) -> tuple[Array, Statistics]:
+def expect(mixture: MixtureEstimate, blocks: Blocks) -> tuple[Array, Statistics]:
     """The log-likelihood and the statistics. A component of weight zero takes no part."""
     shapes, scales, weights, zero = mixture
     count, lines = shapes.shape

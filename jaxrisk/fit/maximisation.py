@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
-from jaxrisk.fit.expectation import Estimate, Statistics
+from jaxrisk.fit.expectation import MixtureEstimate, Statistics
 from jaxrisk.runtime.program import program
 
 _SCALE_TRIALS = np.exp(np.linspace(-0.5, 0.5, 41))
@@ -30,7 +30,7 @@ def _mean_logs(statistics: Statistics) -> Array:
 
 
 @program
-def maximise(statistics: Statistics, least_scales: Array) -> Estimate:
+def maximise(statistics: Statistics, least_scales: Array) -> MixtureEstimate:
     """Shapes solve `digamma(shape) = mean log - log scale`, and scales match each line's mean."""
     zeros, positives, _, totals = statistics
     logs = _mean_logs(statistics)
@@ -48,13 +48,13 @@ def maximise(statistics: Statistics, least_scales: Array) -> Estimate:
     _, scales, shapes = jax.lax.fori_loop(0, 7, newton, (start, start, logs))
     rows = zeros + positives
     zero = jnp.where(rows > 0, zeros / rows, 0.0)
-    return Estimate(shapes, scales, rows[:, 0] / rows[:, 0].sum(), zero)
+    return MixtureEstimate(shapes, scales, rows[:, 0] / rows[:, 0].sum(), zero)
 
 
 @program
 def round_shapes(
-    best: Estimate, statistics: Statistics, least_scales: Array, shapes: Array
-) -> Estimate:
+    best: MixtureEstimate, statistics: Statistics, least_scales: Array, shapes: Array
+) -> MixtureEstimate:
     """The best whole shapes near `best`. The present `shapes` compete, so no step loses ground."""
     positives, logs, totals = statistics.positives, _mean_logs(statistics), statistics.totals
     tried = jnp.maximum(best.scales * _SCALE_TRIALS[:, None], least_scales)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrisk.core.precision import require_x64
 from jaxrisk.distributions.sizes.mixed_erlang import MixedErlang
 from jaxrisk.fit.em import State
-from jaxrisk.fit.expectation import Estimate
+from jaxrisk.fit.expectation import MixtureEstimate
 from jaxrisk.fit.losses import Losses, read_losses
 from jaxrisk.fit.result import Fit, FitWarning
 from jaxrisk.fit.selection import Plan, judge, select
@@ -92,7 +92,7 @@ def _counts(components: int | None, max_components: int) -> range:
     return range(count, count + 1)
 
 
-def _mixed_gamma(mixture: Estimate, losses: Losses) -> MixedGamma:
+def _mixed_gamma(mixture: MixtureEstimate, losses: Losses) -> MixedGamma:
     shapes, scales, weights, zero = mixture
     live = losses.amounts.any(axis=0)
     # A shape that no loss informs would otherwise be arbitrary, and might be huge.
@@ -102,13 +102,13 @@ def _mixed_gamma(mixture: Estimate, losses: Losses) -> MixedGamma:
     return MixedGamma(shapes[order], scales, weights[order], zero=zero, names=losses.names)
 
 
-def _mixed_erlang(mixture: Estimate, losses: Losses) -> MixedErlang:
+def _mixed_erlang(mixture: MixtureEstimate, losses: Losses) -> MixedErlang:
     shapes, zero = mixture.shapes[:, 0].astype(int), mixture.zero[:, 0]
     weights: Any = np.trim_zeros(np.bincount(shapes - 1, mixture.weights * (1 - zero)), "b")
     return MixedErlang(weights, 1 / mixture.scales[0], zero=mixture.weights @ zero)
 
 
-def _fit(losses: Losses, plan: Plan, build: Callable[[Estimate, Losses], Any]) -> Fit[Any]:
+def _fit(losses: Losses, plan: Plan, build: Callable[[MixtureEstimate, Losses], Any]) -> Fit[Any]:
     require_x64()
     if not isinstance(plan.tolerance, numbers.Real) or not 0 < plan.tolerance < 1:
         raise ValueError(f"tolerance must be between 0 and 1, but is {plan.tolerance!r}.")

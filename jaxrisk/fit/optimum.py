@@ -19,7 +19,7 @@ _SETTLED_GAIN, _RIDGE_GAIN = 1e-12, 1e-2
 _RIDGE_ERROR = 5.0
 
 
-class Optimum(NamedTuple):
+class LikelihoodPeak(NamedTuple):
     """`covariance` is the inverse of the observed information, and NaN unless `settled`."""
 
     point: np.ndarray
@@ -78,7 +78,9 @@ class _Surface:
             raise StopIteration
 
 
-def maximise(likelihood: Callable[[np.ndarray], np.ndarray], start: Any, rows: float) -> Optimum:
+def maximise(
+    likelihood: Callable[[np.ndarray], np.ndarray], start: Any, rows: float
+) -> LikelihoodPeak:
     """`likelihood` maps points, one in each row, to the log-likelihood of `rows` observations."""
     from scipy.optimize import minimize
 
@@ -97,6 +99,6 @@ def maximise(likelihood: Callable[[np.ndarray], np.ndarray], start: Any, rows: f
     settled = bool(gain < _RIDGE_GAIN and covariance.max() <= _RIDGE_ERROR**2)
     cost = surface.at(point)[0]
     peak = -np.inf if cost >= 1e50 else float(-cost * rows)
-    return Optimum(
+    return LikelihoodPeak(
         point, peak, covariance if settled else np.full_like(covariance, np.nan), settled
     )

@@ -31,6 +31,8 @@ class LawFit(SampledFit, Generic[FittedModel]):
     `parameters` and `standard_errors` are dicts with the same keys. `candidates` has a row for
     each family tried, the chosen one first and the rest by BIC, which is
     `parameters * log(rows) - 2 * log_likelihood`. `notes` says what to know before using `model`.
+
+    `converged` is False if the likelihood has no clear peak, and `rows` counts the data.
     """
 
     model: FittedModel

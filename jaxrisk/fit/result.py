@@ -28,6 +28,8 @@ class Fit(Generic[FittedModel]):
     `bic` is `parameters * log(rows) - 2 * log_likelihood`; lower is better. `bic_table` has a row
     for each number of components tried. `history` is the log-likelihood at the start of the
     chosen fit and after each of its iterations. `notes` says what to know before using the model.
+
+    `converged` is False if the iterations ran out first, and `rows` counts the data.
     """
 
     model: FittedModel

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.fit.em import EM, State
-from jaxrisk.fit.expectation import Estimate, Statistics
+from jaxrisk.fit.expectation import MixtureEstimate, Statistics
 from jaxrisk.fit.losses import Losses
 
 _PAIRS_TRIED = 3
@@ -60,7 +60,9 @@ def with_each_split(em: EM, state: State, random: np.random.Generator) -> State:
     apart = random.normal(size=shapes.shape)
     apart *= 0.4 / np.linalg.norm(apart, axis=1, keepdims=True) / np.sqrt(shapes + 1)
     shapes = np.vstack([shapes * np.exp(apart), shapes * np.exp(-apart)])
-    return em.evaluate(Estimate(shapes, scales, np.tile(weights / 2, 2), np.tile(zero, (2, 1))))
+    return em.evaluate(
+        MixtureEstimate(shapes, scales, np.tile(weights / 2, 2), np.tile(zero, (2, 1)))
+    )
 
 
 def with_one_fewer(em: EM, state: State) -> State:

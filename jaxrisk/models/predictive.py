@@ -60,6 +60,12 @@ class _Builder(NamedTuple):
         return _with_order(shapes, None)
 
 
+def _mixing_law(owner: "Predictive") -> Discrete:
+    """The law of the number of the parameter set, from 1."""
+    weights = owner._sets.weights
+    return assemble(Discrete, jnp.arange(1.0, len(weights) + 1), jnp.asarray(weights))
+
+
 def _moved(model: Model, targets: tuple[Target, ...], errors: jax.Array) -> Model:
     leaves, structure = jax.tree.flatten(model)
     return _with_order(structure.unflatten(moved_leaves(leaves, targets, errors)), None)
@@ -111,7 +117,7 @@ class Predictive(Conditional):
 
     # It is a Conditional whose function and mixing law follow from the fields above.
     build: ClassVar[Callable[..., Model]] = property(_Builder)  # pyright: ignore[reportIncompatibleVariableOverride, reportAssignmentType]
-    mixing: ClassVar[Discrete] = property(lambda self: self._mixing())  # pyright: ignore[reportIncompatibleVariableOverride, reportAssignmentType]
+    mixing: ClassVar[Discrete] = property(_mixing_law)  # pyright: ignore[reportIncompatibleVariableOverride, reportAssignmentType]
     parameters: ClassVar[dict[str, ArrayLike]] = {}  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(
@@ -171,10 +177,6 @@ class Predictive(Conditional):
     @property
     def _sets(self) -> ParameterSets:
         return parameter_sets(len(self.uncertain), self.correlation, self.sets, self.direction)
-
-    def _mixing(self) -> Discrete:
-        weights = self._sets.weights
-        return assemble(Discrete, jnp.arange(1.0, len(weights) + 1), jnp.asarray(weights))
 
     @property
     def _checks(self) -> int:

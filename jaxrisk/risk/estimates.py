@@ -18,7 +18,7 @@ NO_FITTED_LAW = (
 )
 
 
-class Estimate(NamedTuple):
+class FittedLaw(NamedTuple):
     """One fitted law, whose errors are `root` times independent standard normal variables.
 
     `places` has, for each use of the law in the model, each parameter's place.
@@ -53,21 +53,21 @@ def _name(law: Any, path: str) -> str:
     return f"{'.'.join(steps)} {kind} ({type(law).__name__})".lstrip()
 
 
-def estimates_in(model: Checked) -> list[Estimate]:
+def estimates_in(model: Checked) -> list[FittedLaw]:
     """Copies of one fitted law, as a model file makes, share one error."""
     if not (fitted := {id(law): (law, doubt) for law, doubt in fitted_laws(model)}):
         return []
     leaves: dict[int, list[Leaf]] = {}
     for leaf in parameter_leaves(model):
         leaves.setdefault(id(leaf.value), []).append(leaf)
-    found: dict[Any, Estimate] = {}
+    found: dict[Any, FittedLaw] = {}
     for law, doubt in fitted.values():
         known = entries(law)
         own = [known[label] for label in doubt.parameters]
         for use in zip(*(leaves.get(id(entry.array), ()) for entry in own), strict=False):
             path = use[0].entry_labels()[own[0].place].removesuffix(doubt.parameters[0])
             taken = (name := _name(law, path)) in (each.name for each in found.values())
-            fresh = Estimate(
+            fresh = FittedLaw(
                 path.rstrip(".") if taken else name,
                 isinstance(law, Count),
                 _root(doubt.covariance),
@@ -78,7 +78,7 @@ def estimates_in(model: Checked) -> list[Estimate]:
     return list(found.values())
 
 
-def moved(model: Model, steps: list[tuple[Estimate, np.ndarray]]) -> Model:
+def moved(model: Model, steps: list[tuple[FittedLaw, np.ndarray]]) -> Model:
     """The model with each estimate's standard normal variables at the given values."""
     leaves, structure = jax.tree.flatten(model)
     pairs = [(e, step, use) for e, step in steps for use in e.places]

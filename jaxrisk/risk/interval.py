@@ -18,7 +18,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.core.parameters import is_traced
 from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.risk.allocate import require_method
-from jaxrisk.risk.estimates import NO_FITTED_LAW, Estimate, estimates_in, moved
+from jaxrisk.risk.estimates import NO_FITTED_LAW, FittedLaw, estimates_in, moved
 from jaxrisk.risk.measures.measure import Measure
 from jaxrisk.risk.measures.moments import Mean
 from jaxrisk.risk.results.allocation import Allocation
@@ -52,6 +52,8 @@ class CapitalInterval:
     first. `note` says why an end is infinite, or is NaN. `error` is the largest relative
     numerical error of the valuations, `ok` whether that is small beside the interval, and `method`
     the method that gave them.
+
+    `probability` is the confidence level.
     """
 
     total: float
@@ -157,13 +159,13 @@ class _Capital:
     """The capital as a function of the estimates' errors, in units of their standard errors."""
 
     def __init__(
-        self, model: Model, measure: Measure, estimates: list[Estimate], rtol: float
+        self, model: Model, measure: Measure, estimates: list[FittedLaw], rtol: float
     ) -> None:
         self.model, self.measure, self.estimates, self.rtol = model, measure, estimates, rtol
         self.errors: list[float] = []
         self.total = self.at([])
 
-    def at(self, steps: list[tuple[Estimate, np.ndarray]]) -> float:
+    def at(self, steps: list[tuple[FittedLaw, np.ndarray]]) -> float:
         """NaN where the steps leave a parameter's range, as with a chance above 1."""
         if (model := moved(self.model, steps))._problem() and steps:
             return math.nan
@@ -193,7 +195,7 @@ class _Capital:
             for each in self.estimates
         ]
 
-    def _difference(self, estimate: Estimate, axis: np.ndarray) -> float:
+    def _difference(self, estimate: FittedLaw, axis: np.ndarray) -> float:
         """A step one way may leave no finite mean."""
         for step in (_STEP, -_STEP):
             if math.isfinite(value := self.at([(estimate, step * axis)])):

@@ -191,6 +191,7 @@ def test_units_are_used_and_harmless_columns_pass(file, text, options, wanted):
         ("Event,Rate,wind,wind_sd|1,.1,5,3", {"columns": "wind"}, "not read.*'wind_sd'"),
         ("Event,Rate,GrossLoss,GroundUpSD|1,.1,5,3", {}, "not read.*'groundupsd'"),
         ("Event,Probability,Loss|1,.1,5", {"years": 10}, "not read.*'probability'"),
+        ("Event,Rate,Wind,Share|1,.1,5.5,.3", {}, "'share' is added as a line"),
         ("Event,Rate,Loss,CV|1,.1,5,2", {}, "'cv' is not used"),
         ("Event,Rate,Loss (000s)|1,.1,5", {}, "not multiplied by 1,000"),
         ("Event,Rate,Loss (% of TIV)|1,.1,5", {}, "named as a share"),
@@ -300,6 +301,8 @@ def test_a_listing_never_counts_a_claim_twice(frame, columns, words):
     [
         ({"b": np.minimum(PAID, 6000)}, "move together"),
         ({"Claim ID": np.arange(300) // 3}, "200 rows repeat a claim"),
+        ({"Salvage": PAID[::-1] / 9}, "'Salvage' is added as a line"),
+        ({"Net": PAID[::-1] / 9}, "'Net' is added as a line"),
         ({"ClaimCount": [1, 3] * 150}, "not 1 in 150"),
         ({"Status": ["Open", "Closed", "Closed"] * 100}, "100 claims are open"),
     ],

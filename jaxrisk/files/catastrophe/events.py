@@ -90,7 +90,7 @@ def events_of(
         sds = np.sqrt(np.bincount(event, spreads.independent**2))
         sds += np.bincount(event, spreads.correlated)
         exposures = np.bincount(event, spreads.exposures)
-        whole = beta.capped(beta.Moments(losses.sum(axis=1), sds, exposures))
+        whole = beta.capped(beta.EventMoments(losses.sum(axis=1), sds, exposures))
         spread = {"sds": whole.sds, "exposures": whole.exposures}
     records.close()
     what = f"{len(rates):,} events, which come {rates.sum():.4g} times a year"

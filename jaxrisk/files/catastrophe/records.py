@@ -19,7 +19,7 @@ from jaxrisk.files.columns import (
 from jaxrisk.files.line_columns import line_columns, refuse_doubtful
 from jaxrisk.files.selection import Selection, Where, numbered
 from jaxrisk.files.splits import QUANTILE, refuse_overlaps, refuse_splits, refuse_versions
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.files.units import letters_of, money_factors, note_stated_unit, share_factor, unit_of
 from jaxrisk.files.views import refuse_views
 from jaxrisk.models.catastrophe.rows import MAX_VALUES
@@ -36,7 +36,7 @@ class Records(Selection):
 
     def __init__(
         self,
-        table: Table,
+        table: DataTable,
         columns: str | Sequence[str] | None = None,
         line: str | None = None,
         roles: Mapping[str, str] | None = None,

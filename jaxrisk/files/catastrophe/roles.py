@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from jaxrisk.files.spelling import listed, suggestion
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.files.units import letters_of, unit_of
 from jaxrisk.files.views import PERSPECTIVE, perspective_of
 
@@ -65,7 +65,7 @@ def _role(name: str) -> str | None:
 class Roles:
     """The places of the columns that have each role. Given roles come before the usual names."""
 
-    def __init__(self, table: Table, given: Mapping[str, str] | None, taken: list[int]) -> None:
+    def __init__(self, table: DataTable, given: Mapping[str, str] | None, taken: list[int]) -> None:
         self._table, self._places = table, dict[str, list[int]]()
         if not isinstance(given := given or {}, Mapping):
             raise ValueError(f'roles must be like {{"rate": "Freq"}}, but is {given!r:.80}.')

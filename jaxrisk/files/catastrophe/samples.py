@@ -7,7 +7,7 @@ import numpy as np
 from jaxrisk.files.catastrophe.roles import Roles
 from jaxrisk.files.selection import Selection, label_text
 from jaxrisk.files.spelling import listed
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.files.units import letters_of
 
 # Oasis's sample of mean losses, and its `SampleType`s for those and for the drawn samples.
@@ -31,14 +31,14 @@ class Samples(NamedTuple):
     are_moments: bool = False
 
 
-def sample_type_column(table: Table, roles: Roles) -> int | None:
+def sample_type_column(table: DataTable, roles: Roles) -> int | None:
     """A plain "type" is Oasis's only beside its "summary_id"."""
     oasis = "summaryid" in map(letters_of, table.names)
     places = roles.every("sample_type")
     return next((p for p in places if oasis or "sample" in table.names[p].casefold()), None)
 
 
-def _column(table: Table, roles: Roles) -> tuple[int, np.ndarray, bool] | None:
+def _column(table: DataTable, roles: Roles) -> tuple[int, np.ndarray, bool] | None:
     """Its place, each row's sample, and whether it is a `SampleType`, which stands for them all."""
     if (place := roles.one("sample")) is not None:
         if (broken := (ids := table.numbers(place)) % 1 != 0).any():

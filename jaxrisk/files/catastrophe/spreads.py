@@ -93,7 +93,7 @@ def read_spreads(records: Records, secondary: bool) -> Spreads | None:
     return Spreads(independent, rest, values["exposure"])
 
 
-def _sampled_misfits(records: Records, rows: beta.Moments, bad: np.ndarray) -> np.ndarray:
+def _sampled_misfits(records: Records, rows: beta.EventMoments, bad: np.ndarray) -> np.ndarray:
     """Oasis divides by n - 1, so the variance of two samples may be twice the greatest possible."""
     worse = beta.misfits(rows._replace(sds=rows.sds / np.sqrt(2)), _ROUNDING)
     if count := np.count_nonzero(bad & ~worse):
@@ -109,14 +109,14 @@ def fitted_to_beta(
 ) -> tuple[Spreads, np.ndarray]:
     """The rows' spreads and means, once each fits a beta law."""
     independent, correlated, exposures = spreads
-    rows = beta.Moments(records.losses[:, 0], independent + correlated, exposures)
+    rows = beta.EventMoments(records.losses[:, 0], independent + correlated, exposures)
     bad = beta.misfits(rows, _ROUNDING)
     if records.samples.are_moments:
         bad = _sampled_misfits(records, rows, bad)
     if bad.any() and misfits == "refuse":
         where = [f" in {name!r:.80}" * (len(records.lines) > 1) for name in records.lines]
         labels = [f"{i}{where[k]}" for i, k in zip(ids[bad], records.line_of[bad], strict=True)]
-        beta.require_beta(beta.Moments(*(x[bad] for x in rows)), labels, _ADVICE)
+        beta.require_beta(beta.EventMoments(*(x[bad] for x in rows)), labels, _ADVICE)
     if bad.any():
         done = "were left out" if misfits == "drop" else "have the widest law with their mean"
         named = listed(dict.fromkeys(ids[bad]))

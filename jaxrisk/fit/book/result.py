@@ -52,6 +52,8 @@ class BookFit(SampledFit):
 
     `sizes` and `counts` have the fit of each line of a listing, or one named "all lines" for events
     that hit several. `cautions` repeats the warnings, and `notes` says what was assumed.
+
+    `rows` counts the table's claims or events.
     """
 
     model: Model

@@ -43,7 +43,7 @@ class Body(NamedTuple):
     log_likelihood: float
 
 
-class _Rows(NamedTuple):
+class _BodyRows(NamedTuple):
     """The likelihood's terms, with amounts in units of `top`. Thresholds count negatively."""
 
     exact: np.ndarray
@@ -60,13 +60,13 @@ def _pooled(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(cell, points) / count, count
 
 
-def _rows(claims: Claims, top: float, group: Any) -> _Rows:
+def _rows(claims: Claims, top: float, group: Any) -> _BodyRows:
     large = claims.passing(top)
     exact, repeats = group(claims.amounts[~large & ~claims.censored] / top)
     capped, caps = group(claims.amounts[~large & claims.censored] / top)
     cuts, entries = group(np.minimum(claims.thresholds / top, 1.0))
     times = np.concatenate([repeats, [large.sum()], caps, -entries]).astype(float)
-    return _Rows(exact, np.concatenate([[1.0], capped, cuts]), times, claims.floor / top)
+    return _BodyRows(exact, np.concatenate([[1.0], capped, cuts]), times, claims.floor / top)
 
 
 def _between(shapes: np.ndarray, rate: Any, low: Any) -> np.ndarray:
@@ -80,7 +80,7 @@ def _between(shapes: np.ndarray, rate: Any, low: Any) -> np.ndarray:
     )
 
 
-def _terms(rows: _Rows, shapes: np.ndarray, rate: float) -> np.ndarray:
+def _terms(rows: _BodyRows, shapes: np.ndarray, rate: float) -> np.ndarray:
     """Each row's likelihood under each shape, and in the last column under the tail."""
     from scipy.special import gammaln
 
@@ -90,7 +90,7 @@ def _terms(rows: _Rows, shapes: np.ndarray, rate: float) -> np.ndarray:
     return np.column_stack([body + 1e-300, np.arange(len(body)) >= len(density)])
 
 
-def _mixtures(rows: _Rows, rate: float) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+def _mixtures(rows: _BodyRows, rate: float) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
     """The log-likelihood, shapes and weights of ever smaller mixtures at one rate."""
     shapes = _SHAPES[_between(_SHAPES, rate, rows.floor) > _LEAST_MASS]
     if not len(shapes):

@@ -21,7 +21,7 @@ UNSETTLED, MISSES_TAIL = "no peak", "misses the tail"
 _TAIL_MISFIT = 7.81
 
 
-class Candidate(NamedTuple):
+class SizeCandidate(NamedTuple):
     """`survival` is that of a recorded claim, beyond the largest one."""
 
     row: Ranked
@@ -31,7 +31,7 @@ class Candidate(NamedTuple):
 
 def parametric(
     family: Family, claims: Claims, splice: tuple[Body, Tail] | None, endless: bool = False
-) -> Candidate:
+) -> SizeCandidate:
     """The likelihood is mostly about small claims, so a fit is also tested on the large ones.
 
     With `endless`, a law with an upper end is passed over: no sample can show that there is one.
@@ -51,10 +51,10 @@ def parametric(
         cost = gap**2 * tail.claims.rows / (1 - share) + misfit(family, optimum, tail)
         remark = MISSES_TAIL * bool(cost > _TAIL_MISFIT)
     row = ranked(family.cls.__name__, len(family.free), optimum.log_likelihood, claims.rows, remark)
-    return Candidate(row, lambda: family.build(optimum), survival)
+    return SizeCandidate(row, lambda: family.build(optimum), survival)
 
 
-def spliced(body: Body, tail: Tail, rows: int) -> Candidate:
+def spliced(body: Body, tail: Tail, rows: int) -> SizeCandidate:
     def build() -> Splice:
         parts = [MixedErlang(body.weights, body.rate), tail.family.build(tail.optimum)]
         law = Splice(parts, [tail.start], np.array([1, body.tail_odds]) / (1 + body.tail_odds))
@@ -68,4 +68,4 @@ def spliced(body: Body, tail: Tail, rows: int) -> Candidate:
     # Shapes and weights, the rate, and the tail's start, scale and shape.
     count = 2 * len(body.shapes) + 3 + (tail.shape > 0)
     row = ranked("Splice", count, body.log_likelihood + tail.optimum.log_likelihood, rows)
-    return Candidate(row, build, survival)
+    return SizeCandidate(row, build, survival)

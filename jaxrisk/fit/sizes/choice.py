@@ -23,7 +23,7 @@ from jaxrisk.distributions.sizes.weibull import Weibull
 from jaxrisk.fit.ranking import LawFit
 from jaxrisk.fit.result import FitWarning
 from jaxrisk.fit.sizes.body import Body, fit_body
-from jaxrisk.fit.sizes.candidates import UNSETTLED, Candidate, parametric, spliced
+from jaxrisk.fit.sizes.candidates import UNSETTLED, SizeCandidate, parametric, spliced
 from jaxrisk.fit.sizes.claims import Claims, read_claims
 from jaxrisk.fit.sizes.parametric import family_for
 from jaxrisk.fit.sizes.remarks import cautions, faults, tail_index
@@ -58,6 +58,22 @@ def fit_severity(
     but `GeneralizedPareto` and `SingleParameterPareto` start at the least threshold. A claim on
     its limit, or marked in `censored`, is a lower bound, and the model is before any limit.
     `threshold` and `limits` are one number, or one for each claim.
+
+    Args:
+        amounts: The claims, all above 0.
+        family: The class to fit.
+        threshold: Smaller claims were never recorded.
+        limits: A claim on its limit is only a lower bound.
+        censored: True where an amount is only a lower bound.
+        tail_from: Where a splice's tail starts.
+
+    Returns:
+        The fit, whose `model` is the claim size.
+
+    Example:
+        >>> fit = rk.fit_severity([i + 0.5 for i in range(40)], rk.Exponential)
+        >>> round(fit.parameters["scale"], 3)
+        20.0
     """
     require_x64()
     claims = read_claims(amounts, threshold, limits, censored)
@@ -88,7 +104,7 @@ def fit_claims(claims: Claims, family: Any = None, tail_from: float | None = Non
     return LawFit(model, *estimates_of(model, settled), rows, settled, claims.rows, notes, claims)
 
 
-def _with_a_mean_first(candidates: list[Candidate]) -> list[Candidate]:
+def _with_a_mean_first(candidates: list[SizeCandidate]) -> list[SizeCandidate]:
     """A tie is not enough to make every mean infinite. The heavier rival is named in the notes."""
     best = candidates[0]
     tied = [c for c in candidates if not c.row.remark and c.row.bic < best.row.bic + _TIED_BIC]
@@ -96,7 +112,7 @@ def _with_a_mean_first(candidates: list[Candidate]) -> list[Candidate]:
     return [first, *(c for c in candidates if c is not first)]
 
 
-def _candidates(claims: Claims, family: Any, tail_from: float | None) -> Iterator[Candidate]:
+def _candidates(claims: Claims, family: Any, tail_from: float | None) -> Iterator[SizeCandidate]:
     if family is not None and family is not Splice:
         if tail_from is not None:
             raise ValueError("`tail_from=...` is for a Splice, so leave it or the family out.")

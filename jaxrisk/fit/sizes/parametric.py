@@ -18,7 +18,7 @@ from jaxrisk.distributions.continuous import ContinuousSeverity
 from jaxrisk.distributions.sizes.beta import Beta
 from jaxrisk.distributions.sizes.gamma import Gamma
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto, SingleParameterPareto
-from jaxrisk.fit.optimum import Optimum, maximise, stencil
+from jaxrisk.fit.optimum import LikelihoodPeak, maximise, stencil
 from jaxrisk.fit.sizes.claims import Claims
 from jaxrisk.runtime.program import program
 
@@ -100,7 +100,7 @@ class Family(NamedTuple):
 
         return at
 
-    def fit(self, claims: Claims, start: Any = None) -> Optimum:
+    def fit(self, claims: Claims, start: Any = None) -> LikelihoodPeak:
         """A large sample is searched in pooled cells, and only the last steps see every claim."""
         if len(np.unique(claims.exact)) <= _DENSITY_BLOCKS[0]:
             return self._search(claims, start)
@@ -109,7 +109,7 @@ class Family(NamedTuple):
             return self._search(claims, rough.point)
         return rough._replace(log_likelihood=float(self.likelihood(claims)(rough.point[None])[0]))
 
-    def _search(self, claims: Claims, start: Any) -> Optimum:
+    def _search(self, claims: Claims, start: Any) -> LikelihoodPeak:
         likelihood = self.likelihood(claims)
         if start is None:
             # Nothing says which parameters are scales and which are shapes, so each tries both.
@@ -118,7 +118,7 @@ class Family(NamedTuple):
             start = max(starts, key=lambda point: likelihood(point[None])[0])
         return maximise(likelihood, start, claims.rows)
 
-    def build(self, optimum: Optimum) -> Any:
+    def build(self, optimum: LikelihoodPeak) -> Any:
         law = self.cls(**self.values(optimum.point), **self.held)
         if not optimum.settled:
             return law

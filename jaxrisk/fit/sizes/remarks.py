@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrisk.distributions.sizes.mixture import Splice
 from jaxrisk.fit.ranking import LawFit
-from jaxrisk.fit.sizes.candidates import Candidate
+from jaxrisk.fit.sizes.candidates import SizeCandidate
 from jaxrisk.fit.sizes.claims import Claims
 from jaxrisk.runtime.program import program
 
@@ -64,7 +64,7 @@ def faults(
         )
 
 
-def cautions(model: Any, candidates: list[Candidate], claims: Claims) -> Iterator[str]:
+def cautions(model: Any, candidates: list[SizeCandidate], claims: Claims) -> Iterator[str]:
     if isinstance(model, Splice):
         start, shape = float(np.asarray(model.thresholds)[0]), float(model.components[1].shape)  # pyright: ignore
         kind = f"generalised Pareto with shape {shape:.3g}" if shape else "exponential"

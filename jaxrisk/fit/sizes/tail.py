@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrisk.distributions.sizes.pareto import GeneralizedPareto
-from jaxrisk.fit.optimum import Optimum
+from jaxrisk.fit.optimum import LikelihoodPeak
 from jaxrisk.fit.sizes.claims import Claims
 from jaxrisk.fit.sizes.parametric import Family
 
@@ -33,7 +33,7 @@ class Tail(NamedTuple):
 
     start: float
     claims: Claims
-    optimum: Optimum
+    optimum: LikelihoodPeak
     evidence: float
 
     @property
@@ -56,7 +56,7 @@ def fit_tail(claims: Claims, start: float) -> Tail:
     scale = excess.sum() / count
     # The covariance is that of a free shape, so that the doubt about a light tail is kept.
     covariance = np.array([[1.0, -1.0], [-1.0, 2.0]]) / count
-    light = Optimum(
+    light = LikelihoodPeak(
         np.array([0, math.log(scale)]), -count * math.log(math.e * scale), covariance, True
     )
     guess = [0.3, math.log(np.median(excess[excess > 0]))]
@@ -91,7 +91,7 @@ def choose_tail(claims: Claims) -> Tail | None:
     return None
 
 
-def misfit(family: Family, optimum: Optimum, tail: Tail) -> float:
+def misfit(family: Family, optimum: LikelihoodPeak, tail: Tail) -> float:
     """Twice the log-likelihood that a law loses on a tail's claims, against that tail's own fit."""
     return 2 * (
         tail.optimum.log_likelihood - family.likelihood(tail.claims)(optimum.point[None])[0]

@@ -24,7 +24,7 @@ from jaxrisk.models.catastrophe.beta_mixture import (
     mixture_tables,
 )
 from jaxrisk.models.catastrophe.rows import check_columns, columns_of
-from jaxrisk.models.catastrophe.secondary import Moments, amounts, checked_moments
+from jaxrisk.models.catastrophe.secondary import EventMoments, amounts, checked_moments
 
 # Each line is tabulated and transformed on its own.
 MAX_BETA_LINES = 64
@@ -38,11 +38,11 @@ def _require_data(owner: str, scale: Numbers, *events: Numbers) -> None:
         )
 
 
-def _draw(events: Moments, weights: Array, key: Array, n: int) -> tuple[Array, Array]:
+def _draw(events: EventMoments, weights: Array, key: Array, n: int) -> tuple[Array, Array]:
     """Events' positions, and their losses."""
     pick, draw = jax.random.split(key)
     chosen = jax.random.choice(pick, len(weights), (n,), p=weights / weights.sum())
-    return chosen, Moments(*(column[chosen] for column in events)).sample(draw)
+    return chosen, EventMoments(*(column[chosen] for column in events)).sample(draw)
 
 
 class BetaLosses(BetaMixture):
@@ -85,7 +85,7 @@ class BetaLosses(BetaMixture):
         self.scale, (self._table,) = scale, mixture_tables(events, weights[:, None])
 
     def _line_sample(self, key: Array, n: int) -> Array:
-        events = Moments(self.means, self.sds, self.exposures)
+        events = EventMoments(self.means, self.sds, self.exposures)
         return self.scale * _draw(events, self.weights, key, n)[1]
 
 
@@ -148,7 +148,7 @@ class BetaEvents(Model):
         self._whole, *parts = mixture_tables(events, np.column_stack([weights, by_line]))
         self._parts = jax.tree.map(lambda *rows: as_float_array(np.stack(rows)), *parts)
         self._alone = tuple(
-            mixture_tables(Moments(*(x * share for x in events)), weights[:, None])[0]
+            mixture_tables(EventMoments(*(x * share for x in events)), weights[:, None])[0]
             for share in shares.T
         )
 
@@ -194,7 +194,7 @@ class BetaEvents(Model):
 
     def _sample(self, key: Array, n: int) -> Array:
         totals = self.means.sum(axis=1)
-        chosen, losses = _draw(Moments(totals, self.sds, self.exposures), self.weights, key, n)
+        chosen, losses = _draw(EventMoments(totals, self.sds, self.exposures), self.weights, key, n)
         ratios = losses / jnp.where(totals > 0, totals, 1.0)[chosen]
         return self.scale * ratios[:, None] * self.means[chosen]
 

@@ -16,7 +16,7 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.sizes.discrete import Discrete
 from jaxrisk.distributions.sizes.held_as_table import HeldAsTable
 from jaxrisk.models.catastrophe.beta_panels import NODES, WEIGHTS, tabulate_betas
-from jaxrisk.models.catastrophe.secondary import Moments
+from jaxrisk.models.catastrophe.secondary import EventMoments
 from jaxrisk.numerics.elementary import running_sums
 
 # The share of the mass that a table may miss. A sound one misses under a hundredth of this.
@@ -34,7 +34,7 @@ class MixtureTable(Module):
     top: Array
 
 
-def mixture_tables(events: Moments, weights: np.ndarray) -> list[MixtureTable]:
+def mixture_tables(events: EventMoments, weights: np.ndarray) -> list[MixtureTable]:
     """A table for each column of weights. They have one shape, so that they can be stacked."""
     weights, sets = weights / weights.sum(axis=0), weights.shape[1]
     used = weights.any(axis=1)

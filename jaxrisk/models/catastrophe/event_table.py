@@ -11,15 +11,17 @@ from jaxrisk.core.parameters import Parameter, parameter
 from jaxrisk.distributions.counts.poisson import Poisson
 from jaxrisk.distributions.sizes.discrete import Discrete
 from jaxrisk.models.catastrophe.beta_losses import BetaEvents, BetaLosses
-from jaxrisk.models.catastrophe.rows import Rows, check_columns, columns_of
+from jaxrisk.models.catastrophe.rows import OutcomeTable, check_columns, columns_of
 from jaxrisk.models.catastrophe.secondary import amounts
 from jaxrisk.models.compound import Compound
 
 
-class EventLosses(Rows):
+class EventLosses(OutcomeTable):
     """One event's losses: a row of `losses`, drawn in proportion to `weights`.
 
     `losses` has a column for each line, and may be an array, a data frame or a dict of columns.
+
+    `names` are the lines', if the table has none of its own.
     """
 
     losses: Parameter = parameter(NONNEGATIVE, rank=2)
@@ -49,6 +51,21 @@ def event_table(
 
     `losses` may have a column for each line, as in `YearTable`. With `sds` and `exposures`, each
     event's total is beta from 0 to its exposure, and `losses` are means.
+
+    Args:
+        rates: Each event's yearly rate.
+        losses: Each event's loss, or a row of them by line.
+        sds: The standard deviation of each event's total.
+        exposures: The greatest possible total of each event.
+        names: The lines' names.
+
+    Returns:
+        A Poisson number of events, each drawn in proportion to its rate.
+
+    Example:
+        >>> events = rk.event_table([0.5, 0.02], [4, 125])
+        >>> round(float(rk.allocate(events, rk.Mean()).total), 2)
+        4.5
     """
     table, names = columns_of("event_table", losses, names)
     check_columns("event_table", table, names, "event")

@@ -59,7 +59,7 @@ def check_columns(owner: str, matrix: Any, names: tuple[str, ...], row: str) -> 
         )
 
 
-class Rows(Model):
+class OutcomeTable(Model):
     """The lines' losses are one of finitely many outcomes, drawn in proportion to its weight."""
 
     losses: eqx.AbstractVar[Any]
@@ -116,3 +116,6 @@ class Rows(Model):
     def _sample(self, key: Array, n: int) -> Array:
         amounts, weights = self._outcomes()
         return amounts[jax.random.choice(key, len(amounts), (n,), p=weights / weights.sum())]
+
+
+Rows = OutcomeTable

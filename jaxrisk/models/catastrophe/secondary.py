@@ -15,7 +15,7 @@ _NO_SPREAD = 1e-9
 _MOST_NAMED = 8
 
 
-class Moments(NamedTuple):
+class EventMoments(NamedTuple):
     """Losses from 0 to `exposures`, in arrays of one shape."""
 
     means: Any
@@ -46,7 +46,7 @@ class Moments(NamedTuple):
         return jnp.where(self.is_certain, self.means, self.exposures * drawn)
 
 
-def misfits(events: Moments, slack: float = _NO_SPREAD) -> Any:
+def misfits(events: EventMoments, slack: float = _NO_SPREAD) -> Any:
     """Whether no loss from 0 to its exposure has these moments, give or take a relative slack."""
     allowed = events.greatest_variance * (1 + slack)
     return (events.means > events.exposures * (1 + slack)) | (
@@ -54,13 +54,13 @@ def misfits(events: Moments, slack: float = _NO_SPREAD) -> Any:
     )
 
 
-def capped(events: Moments) -> Moments:
+def capped(events: EventMoments) -> EventMoments:
     """The same means, with exposures raised to them and spreads cut to the greatest possible."""
     events = events._replace(exposures=np.maximum(events.exposures, events.means))
     return events._replace(sds=np.minimum(events.sds, np.sqrt(events.greatest_variance)))
 
 
-def require_beta(events: Moments, ids: Any = None, advice: str = "") -> None:
+def require_beta(events: EventMoments, ids: Any = None, advice: str = "") -> None:
     """Refuse moments that no loss from 0 to its exposure has, and name their events."""
     if not len(rows := np.flatnonzero(misfits(events))):
         return
@@ -91,9 +91,11 @@ def amounts(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.
     return values
 
 
-def checked_moments(means: Any, sds: Any, tops: Any, weights: Any) -> tuple[Moments, np.ndarray]:
+def checked_moments(
+    means: Any, sds: Any, tops: Any, weights: Any
+) -> tuple[EventMoments, np.ndarray]:
     means = amounts("means", means)
-    events = Moments(
+    events = EventMoments(
         means, amounts("sds", sds, means.shape), amounts("exposures", tops, means.shape)
     )
     weights = amounts("weights", weights, means.shape[:1])

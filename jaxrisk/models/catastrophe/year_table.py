@@ -18,10 +18,10 @@ from jaxrisk.core.parameters import (
     replace,
 )
 from jaxrisk.distributions.sizes.discrete import least_below_zero
-from jaxrisk.models.catastrophe.rows import Rows, check_columns, columns_of
+from jaxrisk.models.catastrophe.rows import OutcomeTable, check_columns, columns_of
 
 
-class YearTable(Rows):
+class YearTable(OutcomeTable):
     """Simulated years: `losses` has a row for each year and a column for each line.
 
     It may be an array, a data frame or a dict of columns. The years are equally likely, or in
@@ -29,6 +29,8 @@ class YearTable(Rows):
 
     With `year`, each row is instead one event, which falls in the year of weight
     `weights[year[row]]`. Treaties and `largest_event` then see the events.
+
+    `names` are the lines', if the table has none of its own.
     """
 
     losses: Parameter = parameter(REAL, rank=2)
