@@ -26,7 +26,7 @@ def tally_claims(claim: Model, counts: Array, key: Array, request: Request) -> T
     else:
         runs = jnp.pad(counts, (0, -n % _YEARS_A_RUN)).reshape(-1, _YEARS_A_RUN)
         inputs = runs, jax.random.split(key, len(runs))
-        sums = jax.lax.map(lambda run: _run(claim, *run, each, slots), inputs)
+        sums = jax.lax.map(lambda run: _run(claim, run[0], run[1], each, slots), inputs)
         sums = sums.reshape(-1, *sums.shape[2:])[:n]
     return Tally.of_events(sums, counts.max() * bool(slots))
 

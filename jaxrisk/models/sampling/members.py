@@ -66,7 +66,8 @@ def _like_units(members: Lines, request: Request) -> Iterator[_Like]:
             alike.setdefault((structure, *map(jnp.shape, leaves)), []).append((unit, lines))
     for group in alike.values():
         units, lines = zip(*group, strict=True)
-        yield _Like(*jax.tree.map(lambda *rows: jnp.stack(rows), *units), np.array(lines))
+        models, requests = jax.tree.map(lambda *rows: jnp.stack(rows), *units)
+        yield _Like(models, requests, np.array(lines))
 
 
 def _like_lines(stack: Model, lines: np.ndarray, request: Request) -> Iterator[_Like]:

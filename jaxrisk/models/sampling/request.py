@@ -36,8 +36,10 @@ class Cut(eqx.Module):
         """The cut of some lines, with pools numbered anew so that like cuts can be stacked."""
         depths, numbers = tuple(self.depths[k] for k in lines), {-1: -1}
         pools = tuple(numbers.setdefault(self.pools[k], len(numbers) - 1) for k in lines)
-        rows = (x[: max(depths), lines] for x in (self.low, self.width, self.changes))
-        return Cut(*rows, self.kept[lines], depths, pools)
+        low, width, changes = (
+            x[: max(depths), lines] for x in (self.low, self.width, self.changes)
+        )
+        return Cut(low, width, changes, self.kept[lines], depths, pools)
 
     def inside(self, claims: Array) -> Array:
         """From `[event, line]` to `[event, layer, line]`. Lines share an event's part pro rata."""

@@ -87,8 +87,11 @@ def simulate_blocks(
     """
     years, seed = _whole("years", years, 1, MAX_YEARS), _whole("seed", seed, 0, _MAX_SEED)
     _check(model)
-    covers = (stages_of(model) if inuring else (model,)) if isinstance(model, Reinsured) else ()
-    gross = model if isinstance(model, Model) else covers[0].model
+    if isinstance(model, Reinsured):
+        covers = stages_of(model) if inuring else (model,)
+        gross = covers[0].model
+    else:
+        covers, gross = (), model
     runs = Runs(gross, covers, seed, _request(gross.names, events))
     block = min(years, runs.length if block is None else _whole("block", block, 1, MAX_YEARS))
     if block * (gross._line_count + len(runs.treaties)) > MAX_SAMPLE_VALUES:
