@@ -109,6 +109,7 @@ from jaxrisk.pricing.returns import Business, Returns, return_on_capital
 from jaxrisk.pricing.tables import from_exposure_curve, from_increased_limits
 from jaxrisk.report import plot
 from jaxrisk.report.capital_report import write_report
+from jaxrisk.risk import line_moments as _line_moments  # noqa: F401
 from jaxrisk.risk.aggregate import Aggregate, aggregate
 from jaxrisk.risk.allocate import allocate
 from jaxrisk.risk.bounds import BoundComparison, compare_bounds

@@ -16,6 +16,9 @@ from jaxrisk.runtime.program import program
 MAX_LINES = 1_000_000
 MAX_SAMPLE_VALUES = 1 << 28
 
+# These need the engine, which is built on this file. So `risk/line_moments.py` supplies them.
+LINE_MOMENTS: dict[str, Callable[["Model"], Array]] = {}
+
 Remarked = TypeVar("Remarked", bound="Model")
 
 
@@ -159,6 +162,20 @@ class Model(Checked):
     @property
     def _sample_shape(self) -> tuple[int, ...]:
         return (self._line_count,)
+
+    def mean(self) -> Array:
+        """Each line's mean, or inf. A claim size or a compound line gives one number.
+
+        For the total's, use `aggregate(model).mean()`.
+        """
+        return LINE_MOMENTS["mean"](self)
+
+    def std(self) -> Array:
+        """Each line's own standard deviation, or inf, in the shape of `mean()`.
+
+        For the total's, use `aggregate(model).std()`.
+        """
+        return LINE_MOMENTS["std"](self)
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` draws, with shape `(n, lines)`; or `(n,)` for one claim size or compound line."""

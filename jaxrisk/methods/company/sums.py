@@ -23,6 +23,10 @@ from jaxrisk.runtime.program import program
 # Uniform variables are raised to these powers, which pushes them into their tails: the largest
 # claim's far enough for a tail index of 1.2, then the smaller claims' sum and the second claim's.
 _LARGEST_POWER, _OTHER_POWER = 3.0, 1.5
+# A busy layer's tail is made of many claims, and not of a few large ones. So this share of the
+# years with more than a few have their large claims crowded together by this factor, and as many
+# have the layers' part of the smaller claims lean upwards by so many standard deviations.
+_BUSY_SHARE, _FEW, _CROWDING, _LEAN = 1 / 8, 6, 0.45, 3.0
 
 
 class Years(NamedTuple):
@@ -55,15 +59,16 @@ def one_claim(table: ClaimTable, u: Array, pushed: Array | None) -> Years:
 
 
 def dimensions(smaller: SmallerClaims, largest: int) -> int:
-    return largest + smaller.loadings.shape[-1]
+    return 1 + largest + smaller.loadings.shape[-1]
 
 
 @program
 def sum_claims(
     table: ClaimTable, smaller: SmallerClaims, counts: Counts, u: Array, pushed: Array | None
 ) -> Years:
-    """`u` has the `dimensions`: the largest claim, the rest's sum, the other claims and factors."""
-    n, largest = counts.counts, len(u) - smaller.loadings.shape[-1]
+    """`u` has the `dimensions`: two claims and the rest's sum, the kind of year, and others."""
+    n, largest = counts.counts, len(u) - 1 - smaller.loadings.shape[-1]
+    kind, u = u[3] if pushed is None else jnp.where(pushed, u[3], 1.0), jnp.delete(u, 3, axis=0)
     first, odds = pushed_levels(u[0], pushed)
     (rest, second), other_odds = pushed_levels(u[1:3], pushed, _OTHER_POWER)
     used = np.array([0, largest, 1])[:, None] < n
@@ -73,7 +78,10 @@ def sum_claims(
     left = n - np.arange(largest)[:, None]
     steps = jnp.where(left > 0, 1 / jnp.maximum(left, 1.0), 0.0)
     levels = jnp.vstack([first, second, u[3 : largest + 1]])
-    hazards = jnp.tri(largest) @ (-jnp.log1p(-levels) * steps)
+    waits, crowds = -jnp.log1p(-levels), (left > 0) & (np.arange(largest)[:, None] > 1) & (n > _FEW)
+    waits = computed_once(jnp.where(crowds & (kind < _BUSY_SHARE), _CROWDING * waits, waits))
+    crowded = jnp.exp(add_rows(crowds * (waits - waits / _CROWDING - np.log(_CROWDING))))
+    hazards = jnp.tri(largest) @ (waits * steps)
     cells, down = table.locate(hazards)
     sums = table.claim(cells[0], down[0]) * (n > 0)[:, None]
     # A year that has run out of claims reads a row of zeros.
@@ -94,8 +102,13 @@ def sum_claims(
     bend = jnp.clip(smaller.skewness[knot] / root / 6, -0.2, 0.2)
     score = computed_once(-normals(jnp.maximum(rest, 1e-16)))
     skewed = (score + bend * (score**2 - 1)) / jnp.sqrt(1 + 2 * bend**2)
-    factors = [computed_once(skewed), *rough_normals(u[largest + 1 :])]
     loadings = jnp.moveaxis(smaller.loadings, 2, 0)
+    active = jnp.any(loadings[1:] != 0, axis=2)[:, knot] & (others > 0)
+    lean = _LEAN * active / jnp.sqrt(jnp.maximum(add_rows(1.0 * active), 1.0))
+    layers = rough_normals(u[largest + 1 :]) + lean * (jnp.floor(kind / _BUSY_SHARE) == 1)
+    leant = jnp.exp(add_rows(lean * (layers - lean / 2)))
+    odds *= 1 + _BUSY_SHARE * (crowded + leant - 2)
+    factors = [computed_once(skewed), *computed_once(layers)]
     spread = sum(rows_at(own, knot) * x[:, None] for own, x in zip(loadings, factors, strict=True))
     sums += (others + counts.growth)[:, None] * means + (root * (others > 0))[:, None] * spread
     return Years(from_columns(sums, table.like), odds, scores)

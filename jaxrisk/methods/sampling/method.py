@@ -39,7 +39,7 @@ _BINS = 2048
 # The share of the budget that is spent where all of it would not reach the tolerance, as for a
 # part that is nearly zero; and on a tolerance as fine as the lattice's, which is seldom reached.
 _SHARE_IF_HOPELESS, _SHARE_IF_FINE = 1 / 8, 1 / 32
-_MOST_FINENESS, _MOST_SHARPNESS = 2, 4
+_MOST_FINENESS, _MOST_SHARPNESS, _MOST_LOST = 2, 4, 3
 # A centre that costs less than this share of the tolerance stays, and so do the points around it.
 _CENTRED = 0.02
 # More amounts or levels than this share one histogram, where the total has no atoms to blur.
@@ -54,8 +54,8 @@ class SamplingPlan(NamedTuple):
     """Each replicate has `blocks` of points, from tables of this `fineness`.
 
     Kernels and bins have `2^-sharpness` of the usual width. `contrary` asks the source for its
-    other way of aiming. If `halved`, only half the replicates are drawn. Without a `centre`, a
-    pilot finds one.
+    other way of aiming. If `halved`, only half the replicates are drawn. If `binned`, even one
+    point is read from a histogram. Without a `centre`, a pilot finds one.
     """
 
     blocks: int = 1
@@ -63,6 +63,7 @@ class SamplingPlan(NamedTuple):
     sharpness: int = 0
     contrary: bool = False
     halved: bool = False
+    binned: bool = False
     centre: Centre | None = None
 
 
@@ -212,7 +213,7 @@ class SamplingMethod(Method[SamplingPlan]):
     def attempt(self, task: Task, plan: SamplingPlan) -> Checks:
         source, question = self.source(task, plan.fineness), task.question
         tally = task.once(_tallies)[*plan[1:-1], id(plan.centre)]
-        if question._batch_shape or not _is_local(question):
+        if plan.binned or question._batch_shape or not _is_local(question):
             found = histograms(source, plan, question.layout.lines, tally)
             return read_whole(question, *found, source.outline.summary)
         centre = plan.centre or task.frozen.once(self._first_centre)
@@ -234,8 +235,11 @@ class SamplingMethod(Method[SamplingPlan]):
             if len(tried) == 2 and first > 4 * task.rtol:
                 place = int(tried[1].worst_spreads[SAMPLING] < first)
         plan, spreads = tried[place].plan, tried[place].worst_spreads
+        if sum(x.worst_spreads[CENTRING] >= 1 for x in tried) >= _MOST_LOST and not plan.binned:
+            # Pilots cannot find the point, but a histogram needs no centre.
+            return plan._replace(binned=True) if task.question.layout.second == "none" else None
         better = self._remedied(plan, spreads, task.rtol, self._most_blocks(task, plan, spreads))
-        if better is None or not above or spreads[CENTRING] < _CENTRED * task.rtol:
+        if better is None or plan.binned or not above or spreads[CENTRING] < _CENTRED * task.rtol:
             return better
         source, centre = (
             self.source(task, plan.fineness),

@@ -207,7 +207,7 @@ def test_a_busy_tower_under_jit():
 @pytest.mark.parametrize("rate", [10, 30, 3000])
 @pytest.mark.parametrize("size", [rk.Exponential(3), rk.Pareto(1.6, 2)], ids=["light", "heavy"])
 def test_the_smaller_claims_are_summed_without_bias(rate, size):
-    """A deductible that never binds leaves a view that the lattice holds."""
+    """A layer without annual terms is a compound line, which the lattice holds."""
     line, terms = rk.Compound(rk.Poisson(rate), size), {"attachment": 2, "limit": 4}
     measure = rk.TVaR([0.5, 0.9999])
     drawn = rk.Reinsured(line, rk.Treaty(**terms)).ceded_by_layer
@@ -219,7 +219,7 @@ def test_the_smaller_claims_are_summed_without_bias(rate, size):
         ),
     ]:
         capital = rk.allocate(found, measure)
-        misses = abs(capital.total / rk.allocate(wanted, measure).total - 1)
+        misses = abs(capital.total / rk.allocate(wanted, measure, rtol=1e-4).total - 1)
         assert np.all(misses <= np.minimum(capital.error, 3e-3))
 
 
