@@ -159,7 +159,17 @@ def _against_ringing(search: _Refinement) -> LatticeChoice | None:
     )
 
 
+def _only_worsens(tried: Sequence[Tried]) -> bool:
+    """Between atoms that no affordable lattice parts, a finer one only shows more roughness."""
+    by_size = {one.plan.resolution.size: one.error for one in tried}
+    errors = [by_size[size] for size in sorted(by_size)][-3:]
+    rising = len(errors) == 3 and errors[0] < errors[1] < errors[2] < math.inf
+    return rising and bool(tried[-1].plan.placement.discrete)
+
+
 def next_lattice(task: Task, tried: Sequence[Tried]) -> LatticeChoice | None:
+    if _only_worsens(tried):
+        return None
     search, last = _Refinement(task, tried), tried[-1]
     remedies = (
         remedy for seen, remedy in _REMEDIES if not last.plan.retries and seen(search, last)
