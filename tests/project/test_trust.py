@@ -5,7 +5,11 @@ from trust import FAMILIES, misleads, try_case
 
 QUICK = {"rare and huge counts": 12, "independent compounds": 10, "policy limits": 8}
 # These can take minutes a case, and are left to the benchmark.
-LONG = {"t copula", *(name for name, family in FAMILIES.items() if family.sampled)}
+LONG = {
+    "t copula",
+    "normal lines, one factor",
+    *(name for name, family in FAMILIES.items() if family.sampled),
+}
 
 
 @pytest.mark.parametrize(

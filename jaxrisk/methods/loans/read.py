@@ -115,6 +115,10 @@ def _answer(question: Question, rows: Array, zero: Array, grid: LoanGrid, versio
         dropped, last = 0.0, len(held) - 8
     noise = stop_gradient(version[1] * (2 * _ROUND_OFF + dropped))
     masses = masses.at[:2, last].add(noise * jnp.stack([1.0, points[last]]))
+    if exact:
+        # A line's round-off is a share of its whole mean at every loss, however rare that loss is.
+        signs = (-1.0) ** np.arange(len(held)) * (stop_gradient(masses[0]) != 0)
+        masses = masses.at[2].add(version[1] * _ROUND_OFF * masses[2].sum() * signs)
     if not isinstance(question, PointQuestion):
         amounts = _exact_law(points, masses, Rows()).amounts if exact else points
         if not exact:
