@@ -29,6 +29,10 @@ class Outcomes(NamedTuple):
         pooled = np.add.reduceat(chances, firsts)
         return cls(totals[firsts], pooled, np.add.reduceat(lines.T * chances, firsts, 1) / pooled)
 
+    def tvar(self, level: float) -> np.ndarray:
+        above = np.append(np.cumsum(self.chances[::-1])[::-1], 0.0)
+        return self.means @ -np.diff(np.minimum(above / (1 - level), 1))
+
     def any_measure(
         self, random: Generator, least_tail: float, quantiles: bool
     ) -> tuple[rk.Measure, np.ndarray]:
@@ -40,7 +44,7 @@ class Outcomes(NamedTuple):
         above = np.append(np.cumsum(self.chances[::-1])[::-1], 0.0)
         at = int(np.argmax(above[1:] <= 1 - level))
         if kind == 0 or (kind < 3 and not quantiles):
-            return rk.TVaR(level), self.means @ -np.diff(np.minimum(above / (1 - level), 1))
+            return rk.TVaR(level), self.tvar(level)
         if kind == 1 or (kind == 2 and above[at + 1] == 0):
             return rk.VaR(level), self.means[:, at]
         if kind == 2:

@@ -76,6 +76,7 @@ def _line(amounts: np.ndarray, rates: np.ndarray) -> rk.Compound:
 
 def towers(random: Generator, rtol: float) -> Comparison:
     amounts, rates, tower, counts = _listed(random)
+    level = 1 - spread(random, 1e-5, 0.3)
     sums = [counts @ layer.part(amounts) for layer in tower]
     paid, cost = (sum(map(side, tower, sums)) for side in (Layer.paid, Layer.cost))
     views = {
@@ -85,8 +86,8 @@ def towers(random: Generator, rtol: float) -> Comparison:
     }
     view = random.choice(list(views))
     cover = rk.Reinsured(_line(amounts, rates), [layer.treaty() for layer in tower])
-    law = Outcomes.of(views[view][:, None], _chances(rates))
-    return law.compare(random, getattr(cover, view), rtol, 1e-5)
+    wanted = Outcomes.of(views[view][:, None], _chances(rates)).tvar(level)
+    return compare_capital(rk.allocate(getattr(cover, view), rk.TVaR(level), rtol=rtol), wanted[0])
 
 
 def shared_towers(random: Generator, rtol: float) -> Comparison:
