@@ -10,9 +10,10 @@ use_directory_urls: false
 hooks: [pages.py]
 
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight]
+  name: readthedocs
+  # Code is coloured when the site is built, so the pages fetch nothing.
+  highlightjs: false
+  navigation_depth: 3
 
 validation:
   anchors: warn
@@ -22,7 +23,7 @@ validation:
 markdown_extensions:
   - attr_list
   - tables
-  - pymdownx.highlight
+  - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences
   - toc: { permalink: true }
 
@@ -37,6 +38,7 @@ plugins:
             docstring_section_style: list
             # A module's fields are its arguments, which only Equinox knows.
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            extensions: [examples.py]
             heading_level: 3
             inherited_members: true
             show_bases: false
