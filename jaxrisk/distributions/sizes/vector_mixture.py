@@ -26,6 +26,8 @@ _BLOCK_VALUES = 1 << 16
 # Each component cuts the panels at up to so many knots of its own, and every component is then
 # evaluated at each. The second figure bounds those pairs; many components blur each other anyway.
 _OWN_KNOTS, _KNOT_PAIRS = 32, 1 << 21
+# Beside a pole, the derivative is the small difference of two large terms, and needs finer panels.
+_KNOTS_AT_A_POLE = 128
 # Panels are graded down to this share of a typical claim.
 _FINEST = 1e-7
 
@@ -64,8 +66,9 @@ def _moving_ends(piece: Piece) -> tuple[Array, Array]:
     return places, jnp.array([-1, 1]) * moves * _density(piece, places, used)
 
 
-def _outline(piece: Piece, knots: int) -> dict[str, Array]:
+def _outline(piece: Piece, most_knots: int) -> dict[str, Array]:
     """What the merged piece needs to know of one component's."""
+    knots = min(most_knots, _OWN_KNOTS if piece.lump is None else _KNOTS_AT_A_POLE)
     lumps = [] if piece.lump is None else [tuple(map(jnp.atleast_1d, piece.lump))]
     lumps += [] if piece.log_density is None else [_moving_ends(piece)]
     places, masses = (jnp.concatenate(column) for column in zip(*lumps, strict=True))
@@ -126,7 +129,7 @@ class VectorMixture(Derived):
 
     @program
     def _merged(self) -> list[dict[str, Any]]:
-        knots, merged = min(_OWN_KNOTS, _KNOT_PAIRS // len(self.probs) ** 2), []
+        knots, merged = _KNOT_PAIRS // len(self.probs) ** 2, []
         for own in self._each(lambda law: [_outline(piece, knots) for piece in law._pieces()]):
             low, size = own["low"].min(), stop_gradient(self._typical())
             far = jnp.maximum(own["last"].max() - low, _FINEST * size)
