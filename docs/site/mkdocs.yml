@@ -40,7 +40,6 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             extensions: [examples.py]
             heading_level: 3
-            inherited_members: true
             show_bases: false
             show_labels: false
             show_root_toc_entry: false

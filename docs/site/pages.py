@@ -87,6 +87,7 @@ def _entry(name: str, thing: type) -> str:
     return (
         f"## `{name}` {{#jaxrisk.{name}}}\n\n{_call(name, thing)}{kind}"
         f"::: {path}\n    options:\n      members: {members}\n"
+        f"      inherited_members: {members}\n"
     )
 
 

@@ -76,8 +76,13 @@ def docstring(label):
     return inspect.getdoc(getattr(owner, member)) or (listed and listed[0])
 
 
-def test_every_public_name_has_a_docstring():
-    assert not [label for label in public_things() if "." not in label and not docstring(label)]
+def test_every_public_name_and_method_has_a_docstring():
+    assert not [label for label in public_things() if not docstring(label)]
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert not [name for name in rk.__all__ if f"`{name}`" not in page]
 
 
 @pytest.mark.parametrize(
