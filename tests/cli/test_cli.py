@@ -304,3 +304,10 @@ def test_a_second_run_traces_nothing_and_a_damaged_cache_is_harmless(run):
     assert (third.returncode, third.stdout, third.stderr) == (0, first.stdout, "")
     assert python(*command, "--no-cache", JAXRISK_CACHE="unused").stdout == first.stdout
     assert not Path("unused").exists()
+
+
+def test_the_demo_writes_a_company(run):
+    assert run("demo --company --write start")[0] == 0
+    cover = rk.load("start/company.toml")
+    assert len(cover.gross.names) == 6 and set(cover.treaties) < set(cover.gross.names)
+    assert cover.model.copula.correlation[3, 5] == 0.55
