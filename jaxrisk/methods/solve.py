@@ -4,7 +4,12 @@ from jaxrisk.core.memory import remembered
 from jaxrisk.core.model import Model
 from jaxrisk.engine.method import FINE_RTOL
 from jaxrisk.engine.question import Question, WholeRange
-from jaxrisk.engine.rewrites import above_floors, without_dependence, without_wrappers
+from jaxrisk.engine.rewrites import (
+    above_floors,
+    member_by_member,
+    without_dependence,
+    without_wrappers,
+)
 from jaxrisk.engine.select import Engine, Settings
 from jaxrisk.engine.task import Solution, is_concrete
 from jaxrisk.methods.company.method import WholeCompany
@@ -23,7 +28,7 @@ from jaxrisk.runtime.tiers import task
 __all__ = ["ENGINE", "Solution", "is_concrete", "solve", "tolerance_for"]
 
 ENGINE = Engine(
-    rewrites=[without_wrappers, above_floors, without_dependence, through_terms],
+    rewrites=[without_wrappers, member_by_member, above_floors, without_dependence, through_terms],
     methods=[
         WholeCompany(),
         TextbookLattice(),

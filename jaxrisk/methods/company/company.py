@@ -211,7 +211,8 @@ class _Describer:
         for member, places in found:
             own = for_lines(apart, places)
             if scores is None:
-                parts.append(self.part(member, own))
+                is_whole = is_stack(member) and self.is_plain(member, own)
+                parts.append(self.unit(member, own, None) if is_whole else self.part(member, own))
             else:
                 parts.append(
                     self.unit(
@@ -228,6 +229,7 @@ class _Describer:
     def _pooled(self, found: list[tuple[Model, np.ndarray]], steps: Steps) -> list:
         """Independent members that the steps treat alike have one table, that of their total."""
         plain = [x for x in found if self.is_plain(x[0], for_lines(steps, x[1]))]
+        plain = [x for x in plain if not x[0]._lacks_factors]
         if not plain or _gives_layers(steps):
             return found
         places = np.concatenate([own for _, own in plain])

@@ -226,3 +226,12 @@ def test_the_smaller_claims_are_summed_without_bias(rate, size):
 def test_second_derivatives_are_refused():
     with pytest.raises(ValueError, match="first derivatives only"):
         jax.hessian(lambda x: rk.allocate(small(attachment=x).net, rk.TVaR(LEVEL)).total)(20.0)
+
+
+def test_a_mean_is_exact_in_the_lines_without_a_treaty():
+    cover = small()
+    found, gross = (rk.allocate(view, rk.Mean()) for view in (cover.net, cover.gross))
+    ceded = rk.allocate(cover.ceded, rk.Mean())
+    assert found.ok and ceded.by_line[2] == 0
+    close(found.by_line[2], np.exp(5.02) - 150, 1e-9)
+    close(found.by_line + ceded.by_line, gross.by_line, 1e-3)

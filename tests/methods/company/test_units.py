@@ -135,7 +135,7 @@ def test_the_terms_and_the_counts_have_gradients():
     def capital(x, rate=2.0):
         book = rk.Compound(rk.Poisson(rate * np.ones(2)), rk.Lognormal([2.5, 3], [1, 0.5]))
         net = rk.Reinsured(book, layer(x[0], x[1], share=x[2])).net
-        return rk.allocate(net, rk.TVaR(LEVEL), rtol=0.1).total
+        return rk.allocate(net, rk.TVaR(LEVEL), rtol=2e-3).total
 
     point = np.array([20, 30, 0.8])
     slopes, in_rate = jax.grad(capital, (0, 1))(point, 2.0)
