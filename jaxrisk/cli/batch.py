@@ -22,7 +22,7 @@ from jaxrisk.files.column_names import is_identifier
 from jaxrisk.files.columns import named_columns, naming
 from jaxrisk.files.scenarios import scenario_values
 from jaxrisk.files.spelling import folded, listed
-from jaxrisk.files.table import Table
+from jaxrisk.files.table import DataTable
 from jaxrisk.methods.solve import tolerance_for
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.report.sheets import Column, Sheet, method_text, rough
@@ -40,7 +40,7 @@ def run_batch(options: argparse.Namespace) -> int:
     model = subject.stages[-1] if subject.view == "gross" else subject.model
     build = _gross_with if subject.view == "gross" else with_parameters
     with naming(options.scenarios):
-        table = Table(options.scenarios, table_options(options))
+        table = DataTable(options.scenarios, table_options(options))
         labels = _match(table, ParameterFinder(model, _loosely), options.columns)
         scenarios = dict(zip(labels.values(), scenario_values(table, list(labels)), strict=True))
         others = [place for place, name in enumerate(table.names) if name and place not in labels]
@@ -88,7 +88,7 @@ def _spelling(finder: ParameterFinder, name: str) -> str | None:
     return None
 
 
-def _match(table: Table, finder: ParameterFinder, chosen: list[str] | None) -> dict[int, str]:
+def _match(table: DataTable, finder: ParameterFinder, chosen: list[str] | None) -> dict[int, str]:
     """The parameter that each column sets. A misspelt column must not pass for a remark."""
     found, seen = dict[int, str](), set[object]()
     for place in named_columns(table, chosen) if chosen else range(len(table.names)):
@@ -107,7 +107,7 @@ def _match(table: Table, finder: ParameterFinder, chosen: list[str] | None) -> d
     return found
 
 
-def _may_be_parameter(table: Table, place: int) -> bool:
+def _may_be_parameter(table: DataTable, place: int) -> bool:
     is_label = place in table.labels or is_identifier(table.names[place])
     return table.kinds[place] == "number" and not is_label
 

@@ -6,7 +6,7 @@ That its chances add up to 1 is a condition on every law. The rest is tried once
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,9 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.runtime.program import program
 from jaxrisk.runtime.staging import is_staging
 
-if TYPE_CHECKING:
-    from jaxrisk.distributions.continuous import ContinuousSeverity
-    from jaxrisk.distributions.counts.count import Count
-
+# Their classes call these checks, and so cannot be imported here.
+UsersSize: TypeAlias = Any
+UsersCount: TypeAlias = Any
 Law = TypeVar("Law", bound=Severity)
 
 # A chance that is too small to be missed, and a mismatch that round-off could not explain.
@@ -47,8 +46,8 @@ def _for_lines(read: Callable[[Law], Array], law: Law) -> Array:
 
 
 @program
-def _end_masses(law: "ContinuousSeverity") -> Array:
-    def of_line(one: "ContinuousSeverity") -> Array:
+def _end_masses(law: UsersSize) -> Array:
+    def of_line(one: UsersSize) -> Array:
         (low, high), size = one._support(), one._typical()
         near_low = jnp.where(low == 0, size / _FAR, low + jnp.abs(low) * _BESIDE)
         near_high = jnp.where(high < jnp.inf, high * (1 - _BESIDE), size * _FAR)
@@ -59,7 +58,7 @@ def _end_masses(law: "ContinuousSeverity") -> Array:
     return _for_lines(of_line, law)
 
 
-def end_conditions(law: "ContinuousSeverity") -> Iterator[Condition]:
+def end_conditions(law: UsersSize) -> Iterator[Condition]:
     masses = on_host(_end_masses(frozen(law)))
     yield Condition(
         masses[:, 0] < _NEGLIGIBLE,
@@ -79,11 +78,11 @@ def end_conditions(law: "ContinuousSeverity") -> Iterator[Condition]:
 
 
 @program
-def _log_total(law: "Count") -> Array:
+def _log_total(law: UsersCount) -> Array:
     return jnp.abs(_for_lines(lambda one: one._log_pgf(jnp.zeros(1, complex)), law))
 
 
-def total_condition(law: "Count") -> Condition:
+def total_condition(law: UsersCount) -> Condition:
     gap = on_host(_log_total(frozen(law)))
     # NaN is left to the parameters' own checks.
     return Condition(
@@ -96,10 +95,10 @@ def total_condition(law: "Count") -> Condition:
 
 
 @program
-def _size_readings(law: "ContinuousSeverity") -> Array:
+def _size_readings(law: UsersSize) -> Array:
     """At its own quantiles: the amount, cdf, survival, cdf's slope, density, and if it is clear."""
 
-    def of_line(one: "ContinuousSeverity") -> Array:
+    def of_line(one: UsersSize) -> Array:
         (low, high), levels = one._support(), jax.nn.sigmoid(_LOG_ODDS)
         inside, x = one._inside(one._inner_invert(levels, levels[::-1]))
         (below, above), (slope, _) = jax.jvp(one._inner_tails, (x,), (jnp.ones_like(x),))
@@ -110,17 +109,17 @@ def _size_readings(law: "ContinuousSeverity") -> Array:
 
 
 @program
-def _tail_powers(law: "ContinuousSeverity") -> Array:
+def _tail_powers(law: UsersSize) -> Array:
     """The declared tail index, and the survival function's power over two far stretches."""
 
-    def of_line(one: "ContinuousSeverity") -> Array:
+    def of_line(one: UsersSize) -> Array:
         above = one._tails(one._typical() * np.array([1e10, 1e20, 1e30]))[1]
         return jnp.append(one._tail_index(), -jnp.diff(jnp.log10(above)) / 10)
 
     return _for_lines(of_line, law)
 
 
-def size_problem(law: "ContinuousSeverity") -> str | None:
+def size_problem(law: UsersSize) -> str | None:
     x, below, above, slope, density, clear = np.asarray(_size_readings(law)).swapaxes(0, 1)
     level = 1 / (1 + np.exp(-_LOG_ODDS))
     room = _MISMATCH * np.minimum(level, 1 - level)
@@ -156,18 +155,18 @@ def size_problem(law: "ContinuousSeverity") -> str | None:
 
 
 @program
-def _count_readings(law: "Count") -> Array:
+def _count_readings(law: UsersCount) -> Array:
     """The log on a circle, and its slopes there along each axis."""
     u = _RADIUS * np.exp(2j * np.pi * np.arange(_POINTS) / _POINTS) - 1
 
-    def of_line(one: "Count") -> Array:
+    def of_line(one: UsersCount) -> Array:
         (log, along), (_, across) = (jax.jvp(one._log_pgf, (u,), (0 * u + x,)) for x in (1, 1j))
         return jnp.stack([log, along, across])
 
     return _for_lines(of_line, law)
 
 
-def count_problem(law: "Count") -> str | None:
+def count_problem(law: UsersCount) -> str | None:
     log, along, across = np.asarray(_count_readings(law)).swapaxes(0, 1)
     if np.any(np.abs(1j * along - across) > _MISMATCH * np.abs(along) + _NEGLIGIBLE):
         return "`_log_pgf` is not holomorphic. It must not take a real part or a modulus."

@@ -94,6 +94,3 @@ def filled_rows(records: Iterable[Iterable[Any]]) -> list[Row]:
             width = max(width, len(cells))
         check_size(max(seen, len(rows) * width), width)
     return rows
-
-
-Grid = CellGrid

@@ -10,7 +10,7 @@ from jaxrisk.files.columns import check_names, drop_total_row, named_columns, na
 from jaxrisk.files.disk import FilePath
 from jaxrisk.files.grid import letters
 from jaxrisk.files.spelling import listed
-from jaxrisk.files.table import Table, TableOptions
+from jaxrisk.files.table import DataTable, TableOptions
 
 
 def read_scenarios(
@@ -38,7 +38,7 @@ def read_scenarios(
         [3.0, 4.5]
     """
     with naming(path):
-        table = Table(path, options)
+        table = DataTable(path, options)
         if columns is None:
             places = _columns_of_numbers(table)
             names = [table.names[place] for place in places]
@@ -51,7 +51,7 @@ def read_scenarios(
     return dict(zip(names, values, strict=True))
 
 
-def _columns_of_numbers(table: Table) -> list[int]:
+def _columns_of_numbers(table: DataTable) -> list[int]:
     places, lost = [], []
     for place, (name, kind) in enumerate(zip(table.names, table.kinds, strict=True)):
         if place in table.labels:
@@ -67,7 +67,7 @@ def _columns_of_numbers(table: Table) -> list[int]:
     return places
 
 
-def scenario_values(table: Table, places: Sequence[int]) -> list[np.ndarray]:
+def scenario_values(table: DataTable, places: Sequence[int]) -> list[np.ndarray]:
     if not places:
         raise ValueError("it has no named column of numbers.")
     check_names(table, places)

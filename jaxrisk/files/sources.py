@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 from jaxrisk.core.errors import import_optional
 from jaxrisk.files.disk import decode, marked_encoding
-from jaxrisk.files.grid import SAMPLE_ROWS, Grid, Refusal, check_size, filled_rows
+from jaxrisk.files.grid import SAMPLE_ROWS, CellGrid, Refusal, check_size, filled_rows
 from jaxrisk.files.numerals import read_number
 from jaxrisk.files.parquet import read_parquet
 from jaxrisk.files.workbook import read_workbook
@@ -25,7 +25,7 @@ _DELIMITERS = "\t;|,"
 _ONE_COLUMN = "\0"
 
 
-def read_grid(data: bytes, sheet: Any, delimiter: str | None, encoding: str | None) -> Grid:
+def read_grid(data: bytes, sheet: Any, delimiter: str | None, encoding: str | None) -> CellGrid:
     """The kind of file is read from its first bytes, since its name may be wrong."""
     if data.startswith(b"PK\x03\x04"):
         return _guarded("an xlsx workbook", _workbook, data, sheet)
@@ -86,7 +86,7 @@ def _records(text: str, delimiter: str, strict: bool) -> Any:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _text(text: str, delimiter: str | None) -> Grid:
+def _text(text: str, delimiter: str | None) -> CellGrid:
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
@@ -98,7 +98,7 @@ def _text(text: str, delimiter: str | None) -> Grid:
     text = re.sub(rf'" ++(?=[{re.escape(delimiter)}\n]|\Z)', '"', text)
     reader = _records(text, delimiter, strict=True)
     try:
-        return Grid(filled_rows(reader), delimiter)
+        return CellGrid(filled_rows(reader), delimiter)
     except csv.Error as error:
         raise ValueError(
             f"a quote is out of place on or before line {reader.line_num} ({error})."
@@ -137,13 +137,13 @@ def _score(sample: str, delimiter: str) -> tuple[bool, bool, float]:
     return most and not in_numbers, any(n >= width - 1 and n > 1 for n in above), share
 
 
-def _workbook(data: bytes, sheet: Any) -> Grid:
+def _workbook(data: bytes, sheet: Any) -> CellGrid:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _check_unpacked(sum(member.file_size for member in archive.infolist()))
     return read_workbook(data, sheet)
 
 
-def _parquet(data: bytes) -> Grid:
+def _parquet(data: bytes) -> CellGrid:
     file = import_optional("pyarrow.parquet", "tables").ParquetFile(io.BytesIO(data))
     about = file.metadata
     check_size(about.num_rows * about.num_columns, about.num_columns)

@@ -20,7 +20,7 @@ from jaxrisk.files.sheet_model.cells import records
 from jaxrisk.files.sheet_model.treaties import COLUMNS, _treaty
 from jaxrisk.files.sources import MAX_TABLE_BYTES, read_grid
 from jaxrisk.files.spelling import folded, suggestion
-from jaxrisk.files.table import Table, TableOptions
+from jaxrisk.files.table import DataTable, TableOptions
 from jaxrisk.files.units import letters_of, money_factors, note_stated_unit, share_factor, unit_of
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.reinsurance.treaty import Treaty
@@ -61,7 +61,7 @@ _DOMAINS = {
 _ROUNDED = 0.01
 
 
-def _find_roles(table: Table, given: Mapping[str, str]) -> dict[str, int]:
+def _find_roles(table: DataTable, given: Mapping[str, str]) -> dict[str, int]:
     for role in given.keys() - _ROLES.keys():
         raise ValueError(f"a profile has no role {role!r:.40}. {suggestion(role, _ROLES)}")
     places = {role: table.find(name) for role, name in given.items()}
@@ -84,7 +84,7 @@ def _find_roles(table: Table, given: Mapping[str, str]) -> dict[str, int]:
     return places
 
 
-def _numbers(table: Table, place: int, domain: Domain, factor: float = 1.0) -> np.ndarray:
+def _numbers(table: DataTable, place: int, domain: Domain, factor: float = 1.0) -> np.ndarray:
     values = table.numbers(place) * factor
     for row in np.flatnonzero(~domain.holds(values))[:1]:
         table.refuse(
@@ -93,7 +93,7 @@ def _numbers(table: Table, place: int, domain: Domain, factor: float = 1.0) -> n
     return values
 
 
-def _curves(table: Table, place: int) -> np.ndarray:
+def _curves(table: DataTable, place: int) -> np.ndarray:
     if table.kinds[place] == "number":
         values = _numbers(table, place, SWISS_RE_C)
         if (values == 1).any() and set(values) <= {1, 2, 3, 4, 5}:
@@ -107,7 +107,7 @@ def _curves(table: Table, place: int) -> np.ndarray:
     return np.array([_NAMED_CURVES[key] for key in keys])
 
 
-def _keep_bands(table: Table, places: dict[str, int]) -> None:
+def _keep_bands(table: DataTable, places: dict[str, int]) -> None:
     """Leave out a total, and bands with no business."""
     premium = places["premium"]
     drop_total_row(table, [premium])
@@ -122,7 +122,7 @@ def _keep_bands(table: Table, places: dict[str, int]) -> None:
         table.keep_rows(np.flatnonzero(written).tolist())
 
 
-def _columns(table: Table, places: dict[str, int]) -> dict[str, np.ndarray]:
+def _columns(table: DataTable, places: dict[str, int]) -> dict[str, np.ndarray]:
     has_value = places.keys() & {"sum_insured", "limit"} or places.keys() >= {
         "total_sum_insured",
         "risks",
@@ -147,7 +147,7 @@ def _columns(table: Table, places: dict[str, int]) -> dict[str, np.ndarray]:
 
 
 def _sums_insured(
-    table: Table, places: dict[str, int], columns: dict[str, np.ndarray], chosen: bool
+    table: DataTable, places: dict[str, int], columns: dict[str, np.ndarray], chosen: bool
 ) -> np.ndarray | None:
     """Each band's mean sum insured, from whichever columns give it."""
     low, high = columns.get("lower", np.zeros(1)), columns.get("upper", np.full(1, np.inf))
@@ -186,7 +186,7 @@ def _sums_insured(
     return values
 
 
-def _either(table: Table, name: str, column: Parameter, given: Parameter) -> Parameter:
+def _either(table: DataTable, name: str, column: Parameter, given: Parameter) -> Parameter:
     if column is None and given is None:
         raise ValueError(f"it has no column for the {name.replace('_', ' ')}. Give `{name}=...`.")
     if column is not None and given is not None:
@@ -230,7 +230,7 @@ def read_profile(
         11.205 claims a year
     """
     with naming(path):
-        table, roles = Table(path, options), roles or {}
+        table, roles = DataTable(path, options), roles or {}
         _keep_bands(table, places := _find_roles(table, roles))
         columns = _columns(table, places)
         insured = _sums_insured(table, places, columns, "sum_insured" in roles)
@@ -266,7 +266,7 @@ def read_profile(
     return with_remark(line, " ".join(account(table, path, f"a profile of {len(premiums):,} rows")))
 
 
-def _finish(table: Table) -> None:
+def _finish(table: DataTable) -> None:
     note_stated_unit(table)
     numeric = [place for place in unused_columns(table) if table.kinds[place] == "number"]
     labels = ("band", "risk", "location")
@@ -302,7 +302,7 @@ def read_curve(path: FilePath, **options: Unpack[TableOptions]) -> Discrete:
         210
     """
     with naming(path):
-        table = Table(path, options)
+        table = DataTable(path, options)
         places = [place for place, kind in enumerate(table.kinds) if kind == "number"]
         if len(places) != 2 or len(table.row_numbers) > MAX_TABLE_ROWS:
             raise ValueError(

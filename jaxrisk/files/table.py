@@ -294,6 +294,3 @@ def _kind(column: Sequence[Any]) -> str:
     if 5 * sum(map(may_be_number, sample)) >= len(sample):
         return "number"
     return "date" if 2 * sum(bool(read_date(cell)) for cell in sample) >= len(sample) else "text"
-
-
-Table = DataTable

@@ -15,7 +15,7 @@ from jaxrisk.distributions.sizes.mixture import Splice
 from jaxrisk.distributions.terms.piecewise import Piecewise
 from jaxrisk.models.apportioned import Apportioned
 from jaxrisk.models.catastrophe.beta_losses import BetaEvents
-from jaxrisk.models.catastrophe.rows import Rows
+from jaxrisk.models.catastrophe.rows import OutcomeTable
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.mixed_gamma.model import MixedGamma
 from jaxrisk.models.portfolio import Portfolio
@@ -74,7 +74,7 @@ _MEANINGS = {
     "Pareto index or Weibull shape.",
 }
 # Their lines are on their parameters' last axis.
-_JOINT = (Rows, MixedGamma)
+_JOINT = (OutcomeTable, MixedGamma)
 _EVENTS = (Apportioned, BetaEvents, *_JOINT)
 # Under these, a line's Euler allocation is the derivative in its size.
 _HOMOGENEOUS = (VaR, TVaR, DistortionMeasure, Mean, StandardDeviation)

@@ -10,7 +10,7 @@ from jaxrisk.core.model import Model
 from jaxrisk.dependence.copulas.elliptical import GaussianCopula
 from jaxrisk.dependence.copulas.student import StudentCopula
 from jaxrisk.files.account import ReadingWarning
-from jaxrisk.files.grid import Grid, Refusal
+from jaxrisk.files.grid import CellGrid, Refusal
 from jaxrisk.files.presentation import Presentation, attach_presentation
 from jaxrisk.files.sheet_model import lines, treaties
 from jaxrisk.files.sheet_model.cells import Cell, filled, records
@@ -47,7 +47,7 @@ def is_model_workbook(data: bytes) -> bool:
     )
 
 
-def _sheets(data: bytes) -> dict[str, tuple[str, Grid]]:
+def _sheets(data: bytes) -> dict[str, tuple[str, CellGrid]]:
     """Each kind of sheet that is not empty, with its title."""
     titles, unused = dict[str, str](), []
     for title in sheet_titles(data):
@@ -72,7 +72,7 @@ def _sheets(data: bytes) -> dict[str, tuple[str, Grid]]:
     return {kind: sheet for kind, sheet in grids.items() if sheet[1].rows}
 
 
-def _settings(sheet: str, grid: Grid) -> dict[str, Cell]:
+def _settings(sheet: str, grid: CellGrid) -> dict[str, Cell]:
     """Each row has a name, its value, and perhaps a remark."""
     found: dict[str, Cell] = {}
     rows = filled(grid)
@@ -99,7 +99,9 @@ def _presentation(settings: dict[str, Cell]) -> Presentation:
     return shown
 
 
-def _joined(members: dict[str, Model], sheet: tuple[str, Grid] | None, df: Cell | None) -> Model:
+def _joined(
+    members: dict[str, Model], sheet: tuple[str, CellGrid] | None, df: Cell | None
+) -> Model:
     matrix = np.eye(len(members)) if sheet is None else read_matrix(*sheet, list(members))
     if df is None and np.array_equal(matrix, np.eye(len(members))):
         return Portfolio(members)

@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 
 from jaxrisk.files.account import ReadingWarning
 from jaxrisk.files.amounts import has_suffix, read_amount
-from jaxrisk.files.grid import Grid, Refusal, Row, Unreadable, letters
+from jaxrisk.files.grid import CellGrid, Refusal, Row, Unreadable, letters
 from jaxrisk.files.spelling import folded, suggestion
 from jaxrisk.files.units import unit_of
 
@@ -84,7 +84,7 @@ class Cell(NamedTuple):
         return _FLAGS[text]
 
 
-def filled(grid: Grid) -> list[Row]:
+def filled(grid: CellGrid) -> list[Row]:
     """The rows, all of one width, with a merged cell's value in each row that it covers."""
     if len(grid.rows) > MAX_SHEET_ROWS:
         raise Refusal(f"a sheet of {len(grid.rows):,} rows passes the limit of {MAX_SHEET_ROWS:,}.")
@@ -130,7 +130,9 @@ class Record:
             cell.refuse(message)
 
 
-def records(sheet: str, grid: Grid, columns: Mapping[str, str], in_units: bool) -> Iterator[Record]:
+def records(
+    sheet: str, grid: CellGrid, columns: Mapping[str, str], in_units: bool
+) -> Iterator[Record]:
     """`columns` gives each column's other names, between spaces. Rows above them are a title."""
     known = {other: name for name, others in columns.items() for other in (name, *others.split())}
     rows = filled(grid)

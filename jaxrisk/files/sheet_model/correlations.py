@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxrisk.dependence.copulas.factor_rule import MAX_FACTORS
-from jaxrisk.files.grid import Grid, Refusal
+from jaxrisk.files.grid import CellGrid, Refusal
 from jaxrisk.files.sheet_model.cells import Cell, filled
 from jaxrisk.files.spelling import folded, suggestion
 
@@ -25,7 +25,7 @@ def _positions(cells: Iterable[Cell], names: list[str]) -> list[int]:
     return found
 
 
-def _cells(sheet: str, grid: Grid, names: list[str]) -> dict[tuple[int, int], Cell]:
+def _cells(sheet: str, grid: CellGrid, names: list[str]) -> dict[tuple[int, int], Cell]:
     """By the positions of their two lines."""
     rows = [[Cell(sheet, row.number, *x) for x in enumerate(row.cells)] for row in filled(grid)]
     keys = set(map(folded, names))
@@ -56,7 +56,7 @@ def _value(cell: Cell, on_diagonal: bool) -> float:
     return value
 
 
-def read_matrix(sheet: str, grid: Grid, names: list[str]) -> np.ndarray:
+def read_matrix(sheet: str, grid: CellGrid, names: list[str]) -> np.ndarray:
     """In the order of `names`. One triangle is enough, but no pair may be left out."""
     if len(names) > MAX_FACTORS:
         raise Refusal(f"{len(names):,} lines pass the limit of {MAX_FACTORS:,} for a matrix.")

@@ -116,6 +116,3 @@ class OutcomeTable(Model):
     def _sample(self, key: Array, n: int) -> Array:
         amounts, weights = self._outcomes()
         return amounts[jax.random.choice(key, len(amounts), (n,), p=weights / weights.sum())]
-
-
-Rows = OutcomeTable

@@ -1,4 +1,4 @@
-"""A simulated book as its members, each under its own treaties, where dependence does not matter."""
+"""A simulated book as its members, each under its own treaties and without their dependence."""
 
 from typing import NamedTuple
 

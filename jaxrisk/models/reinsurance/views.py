@@ -12,7 +12,7 @@ from jaxrisk.distributions.severity import Severity
 from jaxrisk.distributions.terms.layer import Layer
 from jaxrisk.distributions.terms.ramps import Ramped
 from jaxrisk.distributions.terms.tower import Ceded, Retained
-from jaxrisk.models.catastrophe.rows import Rows
+from jaxrisk.models.catastrophe.rows import OutcomeTable
 from jaxrisk.models.catastrophe.year_table import YearTable
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.copula_portfolio import CopulaPortfolio
@@ -41,7 +41,7 @@ def _has_claim_terms(tower: Tower) -> bool:
 
 
 def layer_rows(tower: Tower, annual: bool) -> Any:
-    """Rows of attachments, limits and shares."""
+    """OutcomeTable of attachments, limits and shares."""
     rows = [(*(t._annual_layer if annual else t._claim_layer), t.share) for t in tower]
     return (jnp if is_traced(rows) else np).array(rows).T
 
@@ -75,7 +75,7 @@ def _on_rows(table: Any, tower: Tower, side: Side, lines: Covered = ()) -> Model
 
 
 def _as_a_whole(model: Model, tower: Tower, side: Side, lines: Covered = ()) -> Model:
-    if isinstance(model, Rows):
+    if isinstance(model, OutcomeTable):
         return _on_rows(model, tower, side, lines)
     return SimulatedView(model, tower, side, lines)
 
@@ -85,7 +85,7 @@ def _claim_by_claim(model: Model, tower: Tower, side: Side) -> Model:
         return _split(claim, tower, side, annual=False)
 
     def otherwise(part: Model) -> Model:
-        if _has_claim_terms(tower) or isinstance(part, Rows):
+        if _has_claim_terms(tower) or isinstance(part, OutcomeTable):
             return _as_a_whole(part, tower, side)
         if isinstance(part, SimulatedView) or (
             isinstance(part, LayeredLine) and isinstance(part.line, Compound)
