@@ -45,8 +45,9 @@ class Sensitivities(Result):
         derivative: The total's derivative in each.
         by_line_derivative: Shape `(parameters, lines)`, or None with `by_line=False`.
         derivative_error: The estimated absolute error of each entry of `derivative`.
-        error: The estimated largest error of any elasticity, relative where one passes 1. It is
-            never under the capital's own relative error, and is infinite beside a NaN.
+        error: The estimated largest error of any elasticity, relative where one passes 1. A
+            level is judged by the elasticity in its tail. It is never under the capital's own
+            relative error, and is infinite beside a NaN.
         ok: Whether the inputs were valid and `error <= rtol`.
     """
 
@@ -214,7 +215,8 @@ def sensitivities(
 
     leaves = jax.tree.leaves(inputs)
     values = _flattened([leaves[place] for place in places])
-    slopes = SlopeSearch(value, values, passes, is_concrete(inputs)).slopes(
+    levels = np.isin(labels, ["measure.level", "rule.level"])
+    slopes = SlopeSearch(value, values, levels, passes, is_concrete(inputs)).slopes(
         rtol, as_lattice(lattice)
     )
     capital = as_allocation(model, (measure, rule), slopes.solution, rtol)

@@ -51,10 +51,12 @@ class Slopes(NamedTuple):
 
 
 @program
-def _scales(values: Array, amounts: Array, derivatives: Array) -> Array:
+def _scales(values: Array, levels: Array, amounts: Array, derivatives: Array) -> Array:
     """The derivative that gives an elasticity of 1, or the derivative itself if that is larger."""
     sizes = jnp.maximum(jnp.abs(amounts), SMALL_LINE * jnp.abs(amounts[0]))[: len(derivatives)]
     steps = jnp.where((values == 0) | jnp.isinf(values), 1.0, jnp.abs(values))
+    # A level near 1 cannot move by a share of itself, only by a share of its tail.
+    steps = jnp.where(levels, jnp.minimum(values, 1 - values), steps)
     return jnp.maximum(sizes[:, None] / steps, jnp.abs(derivatives))
 
 
@@ -128,7 +130,9 @@ class _Run:
         )
 
     def against(self, other: "_Run", share: float, least: float | Array) -> Slopes:
-        scales = _scales(self._search.values, self.amounts, self.derivatives.found)
+        scales = _scales(
+            self._search.values, self._search.levels, self.amounts, self.derivatives.found
+        )
         found = _errors(scales, self.derivatives, other.derivatives, share, least)
         return Slopes(self.solution, self.derivatives.found, *found)
 
@@ -146,10 +150,14 @@ def _miss(slopes: Slopes) -> float:
 
 
 class SlopeSearch(NamedTuple):
-    """The derivatives in `values` of a valuation's first so many `outputs`."""
+    """The derivatives in `values` of a valuation's first so many `outputs`.
+
+    `levels` marks the values that are levels of a quantile.
+    """
 
     valuation: Valuation
     values: Array
+    levels: np.ndarray
     outputs: int
     concrete: bool
 
