@@ -49,7 +49,7 @@ def _cancelling(estimate: Estimate, question: Any) -> Estimate:
 
 @program
 def _side_by_side(members: list[Estimate], order: np.ndarray, model: Model) -> Estimate:
-    total = sum(member.total for member in members)
+    total = jnp.stack([member.total for member in members]).sum(axis=0)
     errors, scale = jnp.stack([x.errors for x in members]), jnp.abs(stop_gradient(total)) + 1e-300
     # Means that cancel leave the total a larger share of their errors.
     shares = jnp.nan_to_num(jnp.abs(jnp.stack([x.total for x in members])) / scale, nan=1.0)

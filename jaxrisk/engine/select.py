@@ -104,4 +104,4 @@ def _error(estimate: Estimate) -> float:
 
 
 def _is_settled(estimate: Estimate, rtol: float) -> bool:
-    return _error(estimate) <= rtol or np.asarray(frozen(estimate.errors))[:, INVALID].all()
+    return _error(estimate) <= rtol or bool(np.asarray(frozen(estimate.errors))[:, INVALID].all())

@@ -46,7 +46,7 @@ _flat = program(lambda stack: jax.tree.map(lambda x: x[:, 0], stack))
 def distinct(question: Question) -> tuple[np.ndarray, np.ndarray]:
     """The first of each set of equal questions, and which of those each question is."""
     if is_traced(question):
-        return (np.arange(question._batch_shape[0]),) * 2
+        return (every := np.arange(question._batch_shape[0])), every
     rows = np.column_stack(
         [np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(_in_full(question))]
     )

@@ -18,8 +18,6 @@ from jaxrisk.models.reinsurance.layered_line import LayeredLine
 from jaxrisk.models.reinsurance.simulated import (
     CededByLayer,
     Merged,
-    Raised,
-    Rescaled,
     SimulatedView,
     WithInuringPremiums,
 )
@@ -28,7 +26,7 @@ SCIPY = "scipy.stats."
 VIEWS = ("gross", "ceded", "net", "result")
 # Public methods return these, so they must be saved although they are not exported.
 _RETURNED = (FactorialMomentTransform, MomentTransform, Ramped, LayeredLine, SimulatedView)
-_RETURNED += (CededByLayer, Merged, Raised, Rescaled, WithInuringPremiums)
+_RETURNED += (CededByLayer, Merged, WithInuringPremiums)
 # Names that earlier files gave to classes.
 _FORMER_NAMES = {"NetOfLayer": "LayeredLine"}
 # What the other constructors of a class take in place of its parameters.

@@ -22,8 +22,8 @@ class Net(NamedTuple):
     A block's points are its flip, in exclusive or with each subset of the basis.
     """
 
-    basis: np.ndarray
-    flips: np.ndarray
+    basis: Array | np.ndarray
+    flips: Array | np.ndarray
 
 
 @functools.lru_cache(maxsize=32)
@@ -49,7 +49,7 @@ def sobol_net(dimensions: int, length: int, blocks: int, seed: int = _SEED) -> N
     return Net(np.stack(bases), np.stack(flips))
 
 
-def uniforms(basis: Array, flip: Array) -> Array:
+def uniforms(basis: Array | np.ndarray, flip: Array | np.ndarray) -> Array:
     """One block, as `[dimension, point]`."""
 
     def spanned(bits: range) -> Array:

@@ -162,7 +162,7 @@ def risk_profile(
             f"{beyond.max():.3g}. Cap it with rk.Layer(curve, limit=1), or for a claim size in "
             "money use limits_profile."
         )
-    loss = cast(Severity, Scaled(curve, columns["sums_insured"]))
+    loss = cast(Severity, Scaled(curve, columns["sums_insured"]))  # pyright: ignore[reportCallIssue]
     claim = _under_policies(loss, columns)
     if deductibles is not None or limits is not None:
         return _line(claim, claim.mean(), columns, mixing_cv)

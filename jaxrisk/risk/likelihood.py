@@ -164,7 +164,8 @@ def likelihood(
     else:
         size = lattice and min(max(lattice.size, 128), MAX_SIZE)
         found = log_probabilities(line, flat, sizes.ravel(), rtol, size)
-    result = Likelihood(*_finished(model, amounts, sizes, found, rtol), method)
+    observed, log_prob, error, ok = _finished(model, amounts, sizes, found, rtol)
+    result = Likelihood(observed, log_prob, error, ok, method)
     if (ok := known(result.ok)) is not None and not ok.all():
         warn(f"The log probabilities miss rtol={rtol:g}. {result.note}")
     return result

@@ -151,6 +151,7 @@ def others():
     """What can be saved without being a model."""
     year, stop_loss = rk.Compound(rk.Poisson(2), rk.Pareto(3, 10)), rk.Treaty(aggregate_limit=50)
     layer = rk.Treaty(attachment=10, limit=10, reinstatements=2, reinstatement_rates=[1, 0.5])
+    swing = rk.Treaty(limit=5, premium=1, swing_factor=1.1)
     return [
         *(rk.VaR(0.9), rk.TVaR([0.9, 0.99]), rk.CTE(threshold=5), rk.TailVariance(0.9)),
         *(rk.TailStandardDeviation(0.9, loading=2), rk.ConstantCostOfCapital(0.1, 0.99)),
@@ -163,6 +164,9 @@ def others():
         rk.Business(rk.Reinsured(year, layer), [30], expenses=[4]),
         rk.Predictive(year, ["count.rate", "severity.scale"], [0.1, 0.2], [[1, 0.5], [0.5, 1]], 16),
         rk.Reinsured(year, layer).net,
+        rk.Reinsured(year, layer).ceded_by_layer,
+        rk.Reinsured(rk.Portfolio([year, rk.Normal(0, 1)]), stop_loss).net,
+        rk.Reinsured(rk.Reinsured(year, swing).net, rk.Treaty(share=0.5)).result,
         rk.Treaty(limit=5, per_event=True, premium=1, swing_factor=1.1, maximum_premium=4),
         rk.Reinsured(year, [layer, rk.Treaty(attachment=20)]),
         rk.Reinsured(rk.Portfolio({"b": year, "a": year}), {"b": [layer], "a": stop_loss}),

@@ -118,7 +118,9 @@ REFERENCES = {
         lambda x: Layer(Pareto(x, 1), limit=1000), lambda x: capped_pareto(x, 1000), 1.5
     ),
     "law from SciPy": Reference(
-        lambda x: Scaled(from_scipy(stats.fisk(3)), x), lambda x: x * log_logistic(3), 2.0
+        lambda x: Scaled(from_scipy(stats.fisk(3)), x),
+        lambda x: x * log_logistic(3),
+        2.0,  # pyright: ignore[reportCallIssue]
     ),
     "compound line": Reference(
         lambda x: Compound(NegativeBinomial(4, 0.5), Gamma(x, scale=1)),
@@ -156,7 +158,8 @@ REFERENCES = {
     ),
     "loan book": Reference(
         lambda x: CopulaPortfolio(
-            GaussianCopula(correlation=0.25), Scaled(Binomial(1, x), np.ones(20))
+            GaussianCopula(correlation=0.25),
+            Scaled(Binomial(1, x), np.ones(20)),  # pyright: ignore[reportCallIssue]
         ),
         _loans,
         0.02,

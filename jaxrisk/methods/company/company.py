@@ -159,7 +159,7 @@ class _Describer:
     def __init__(self, pairs: bool) -> None:
         self.pairs, self.scores, self.lines = pairs, 0, 0
         self.copulas: list[Scores] = []
-        self.plain: list[tuple[Model, Sequence[int]]] = []
+        self.plain: list[tuple[Model, np.ndarray]] = []
         self.drawn: list[tuple[Drawn, int]] = []
 
     def is_plain(self, model: Model, steps: Steps) -> bool:
@@ -177,16 +177,18 @@ class _Describer:
         self.scores += units
         return np.arange(self.scores - units, self.scores)
 
-    def unit(self, model: Model, steps: Steps, scores: Sequence[int] | None) -> CompanyPart:
+    def unit(self, model: Model, steps: Steps, scores: np.ndarray | None) -> CompanyPart:
         """A member of a copula has its `scores`. Any other is independent of all else."""
         count, marked = model._line_count, scores is not None
         if not self.is_plain(model, steps):
             own = Drawn(model, (MarkGross(), *steps) if marked else steps, marked)
-            self.drawn.append((own, (scores if marked else self.joined_by(Independent(), 1))[0]))
+            self.drawn.append(
+                (own, (self.joined_by(Independent(), 1) if scores is None else scores)[0])
+            )
             return CompanyPart((), drawn=len(self.drawn) - 1)
         if scores is None:
             units = count if model._stacks else 1
-            scores = [self.joined_by(Independent(), 1)[0] for _ in range(units)]
+            scores = np.concatenate([self.joined_by(Independent(), 1) for _ in range(units)])
         self.lines += count
         if model._floor() is not None:
             model, floors = model._lifted()

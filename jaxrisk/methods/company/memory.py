@@ -28,7 +28,7 @@ def contents(*inputs: object) -> Hashable | None:
         return None
     digest = hashlib.blake2b()
     for leaf in leaves:
-        digest.update(np.ascontiguousarray(leaf))
+        digest.update(np.ascontiguousarray(leaf).data)
     return structure, tuple(map(np.shape, leaves)), digest.digest()
 
 

@@ -74,8 +74,8 @@ def _with_limits(
         on_step = question.each(lambda one: one.jumps_at_atoms | (one.needed_moment() == 0))
         stairs = limits.stair / (jnp.abs(estimate.at) + 1e-300)
         estimate = estimate.plus(ATOMS, jnp.where(discrete & on_step, stairs, 0.0))
-    bias = (bias + limits.error) * jnp.ones_like(estimate.total)
-    return Checks(estimate.plus(LATTICE, bias), found.spreads.at[TABLES].add(bias))  # pyright: ignore[reportOptionalMemberAccess]
+    tables = (bias + limits.error) * jnp.ones_like(estimate.total)
+    return Checks(estimate.plus(LATTICE, tables), found.spreads.at[TABLES].add(tables))  # pyright: ignore[reportOptionalMemberAccess]
 
 
 class WholeCompany(SamplingMethod):

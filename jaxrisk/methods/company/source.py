@@ -109,7 +109,7 @@ _first_aim = program(first_aim)
 
 def _chunks(points: Net) -> tuple[Array, Array]:
     """The generators of a chunk of the block, and each chunk's flip."""
-    (basis, flip), bits = points, min(_CHUNK_BITS, points.basis.shape[1])
+    (basis, flip), bits = map(jnp.asarray, points), min(_CHUNK_BITS, points.basis.shape[1])
     flips = flip[None]
     for generator in basis.T[bits:]:
         flips = jnp.concatenate([flips, flips ^ generator])

@@ -189,7 +189,7 @@ def _side_by_side(book: _SideBySide, points: Points, pushed: Array | None) -> Ye
     amounts, odds, each = zip(*found, strict=True)
     return Years(
         jax.tree.map(lambda *x: book._joined(x), *amounts),
-        sum(odds) / len(odds),
+        jnp.stack(odds).mean(axis=0),
         scores + sum(each),
     )
 

@@ -153,6 +153,6 @@ def compound(groups: list[Group], top: Array, end: Array, cells: int) -> Tails:
     tails = jnp.fft.irfft((less_one[:, :-1] - less_one[:, -1:]) / z_less_one)[:, :cells] * growth
     past_end = jnp.where(reach < end, jnp.abs(tails[0, -1]), 0.0)
     doubt = stop_gradient(_ROUND_OFF * tails[0, 0] * growth + past_end)
-    claims = sum(_mean_claims(*group) for group in groups)
+    claims = jnp.asarray(sum(_mean_claims(*group) for group in groups))
     (atomic, stairs, held), smooth = tails[4:], -jnp.real(less_one[-1, -1])
     return Tails(step, tails[:4], atomic, stairs, held, smooth, doubt, claims)

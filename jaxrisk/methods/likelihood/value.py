@@ -55,7 +55,7 @@ class LogProbabilities(NamedTuple):
 
 
 @functools.lru_cache(256)
-def _kind_of(structure: PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> ClaimKind | None:
+def _kind_of(structure: PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> ClaimKind | None:  # pyright: ignore[reportInvalidTypeForm]
     """None for a law that keeps some continuous mass as points, and so has no density to give."""
     found: list[ClaimKind] = []
 

@@ -179,6 +179,7 @@ def _estimate(
         answers = answers._replace(parts=parts.reshape(*answers.total.shape, -1)[..., classes])
     none = np.zeros(len(classes), bool)
     estimate, spreads = checked(question, answers, bare_summary(valid, none, none), kinds, _CAUSES)
+    assert spreads is not None
     stairs = jnp.broadcast_to(jnp.nan_to_num(stairs), spreads.shape[1:])
     return Checks(estimate.plus(ATOMS, stairs), jnp.vstack([spreads, stairs]))
 

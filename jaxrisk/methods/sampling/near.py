@@ -234,6 +234,7 @@ def read_near(
     answers = laws.each_version(lambda one: question.each(lambda own: own.read(one)))
     kinds = [SAMPLING] * REPLICATES + [TABLES] * len(changes) + [KERNEL, CENTRING, CENTRING]
     estimate, spreads = checked(question, answers, outline.summary, kinds, CAUSES)
+    assert spreads is not None
     missed = jnp.abs(law.outside_atom(tail))
     lost = is_quantile & (missed > 0) & ~(missed < law.span * law.density[0])
     stair = jnp.abs(nudge) / (jnp.abs(centre.amount) + 1e-300) * question.jumps_at_atoms

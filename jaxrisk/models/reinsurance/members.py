@@ -29,7 +29,9 @@ def _under_own(view: SimulatedView, member: Member) -> Model | None:
     own = covers[:, inside].any(axis=1)
     if (own & covers[:, ~inside].any(axis=1) & (np.array(stage.annual) | stage.by_event)).any():
         return None
-    tower = tuple(treaty for treaty, kept in zip(view.treaties, own, strict=True) if kept)
+    tower = tuple(
+        treaty for treaty, kept in zip(view.treaties, np.atleast_1d(own), strict=True) if kept
+    )
     if not tower:
         found = nothing_like(model) if view.side == "ceded" else model
     elif covers[own][:, inside].all() and not np.array(stage.annual)[own].any():

@@ -61,7 +61,9 @@ def _variables(name: str, setting: Setting) -> Iterator[Variable]:
     for index in [setting.index] if setting.index else np.ndindex(array.shape):
         if setting.index or not symmetric or index[0] < index[1]:
             spots = dict.fromkeys([index, index[::-1]] if symmetric else [index])
-            yield Variable(name, tuple(f"{stem}{list(x)}" for x in spots), array[index], domain)
+            yield Variable(
+                name, tuple(f"{stem}{list(x)}" for x in spots), float(array[index]), domain
+            )
 
 
 @program

@@ -89,7 +89,7 @@ class Optimum(Result):
 
 def weighted(profit_weight: float, capital_weight: float) -> Goal:
     weights = np.array([-profit_weight, capital_weight])
-    return lambda figures: (weights @ figures, weights)
+    return lambda figures: (float(weights @ figures), weights)
 
 
 def _less_return(figures: np.ndarray) -> tuple[float, np.ndarray]:
@@ -139,7 +139,20 @@ def as_optimum(economics: Economics, outcome: ValuedChoice, problem: str) -> Opt
     ok = not problem and error <= economics.rtol
     arrays = jax.device_put((outcome.vector, *outcome.figures, *np.array([cost, error]), ok))
     labels, note = economics.choices.labels, " ".join(filter(None, notes))
-    return Optimum(*arrays, outcome.subject, outcome.capital, labels, not problem, note)
+    values, profit, capital, whole_cost, worst, all_ok = arrays
+    return Optimum(
+        values,
+        profit,
+        capital,
+        whole_cost,
+        worst,
+        all_ok,
+        outcome.subject,
+        outcome.capital,
+        labels,
+        not problem,
+        note,
+    )
 
 
 @task("optimising")

@@ -185,5 +185,9 @@ def reverse_stress(
     if not (ok := not found.problem and error <= tolerance):
         warn(note or f"The estimated error is {error:.1e}, above rtol={tolerance:g}.")
     moves, labels = (stressed - values) / sizes, named.labels
-    *arrays, error, ok = jax.device_put((values, stressed, moves, np.float64(error), ok))
-    return ReverseStress(*arrays, nearest, capital, error, ok, labels, not found.problem, note)
+    before, after, steps, error, ok = jax.device_put(
+        (values, stressed, moves, np.float64(error), ok)
+    )
+    return ReverseStress(
+        before, after, steps, nearest, capital, error, ok, labels, not found.problem, note
+    )
