@@ -25,10 +25,6 @@ class Group(Model):
     total: Any
     count: int = eqx.field(static=True)
 
-    @classmethod
-    def of(cls, model: Model) -> "Group":
-        return cls(SplitTotal(model), model._line_count)
-
     @property
     def _line_count(self) -> int:
         return self.count

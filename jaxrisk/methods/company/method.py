@@ -81,7 +81,7 @@ def _with_limits(
 class WholeCompany(SamplingMethod):
     """Each unit is reduced to a table, Sobol points of the copula join them, and terms follow."""
 
-    name, rate = "company", 0.7
+    name, rate, bias_share = "company", 0.7, 0.4
 
     def supports(self, task: Task) -> Support:
         return Support.YES if is_simulated(task.model) else Support.NO

@@ -180,6 +180,8 @@ class SamplingMethod(Method[SamplingPlan]):
     # keeps them, so the guess is a hopeful one.
     rate: ClassVar[float]
     has_two_aims: ClassVar[bool] = False
+    # Finer tables or kernels are tried once their error passes this share of the tolerance.
+    bias_share: ClassVar[float] = 1 / 4
 
     @abc.abstractmethod
     def source(self, task: Task, fineness: int) -> OutcomeSource: ...
@@ -261,7 +263,7 @@ class SamplingMethod(Method[SamplingPlan]):
         """Each cause of error has its remedy. None if there is nothing left to try."""
         sampling, blocks, fineness, sharpness = spreads[SAMPLING], *plan[:3]
         last = blocks >= most_blocks
-        matters = spreads > max(rtol / 4, sampling / (1 if last else 2))
+        matters = spreads > max(self.bias_share * rtol, sampling / (1 if last else 2))
         if matters[TABLES] and fineness < _MOST_FINENESS:
             fineness += 1
         elif matters[KERNEL] and sharpness < _MOST_SHARPNESS:

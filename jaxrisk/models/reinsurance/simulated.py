@@ -199,7 +199,7 @@ class CededByLayer(OfYears):
     """What each of a ceded view's treaties pays, as a line of its own."""
 
     model: SimulatedView
-    labels: tuple[str, ...] = eqx.field(static=True)
+    labels: tuple[str, ...] = eqx.field(static=True, converter=tuple)
 
     _line_count = property(lambda self: len(self.labels))  # pyright: ignore[reportAssignmentType]
     _given_names = property(lambda self: self.labels)  # pyright: ignore[reportAssignmentType]
