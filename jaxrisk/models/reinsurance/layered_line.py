@@ -14,7 +14,7 @@ from jaxrisk.core.basis import Basis
 from jaxrisk.core.domains import PROBABILITY
 from jaxrisk.core.model import Model
 from jaxrisk.core.module import assemble
-from jaxrisk.core.parameters import Condition, Parameter, known, parameter
+from jaxrisk.core.parameters import Condition, Parameter, is_traced, known, parameter
 from jaxrisk.dependence.joint_counts.joint_count import GivenPoints
 from jaxrisk.distributions.counts.inversion import likely_range
 from jaxrisk.distributions.severity import Severity
@@ -177,8 +177,11 @@ class LayeredLine(Model):
 
     @property
     def _is_simulated(self) -> bool:
-        view = None if is_staging() else known(self)
-        return view is not None and not view._fits()
+        if (view := None if is_staging() and is_traced(self) else known(self)) is None:
+            return False
+        # Inside `jit`, a view that is only closed over can still be tried at once.
+        with jax.core.eval_context():
+            return not view._fits()
 
     @property
     def _line_count(self) -> int:
