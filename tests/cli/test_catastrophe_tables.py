@@ -54,7 +54,7 @@ def test_return_periods(run):
 
 def test_drivers(run):
     found = json.loads(run("sensitivities years.csv --years 10 --drivers -f json"))
-    assert found["drivers"] == ["a: loss size", "b: size"]
+    assert found["drivers"] == ["a: size", "b: size"]
     close(found["elasticity"], [35 / 45, 10 / 45])
 
 

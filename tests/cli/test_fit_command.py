@@ -32,7 +32,8 @@ def test_a_listing_goes_to_capital_with_its_interval(run):
     wanted = rk.capital_interval(rk.load("claims.toml"), rk.VaR(0.99))
     question = "allocate claims.toml --measure VaR --rtol 1e-4"
     text = run(f"{question} --level 0.99")[1]
-    assert f"ok. Sampling error of the fit: the 90% interval is {wanted._range}." in text
+    assert f". Sampling error of the fit: the 90% interval is {wanted._range}." in text
+    assert ": ok at rtol=0.0001." in text
     last = list(csv.DictReader(io.StringIO(run(f"{question} --level 0.9,0.99 -f csv")[1])))[-1]
     assert float(last["interval_high"]) == pytest.approx(wanted.high, rel=1e-3)
     narrow = json.loads(run(f"{question} --level 0.99 --interval 50% -f json")[1])

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.lax import stop_gradient
-from scipy import special
 
 from jaxrisk.core.module import Module
 from jaxrisk.core.parameters import replace
@@ -206,7 +206,7 @@ def factor_scores(copula: FactorCopula, units: int) -> Scores:
         jax.tree.map(jnp.asarray, factors.rule.flat_nodes()),
         factors.rule.versions()[:, 0],
     )
-    fixed, levels = stop_gradient(factors), jnp.asarray(special.ndtr(np.stack([grid, -grid])))
+    fixed, levels = stop_gradient(factors), jnp.asarray(scipy.special.ndtr(np.stack([grid, -grid])))
 
     def of_unit(line: Any) -> Array:
         score = fixed.score(line, *levels)

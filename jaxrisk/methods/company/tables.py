@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.lax import stop_gradient
-from scipy import special
 
 from jaxrisk.core.module import Module
 from jaxrisk.methods.company.derivatives import slope_of
@@ -117,7 +117,7 @@ def _cell(scores: Array, top: float, span: float, count: int) -> Array:
 @functools.cache
 def _edges(top: float, span: float, count: int) -> np.ndarray:
     """The chance above each edge of the cells."""
-    return np.r_[0.0, special.ndtr(span * np.arange(1, count) / count - top), 1.0]
+    return np.r_[0.0, scipy.special.ndtr(span * np.arange(1, count) / count - top), 1.0]
 
 
 def _falling(values: Array, groups: Array | int = 0) -> Array:

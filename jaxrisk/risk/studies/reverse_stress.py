@@ -63,6 +63,11 @@ class ReverseStress(Result):
         """The name of the method that valued the stressed model."""
         return self.capital.method
 
+    @property
+    def rtol(self) -> float:
+        """The tolerance that `ok` was judged against."""
+        return self.capital._rtol
+
     def _columns(self) -> tuple[str, tuple[str, ...], dict[str, Array]]:
         columns = {"value": self.values, "stressed": self.stressed, "move": self.moves}
         return "parameter", self.parameters, columns
@@ -76,8 +81,7 @@ class ReverseStress(Result):
             f"{describe(self.capital._method[0])} = {number(float(self.capital.total))}, "
             f"at a distance of {self.distance:.4g}"
         )
-        title, header, rows, footer = as_table(title, *self._columns(), self)
-        return title, header, rows, f"{footer} {self.note}".rstrip()
+        return as_table(title, *self._columns(), self)
 
 
 def _scaled(model: Subject, scales: Mapping[str, float]) -> tuple[NamedParameters, np.ndarray]:
