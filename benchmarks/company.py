@@ -20,7 +20,7 @@ from trust_cases.company_years import elliptical_scores, gumbel_scores
 
 import jaxrisk as rk
 
-# Sampling passes `error` once in 2,000 figures, as it does this many standard errors.
+# A sampled result's `error` is this many standard errors, so the simulation is held to the same.
 STANDARD_ERRORS = 3.5
 _RTOL, _THETA, _CORRELATION, _WARM_CALLS = 3e-3, 1.5, 0.4, 3
 THREE = {name: UNITS[name] for name in ("liability", "cyber")}

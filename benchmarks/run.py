@@ -18,6 +18,8 @@ if __name__ == "__main__":
         ["eager_steps.py"],
         ["heavy_tail.py"],
         ["first_answer.py"],
+        ["company.py"],
+        ["frontier.py"],
         ["scaling.py"],
         ["tower.py"],
         ["catastrophe.py"],
