@@ -165,7 +165,7 @@ class SlopeSearch(NamedTuple):
         first = _Run(self, rtol, lattice)
         if lattice is not None or not self.concrete:
             return self._unrefined(first, lattice)
-        if not np.isfinite(first.error) or not np.isfinite(frozen(first.amounts)[0]):
+        if not np.isfinite(first.error) or not np.isfinite(np.asarray(frozen(first.amounts))[0]):
             return first.against(first, 1.0, first.error)
         if (second := self._check_for(first)) is None:
             return first.against(first, 1.0, _UNCHECKED * first.error)

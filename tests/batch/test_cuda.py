@@ -59,11 +59,14 @@ def test_a_batch_with_gradients_lowers_for_four_gpus():
 
 
 def test_what_would_slow_a_gpu_is_counted():
-    """The one loop is the pilot's search. It and the lattice each scatter knots, panels, atoms."""
+    """One loop is the pilot's search, and two of fixed length find the VaR within its cell.
+
+    The pilot and the lattice each scatter knots, panels and atoms.
+    """
     function, *arguments = batch_on_four_devices(gradients=False)
     text = export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     operations = Counter(re.findall(r"(?<!#)stablehlo\.(\w+)", text))
-    assert (operations["while"], operations["scatter"], operations["sort"]) == (1, 6, 0)
+    assert (operations["while"], operations["scatter"], operations["sort"]) == (3, 6, 0)
     assert not any(operations[name] for name in ("case", "if", "send", "recv", "infeed", "outfeed"))
     assert "callback" not in text
 

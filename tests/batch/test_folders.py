@@ -72,6 +72,7 @@ def test_a_resumed_run_may_order_its_columns_otherwise(folder):
     pd.testing.assert_frame_equal(result.to_pandas(), run(with_a_bad_row()).to_pandas())
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, valued):
     """The process dies between writing its third chunk and renaming it."""
     code = f"""

@@ -18,6 +18,7 @@ import jaxrisk as rk
 from jaxrisk.batch.store import Store
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_table(tmp_path):
     code = f"run(with_a_bad_row(), output={str(tmp_path)!r})"
     finished = in_a_process(code, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
@@ -39,6 +40,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_table(client):
     result = run(with_a_bad_row(), client=client, devices="cpu")
     assert_same(result, run(with_a_bad_row()))

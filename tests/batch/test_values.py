@@ -72,6 +72,7 @@ def test_neither_chunks_nor_neighbours_change_a_result(chunk_size):
     np.testing.assert_allclose(some.by_line, whole.by_line[order], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_misses_are_rerun_and_only_they(stages):
     """The first two are the hard inputs with a policy limit, where atoms matter."""
     capped = [(claims, 13.5, 1.2, 2e6, 0) for claims in (0.1, 2)]

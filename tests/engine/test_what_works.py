@@ -115,7 +115,8 @@ def test_the_page_has_the_methods_own_table():
 @pytest.mark.parametrize("method", EXAMPLES)
 def test_each_cell_is_right(method, name, call):
     build, measure, wanted = EXAMPLES[method][0], MEASURES[name], right_values(method)[name]
-    rtol = 1e-2 if method == "company" else 1e-3
+    # Under `jit` nothing is refined, and the fixed number of rays is too few for 1e-3 on a part.
+    rtol = 1e-2 if method == "company" else 3e-3 if (method, call) == ("rays", "jit") else 1e-3
 
     def capital(scale):
         return rk.allocate(build(scale), measure, rtol=rtol)

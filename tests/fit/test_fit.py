@@ -36,7 +36,7 @@ def assert_never_falls(fit):
     assert fit.history[-1] == fit.log_likelihood
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), 2])
 def test_recovers_a_known_model(seed):
     data = known_losses(seed)
     fit = fit_mixed_gamma(data, max_components=8)
@@ -118,6 +118,7 @@ def test_censored_cells_against_mpmath():
         np.testing.assert_allclose(values, np.array(exact, float), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_mixed_erlang_recovers_whole_shapes_and_a_mass_at_zero():
     random = np.random.default_rng(0)
     data = 3 * random.gamma(np.array([0, 2, 7, 20])[random.choice(4, 4000, p=[0.2, 0.4, 0.2, 0.2])])
@@ -198,6 +199,7 @@ def test_bad_input_is_refused_with_its_place(data, options, message):
         fit_mixed_gamma(data, **options)
 
 
+@pytest.mark.slow
 def test_furman_section_5_2_from_end_to_end():
     correlations = [[1, 0.5, 0.25], [0.5, 1, -0.5], [0.25, -0.5, 1]]
     normals = np.random.default_rng(0).multivariate_normal(np.zeros(3), correlations, 4000)
@@ -217,6 +219,7 @@ def test_furman_section_5_2_from_end_to_end():
     assert capital.total == pytest.approx(totals[tail].mean(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_danish_fire_gives_an_annual_allocation(data_file):
     fires = pd.read_csv(data_file("danish_fire.csv"))[["Building", "Contents", "Profits"]]
     fit = fit_mixed_gamma(fires)

@@ -209,6 +209,7 @@ def test_heavy_events_keep_their_tail_and_their_shares(read):
         assert event.weights[-1] @ event.shares[-1] ** order == pytest.approx(seen, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_light_line_does_not_inherit_a_heavy_tail(read):
     columns = {"a": even(stats.lomax(1.5, scale=10), 3000), "b": even(stats.expon(0, 10), 3001)[1:]}
     event = fit(read(columns), per_event=True).model
@@ -218,6 +219,7 @@ def test_a_light_line_does_not_inherit_a_heavy_tail(read):
     assert event.mean()[1] == pytest.approx(10, rel=0.1)
 
 
+@pytest.mark.slow
 def test_light_events_get_a_mixture_and_an_interval(read):
     amounts = np.random.default_rng(0).gamma([4, 9], [5, 1], (400, 2))
     model = fit(read(dict(zip("ab", amounts.T, strict=True))), years=4).model

@@ -15,7 +15,7 @@ import jaxrisk as rk
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("treaties", "programmes", "factors", "sarmanov", "copulas")
+LONG = ("companies", "treaties", "programmes", "factors", "sarmanov", "copulas")
 LONG += ("tutorial", "optimising", "changes", "likelihoods", "companies")
 # Each example traces a model or two, so the quick run takes only these.
 QUICK = ("allocate", "aggregate", "with_parameters", "explain_change", "reverse_stress")
@@ -110,13 +110,8 @@ def test_the_extensions_in_the_docs_are_right():
         names["LogLogistic"](-1, 1)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem != "quick_start"))
-        for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
 def test_the_notebooks_run(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "it is stored without its outputs"

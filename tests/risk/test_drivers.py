@@ -39,6 +39,7 @@ def test_a_fitted_line_under_a_limit():
     assert not [label for label in elasticities if "weights" in label or "thresholds" in label]
 
 
+@pytest.mark.slow
 def test_the_sizes_of_lines_that_share_events_are_their_shares():
     for event in (
         rk.MixedGamma([[1, 2], [3, 4]], [1, 2], [0.4, 0.6], names=["a", "b"]),

@@ -60,6 +60,7 @@ def test_gradients_of_a_table():
     close(jax.grad(first_part)(1.1), difference)
 
 
+@pytest.mark.slow
 def test_counts_on_a_lattice():
     model, counts = rk.Compound(rk.Poisson([4, 0.3]), rk.Constant([1, 7])), np.indices((40, 20))
     amounts = counts.reshape(2, -1).T * [1.0, 7.0]
@@ -97,6 +98,7 @@ def linear_price(assets):
     return paid + assets * survival(assets) ** 0.5 * share_beyond(assets)
 
 
+@pytest.mark.slow
 def test_a_continuous_price_and_its_slope_in_the_assets():
     price = rk.LimitedAssets(rk.ProportionalHazard(0.5), 9.0)
     slopes = rk.sensitivities(exponential_pair(), price)

@@ -34,6 +34,7 @@ def tvar(mu, sigma):
     return np.exp(mu + sigma**2 / 2) * special.ndtr(sigma - special.ndtri(LEVEL)) / (1 - LEVEL)
 
 
+@pytest.mark.slow
 def test_values_and_gradients_in_a_loop(joined):
     def total(mu):
         return rk.allocate(rk.Lognormal(mu, 0.8), rk.TVaR(LEVEL)).total

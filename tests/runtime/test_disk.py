@@ -47,6 +47,7 @@ def test_a_second_process_neither_traces_nor_compiles(tmp_path, compiling):
     assert (tmp_path / "kept").stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.slow
 def test_a_users_class_may_change_between_runs(tmp_path):
     found = [in_new_process(tmp_path, "Own", factor)[0] for factor in (1, 3)]
     assert found == pytest.approx([VAR, 3 * VAR], rel=1e-6)

@@ -55,8 +55,8 @@ BUDGETS = {
     "other rule": (10, 2000),
     "one more line": (8, 5200),
     "atoms": (9, 5500),
-    # This book only just meets rtol, so its derivatives get a finer lattice.
-    "sensitivities": (14, 8500),
+    # Their error takes a second lattice, and this book's derivatives then need a third.
+    "sensitivities": (33, 24000),
 }
 
 

@@ -223,6 +223,7 @@ def test_the_smaller_claims_are_summed_without_bias(rate, size):
         assert np.all(misses <= np.minimum(capital.error, 3e-3))
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_refused():
     with pytest.raises(ValueError, match="first derivatives only"):
         jax.hessian(lambda x: rk.allocate(small(attachment=x).net, rk.TVaR(LEVEL)).total)(20.0)

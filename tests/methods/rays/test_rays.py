@@ -62,6 +62,7 @@ def test_tvar_with_negative_correlations(wanted):
     assert "quasi-Monte Carlo" in capital.note
 
 
+@pytest.mark.slow
 def test_var_and_its_parts():
     point, _, level = between_points(law(), 0.995)
     near = slice(point, point + 2)

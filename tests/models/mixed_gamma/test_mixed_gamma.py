@@ -32,6 +32,7 @@ def simulate(zero, n=400_000):
     return random.gamma(SHAPES[chosen]) * SCALES * (random.random((n, 3)) >= zero[chosen])
 
 
+@pytest.mark.slow
 def test_furman_table_2_by_the_engine():
     model = furman()
     tail = rk.allocate(model, rk.CTE(0.95), rtol=1e-10)

@@ -26,6 +26,7 @@ def lognormal_years(tower, years=1_000_000, **options):
     return net_years(tower, year, rng.lognormal(2.5, 1, len(year)), years, **options)
 
 
+@pytest.mark.slow
 def test_a_tower_on_four_sizes_of_claim_is_exact():
     net = rk.Reinsured(listed_line(), TOWER).net
     close(rk.allocate(net, rk.Mean()).total, 47.29148490429562, 1e-12)
