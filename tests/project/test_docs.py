@@ -15,7 +15,7 @@ import jaxrisk as rk
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("companies", "treaties", "programmes", "factors", "sarmanov", "copulas")
+LONG = ("treaties", "programmes", "factors", "sarmanov", "copulas")
 LONG += ("tutorial", "optimising", "changes", "likelihoods", "companies")
 # Each example traces a model or two, so the quick run takes only these.
 QUICK = ("allocate", "aggregate", "with_parameters", "explain_change", "reverse_stress")

@@ -118,9 +118,9 @@ REFERENCES = {
         lambda x: Layer(Pareto(x, 1), limit=1000), lambda x: capped_pareto(x, 1000), 1.5
     ),
     "law from SciPy": Reference(
-        lambda x: Scaled(from_scipy(stats.fisk(3)), x),
+        lambda x: Scaled(from_scipy(stats.fisk(3)), x),  # pyright: ignore[reportCallIssue]
         lambda x: x * log_logistic(3),
-        2.0,  # pyright: ignore[reportCallIssue]
+        2.0,
     ),
     "compound line": Reference(
         lambda x: Compound(NegativeBinomial(4, 0.5), Gamma(x, scale=1)),

@@ -32,7 +32,7 @@ from jaxrisk.models.sampling.years import draw
 from jaxrisk.models.totals_within import needs_tabulating
 from jaxrisk.numerics.elementary import TINY, finite_or
 from jaxrisk.runtime.program import program
-from jaxrisk.runtime.staging import is_staging
+from jaxrisk.runtime.staging import is_staging, outside_transformations
 
 # Few sizes, so that a change in a parameter seldom makes a new program.
 _HIT_SIZES = (16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -180,7 +180,7 @@ class LayeredLine(Model):
         if (view := None if is_staging() and is_traced(self) else known(self)) is None:
             return False
         # Inside `jit`, a view that is only closed over can still be tried at once.
-        with jax.core.eval_context():
+        with outside_transformations():
             return not view._fits()
 
     @property
