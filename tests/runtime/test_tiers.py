@@ -46,17 +46,17 @@ for name, edit in {
     found[name] = sum(compiled), len(steps), sum(steps)
 print(json.dumps(found))
 """
-# The programs that each edit may trace, and their steps in all.
+# The programs that each edit may trace, and their steps in all. JAX 0.12 takes the most.
 BUDGETS = {
     "first": (9, 5000),
     "other numbers": (0, 0),
     "other measure": (2, 400),
     "distortion": (14, 6000),
-    "other rule": (10, 2000),
+    "other rule": (10, 2100),
     "one more line": (8, 5200),
     "atoms": (9, 5500),
     # Their error takes a second lattice, and this book's derivatives then need a third.
-    "sensitivities": (33, 24000),
+    "sensitivities": (33, 25500),
 }
 
 
